@@ -1,0 +1,196 @@
+//! A linear array code: a generator matrix, and a placement of its symbols on nodes.
+
+use super::plan::{Plan, Transform};
+use super::{CodeError, Definition, Spec, bits, graph, mask, planner};
+use crate::gf::Gf65536;
+use lru::LruCache;
+use parking_lot::Mutex;
+use std::fmt;
+use std::num::NonZeroUsize;
+use std::str::FromStr;
+use std::sync::Arc;
+
+const CACHED_MAX: NonZeroUsize = NonZeroUsize::new(256).unwrap();
+
+/// The place where one copy of a symbol is stored.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Slot {
+    /// The node, counted from 0.
+    pub node: usize,
+    /// Its position among the symbols of that node.
+    pub position: usize,
+    /// The symbol, counted over the stripe: data first, then parity.
+    pub symbol: usize,
+}
+
+/// An erasure code, parsed from a name such as `msr:6,3,4`, `mbr:6,2,2` or `rs:4+2`.
+pub struct Code {
+    definition: Definition,
+    parity: Vec<Vec<Gf65536>>,
+    placement: Vec<Vec<usize>>,
+    slots: Vec<Slot>,
+    encoder: Transform,
+    plans: Mutex<LruCache<(u128, u64), Arc<Plan>>>,
+    margins: Mutex<LruCache<u64, Option<usize>>>,
+}
+
+impl Code {
+    pub(crate) fn from_spec(spec: Spec) -> Result<Self, CodeError> {
+        Self::from_definition(Definition::new(spec)?)
+    }
+
+    pub(crate) fn from_definition(definition: Definition) -> Result<Self, CodeError> {
+        if !definition.is_well_formed() {
+            return Err(CodeError::Impossible("the stored code is malformed".to_owned()));
+        }
+        let (parity, placement) = (definition.parity(), definition.placement());
+        let mut slots = Vec::new();
+        for (node, symbols) in placement.iter().enumerate() {
+            let slot = |(position, &symbol)| Slot { node, position, symbol };
+            slots.extend(symbols.iter().enumerate().map(slot));
+        }
+        Ok(Self {
+            encoder: Transform::new(&parity),
+            plans: Mutex::new(LruCache::new(CACHED_MAX)),
+            margins: Mutex::new(LruCache::new(CACHED_MAX)),
+            definition,
+            parity,
+            placement,
+            slots,
+        })
+    }
+
+    pub(crate) fn definition(&self) -> &Definition {
+        &self.definition
+    }
+
+    pub(crate) fn ensure_nodes(&self, given: usize) -> Result<(), CodeError> {
+        let wanted = self.nodes();
+        if wanted == given {
+            return Ok(());
+        }
+        Err(CodeError::Impossible(format!(
+            "{self} needs {wanted} nodes, but {given} are listed; see `regenfs codes --disks {given}`"
+        )))
+    }
+
+    /// How many nodes a stripe is spread over.
+    pub fn nodes(&self) -> usize {
+        self.placement.len()
+    }
+
+    /// How many symbols of data a stripe holds.
+    pub fn data_symbols(&self) -> usize {
+        self.parity[0].len()
+    }
+
+    /// How many symbols [`Code::encode`] adds to them.
+    pub fn parity_symbols(&self) -> usize {
+        self.parity.len()
+    }
+
+    /// The symbols that `node` stores.
+    ///
+    /// # Panics
+    /// If the code has no such node.
+    pub fn symbols_of(&self, node: usize) -> &[usize] {
+        &self.placement[node]
+    }
+
+    /// How many nodes, whichever they are, can be lost.
+    pub fn tolerates(&self) -> usize {
+        self.margin(mask(0..self.nodes())).unwrap_or(0)
+    }
+
+    /// Computes the parity symbols of a stripe.
+    ///
+    /// # Panics
+    /// If the numbers of symbols are not the code's, or their lengths differ. Codes over GF(2¹⁶),
+    /// which are those with 20 or more data symbols except `rs`, also need an even length.
+    pub fn encode(&self, data: &[impl AsRef<[u8]>], parity: &mut [impl AsMut<[u8]>]) {
+        let data: Vec<&[u8]> = data.iter().map(AsRef::as_ref).collect();
+        self.encoder.apply(&data, &mut parity.iter_mut().map(AsMut::as_mut).collect::<Vec<_>>());
+    }
+
+    /// The cheapest way found to get the `wanted` symbols from the slots that are `available`.
+    /// It never reads more symbols than a stripe has data. Plans are cached.
+    ///
+    /// # Errors
+    /// [`CodeError::Undecodable`] if a wanted symbol cannot be had, or is not one of the code's.
+    pub fn plan(
+        &self,
+        available: impl Fn(Slot) -> bool,
+        wanted: &[usize],
+    ) -> Result<Arc<Plan>, CodeError> {
+        if wanted.iter().any(|&symbol| symbol >= self.data_symbols() + self.parity_symbols()) {
+            return Err(CodeError::Undecodable);
+        }
+        let plan = self.best_effort(self.slot_mask(available), mask(wanted.iter().copied()));
+        if plan.lost == 0 { Ok(plan) } else { Err(CodeError::Undecodable) }
+    }
+
+    /// As [`Code::plan`], on bit masks, and getting as many of the symbols as it can.
+    pub(crate) fn best_effort(&self, available: u128, wanted: u64) -> Arc<Plan> {
+        if let Some(plan) = self.plans.lock().get(&(available, wanted)) {
+            return Arc::clone(plan);
+        }
+        let slots = self.slots.iter().enumerate().filter(|(at, _)| available >> at & 1 == 1);
+        let slots: Vec<Slot> = slots.map(|(_, slot)| *slot).collect();
+        let plan = Arc::new(planner::plan(&self.parity, &slots, wanted));
+        self.plans.lock().put((available, wanted), Arc::clone(&plan));
+        plan
+    }
+
+    pub(crate) fn slots(&self) -> &[Slot] {
+        &self.slots
+    }
+
+    pub(crate) fn symbols_per_node(&self) -> usize {
+        self.placement[0].len()
+    }
+
+    /// Where `slot` stands in [`Code::slots`] and in masks of slots.
+    pub(crate) fn slot_index(&self, slot: Slot) -> usize {
+        slot.node * self.symbols_per_node() + slot.position
+    }
+
+    pub(crate) fn slot_mask(&self, chosen: impl Fn(Slot) -> bool) -> u128 {
+        self.slots.iter().rev().fold(0, |mask, &slot| mask << 1 | u128::from(chosen(slot)))
+    }
+
+    /// How many more of the nodes in the mask `present` can be lost, or `None` if they cannot decode.
+    pub(crate) fn margin(&self, present: u64) -> Option<usize> {
+        let count = present.count_ones() as usize;
+        match &self.definition {
+            Definition::Msr { zeta } => count.checked_sub(zeta.len()),
+            Definition::Rs { .. } => count.checked_sub(self.data_symbols()),
+            Definition::Mbr { zeta, edges, .. } => {
+                *self.margins.lock().get_or_insert(present, || {
+                    let all = graph::incidence(self.nodes(), edges);
+                    let left: Vec<u64> = bits(present).map(|node| all[node]).collect();
+                    count.checked_sub(graph::needed(&left, zeta.len()))
+                })
+            }
+        }
+    }
+}
+
+impl FromStr for Code {
+    type Err = CodeError;
+
+    fn from_str(text: &str) -> Result<Self, CodeError> {
+        Self::from_spec(Spec::parse(text, None)?)
+    }
+}
+
+impl fmt::Display for Code {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.definition.spec().fmt(f)
+    }
+}
+
+impl fmt::Debug for Code {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.definition.fmt(f)
+    }
+}

@@ -1,0 +1,244 @@
+//! The one loop that every tier runs. A tier supplies only its vector instructions.
+//!
+//! The loop walks all outputs over one short tile at a time, so each input is fetched from memory
+//! once. Zeros cost nothing, ones cost an XOR, and inputs with equal coefficients share a product.
+
+#![allow(clippy::inline_always)] // A tier's target features reach only the code inlined into it.
+
+use super::field::mul;
+
+/// One coefficient, in the forms that the tiers multiply by.
+#[derive(Debug)]
+#[repr(C, align(16))]
+pub struct Factor {
+    /// Products with each low nibble.
+    pub low: [u8; 16],
+    /// Products with each high nibble.
+    pub high: [u8; 16],
+    /// The bit matrix for GFNI: byte 7−i selects the input bits that make output bit i.
+    #[cfg_attr(not(target_arch = "x86_64"), allow(dead_code))]
+    pub affine: u64,
+    pub value: u8,
+}
+
+impl Factor {
+    pub fn new(value: u8) -> Self {
+        let mut affine = 0;
+        for output in 0..8 {
+            for input in 0..8 {
+                let bit = u64::from((mul(value, 1 << input) >> output) & 1);
+                affine |= bit << (8 * (7 - output) + input);
+            }
+        }
+        let table =
+            |shift: usize| std::array::from_fn(|nibble| mul(value, (nibble << shift) as u8));
+        Self { low: table(0), high: table(4), affine, value }
+    }
+}
+
+/// A factor times the sum of some inputs.
+#[derive(Debug)]
+pub struct Product {
+    pub factor: Factor,
+    pub first: usize,
+    pub others: Vec<usize>,
+}
+
+/// The terms of one output that it shares with no other.
+#[derive(Debug)]
+pub struct Row {
+    pub ones: Vec<usize>,
+    pub products: Vec<Product>,
+}
+
+/// One to four consecutive outputs that are summed in registers together.
+#[derive(Debug)]
+pub struct Band {
+    pub first: usize,
+    /// Inputs that every row multiplies, and so are loaded and split only once.
+    pub shared: Vec<usize>,
+    /// For each shared input, a factor per row.
+    pub factors: Vec<Factor>,
+    pub rows: Vec<Row>,
+}
+
+/// A register of bytes. Every method needs the CPU features of its tier, and pointers that are
+/// valid for `BYTES` bytes, at any alignment.
+pub trait Vector: Copy {
+    const BYTES: usize;
+    unsafe fn zero() -> Self;
+    unsafe fn load(from: *const u8) -> Self;
+    unsafe fn store(self, to: *mut u8);
+    unsafe fn xor(self, other: Self) -> Self;
+    unsafe fn mul(self, factor: &Factor) -> Self;
+}
+
+/// Vectors of each output in one tile.
+const TILE: usize = 8;
+
+/// # Safety
+/// The CPU must run `V`, every buffer must hold `len` bytes, and `bands` must name only buffers
+/// that exist.
+#[inline(always)]
+pub unsafe fn run<V: Vector>(
+    bands: &[Band],
+    inputs: &[&[u8]],
+    outputs: &mut [&mut [u8]],
+    len: usize,
+) {
+    let tile = TILE * V::BYTES;
+    // SAFETY: each call covers bytes below `len` only; the rest is the caller's promise.
+    unsafe {
+        if len < tile {
+            for at in 0..len {
+                for band in bands {
+                    step::<u8, 1, 1, 1>(band, inputs, outputs, at);
+                }
+            }
+            return;
+        }
+        // Outputs are overwritten, never added to, so the last tile may overlap the one before.
+        for at in (0..len).step_by(tile).map(|at| at.min(len - tile)) {
+            for band in bands {
+                step::<V, TILE, 4, 2>(band, inputs, outputs, at);
+            }
+        }
+    }
+}
+
+/// One tile of `W1` vectors. Bands of two rows take `W2` vectors at a time, taller ones `W4`.
+#[inline(always)]
+unsafe fn step<V: Vector, const W1: usize, const W2: usize, const W4: usize>(
+    band: &Band,
+    inputs: &[&[u8]],
+    outputs: &mut [&mut [u8]],
+    at: usize,
+) {
+    let parts = |width: usize| (0..W1 / width).map(move |part| at + part * width * V::BYTES);
+    // SAFETY: the parts together cover exactly the caller's tile.
+    unsafe {
+        match band.rows.len() {
+            1 => sum::<V, 1, W1>(band, inputs, outputs, at),
+            2 => {
+                for at in parts(W2) {
+                    sum::<V, 2, W2>(band, inputs, outputs, at);
+                }
+            }
+            3 => {
+                for at in parts(W4) {
+                    sum::<V, 3, W4>(band, inputs, outputs, at);
+                }
+            }
+            _ => {
+                for at in parts(W4) {
+                    sum::<V, 4, W4>(band, inputs, outputs, at);
+                }
+            }
+        }
+    }
+}
+
+/// `W` vectors of each of the band's `R` outputs.
+#[inline(always)]
+#[allow(clippy::needless_range_loop)] // Constant ranges unroll into registers.
+unsafe fn sum<V: Vector, const R: usize, const W: usize>(
+    band: &Band,
+    inputs: &[&[u8]],
+    outputs: &mut [&mut [u8]],
+    at: usize,
+) {
+    // SAFETY: as for `run`; a band has `R` rows, and `R` factors for each shared input.
+    unsafe {
+        let source = |input: usize| inputs.get_unchecked(input).as_ptr().add(at);
+        let mut sums = [[V::zero(); W]; R];
+        if R > 1 {
+            for (&input, factors) in band.shared.iter().zip(band.factors.chunks_exact(R)) {
+                let mut values = [V::zero(); W];
+                add(&mut values, source(input));
+                for r in 0..R {
+                    for w in 0..W {
+                        sums[r][w] = sums[r][w].xor(values[w].mul(&factors[r]));
+                    }
+                }
+            }
+        }
+        for r in 0..R {
+            let (row, mut total) = (band.rows.get_unchecked(r), sums[r]);
+            for product in &row.products {
+                // At most four at a time, which leaves registers for the tables.
+                for part in (0..W).step_by(4) {
+                    let mut values = [V::zero(); 4];
+                    let values = &mut values[..W.min(4)];
+                    add(values, source(product.first).add(part * V::BYTES));
+                    for &input in &product.others {
+                        add(values, source(input).add(part * V::BYTES));
+                    }
+                    for w in 0..W.min(4) {
+                        total[part + w] = total[part + w].xor(values[w].mul(&product.factor));
+                    }
+                }
+            }
+            for &input in &row.ones {
+                add(&mut total, source(input));
+            }
+            let target = outputs.get_unchecked_mut(band.first + r).as_mut_ptr().add(at);
+            for w in 0..W {
+                total[w].store(target.add(w * V::BYTES));
+            }
+        }
+    }
+}
+
+#[inline(always)]
+unsafe fn add<V: Vector>(sums: &mut [V], from: *const u8) {
+    for (w, sum) in sums.iter_mut().enumerate() {
+        // SAFETY: the caller's tile holds as many vectors at `from` as there are sums.
+        *sum = unsafe { sum.xor(V::load(from.add(w * V::BYTES))) };
+    }
+}
+
+/// Implements [`Vector`] for a new wrapper of a register type, from one expression per method.
+macro_rules! vector {
+    ($name:ident($register:ty), zero: $zero:expr, xor: $xor:expr,
+     mul($value:ident, $factor:ident) $mul:block) => {
+        #[derive(Clone, Copy)]
+        struct $name($register);
+
+        #[allow(unused_unsafe, clippy::inline_always, clippy::cast_ptr_alignment)]
+        impl $crate::gf::kernel::Vector for $name {
+            const BYTES: usize = size_of::<$register>();
+
+            #[inline(always)]
+            unsafe fn zero() -> Self {
+                // SAFETY: the trait's contract.
+                Self(unsafe { $zero })
+            }
+
+            #[inline(always)]
+            unsafe fn load(from: *const u8) -> Self {
+                // SAFETY: the trait's contract.
+                Self(unsafe { from.cast::<$register>().read_unaligned() })
+            }
+
+            #[inline(always)]
+            unsafe fn store(self, to: *mut u8) {
+                // SAFETY: the trait's contract.
+                unsafe { to.cast::<$register>().write_unaligned(self.0) }
+            }
+
+            #[inline(always)]
+            unsafe fn xor(self, other: Self) -> Self {
+                // SAFETY: the trait's contract.
+                Self(unsafe { $xor(self.0, other.0) })
+            }
+
+            #[inline(always)]
+            unsafe fn mul(self, $factor: &$crate::gf::kernel::Factor) -> Self {
+                let $value = self.0;
+                // SAFETY: the trait's contract; a factor's tables hold sixteen bytes each.
+                Self(unsafe { $mul })
+            }
+        }
+    };
+}
+pub(super) use vector;

@@ -1,0 +1,4 @@
+//! Regenerating codes.
+
+pub mod code;
+pub mod gf;
