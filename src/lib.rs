@@ -1,4 +1,37 @@
-//! Regenerating codes.
+//! A filesystem that spreads files over several disks with regenerating codes, and rebuilds a lost
+//! one by itself.
+//!
+//! The codes are those of "Quasi-cyclic Flexible Regenerating Codes" by Bernat Gastón, Jaume Pujol
+//! and Mercè Villanueva. They can be used on their own, through [`code`]. The rest of the crate is
+//! the `regenfs` program.
+
+#[cfg(not(all(target_os = "linux", target_pointer_width = "64")))]
+compile_error!("regenfs needs 64-bit Linux");
+
+// From the top layer down. Each uses only those below it.
+mod cli;
+
+mod daemon;
+
+mod fuse;
+
+mod fs;
+
+mod index;
+
+mod log;
+
+mod repair;
+
+mod array;
+
+mod node;
+
+mod base;
 
 pub mod code;
-pub mod gf;
+
+mod gf;
+
+pub use cli::main;
+pub use gf::Tier;

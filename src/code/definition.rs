@@ -86,9 +86,7 @@ impl Definition {
     /// For each node, the symbols that it stores, in the order in which they lie in a shard.
     pub fn placement(&self) -> Vec<Vec<usize>> {
         match self {
-            Self::Msr { zeta } => {
-                (0..2 * zeta.len()).map(|i| vec![i, 2 * zeta.len() + i]).collect()
-            }
+            Self::Msr { zeta } => (0..2 * zeta.len()).map(|i| vec![i, 2 * zeta.len() + i]).collect(),
             Self::Mbr { nodes, edges, .. } => {
                 let pairs = |mine| bits(mine).flat_map(|edge| [edge, edges.len() + edge]).collect();
                 graph::incidence(usize::from(*nodes), edges).into_iter().map(pairs).collect()

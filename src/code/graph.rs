@@ -42,8 +42,7 @@ pub fn candidates(vertices: usize, degree: usize) -> impl Iterator<Item = (usize
     });
     let all = petersen.chain(circulants).chain([GIRTH_FIVE.to_vec()]).chain(random.take(2000));
     all.filter_map(move |pairs: Vec<(usize, usize)>| {
-        let mut edges: Edges =
-            pairs.iter().map(|&(a, b)| (a.min(b) as u8, a.max(b) as u8)).collect();
+        let mut edges: Edges = pairs.iter().map(|&(a, b)| (a.min(b) as u8, a.max(b) as u8)).collect();
         edges.sort_unstable();
         edges.dedup();
         is_regular(vertices, degree, &edges)

@@ -117,11 +117,7 @@ impl Code {
     ///
     /// # Errors
     /// [`CodeError::Undecodable`] if a wanted symbol cannot be had, or is not one of the code's.
-    pub fn plan(
-        &self,
-        available: impl Fn(Slot) -> bool,
-        wanted: &[usize],
-    ) -> Result<Arc<Plan>, CodeError> {
+    pub fn plan(&self, available: impl Fn(Slot) -> bool, wanted: &[usize]) -> Result<Arc<Plan>, CodeError> {
         if wanted.iter().any(|&symbol| symbol >= self.data_symbols() + self.parity_symbols()) {
             return Err(CodeError::Undecodable);
         }
@@ -164,13 +160,11 @@ impl Code {
         match &self.definition {
             Definition::Msr { zeta } => count.checked_sub(zeta.len()),
             Definition::Rs { .. } => count.checked_sub(self.data_symbols()),
-            Definition::Mbr { zeta, edges, .. } => {
-                *self.margins.lock().get_or_insert(present, || {
-                    let all = graph::incidence(self.nodes(), edges);
-                    let left: Vec<u64> = bits(present).map(|node| all[node]).collect();
-                    count.checked_sub(graph::needed(&left, zeta.len()))
-                })
-            }
+            Definition::Mbr { zeta, edges, .. } => *self.margins.lock().get_or_insert(present, || {
+                let all = graph::incidence(self.nodes(), edges);
+                let left: Vec<u64> = bits(present).map(|node| all[node]).collect();
+                count.checked_sub(graph::needed(&left, zeta.len()))
+            }),
         }
     }
 }

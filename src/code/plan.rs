@@ -18,11 +18,8 @@ impl Transform {
         let wide = |row: &Vec<Gf65536>| {
             [0, 1].map(|half| row.iter().flat_map(|value| value.block()[half]).collect())
         };
-        let rows: Vec<Vec<u8>> = if halves {
-            rows.iter().flat_map(wide).collect()
-        } else {
-            rows.iter().map(narrow).collect()
-        };
+        let rows: Vec<Vec<u8>> =
+            if halves { rows.iter().flat_map(wide).collect() } else { rows.iter().map(narrow).collect() };
         Self { matrix: Matrix::new(&rows), halves }
     }
 
@@ -30,11 +27,9 @@ impl Transform {
         if !self.halves {
             return self.matrix.apply(Tier::active(), inputs, outputs);
         }
-        let inputs =
-            inputs.iter().flat_map(|input| <[_; 2]>::from(input.split_at(input.len() / 2)));
-        let outputs = outputs
-            .iter_mut()
-            .flat_map(|output| <[_; 2]>::from(output.split_at_mut(output.len() / 2)));
+        let inputs = inputs.iter().flat_map(|input| <[_; 2]>::from(input.split_at(input.len() / 2)));
+        let outputs =
+            outputs.iter_mut().flat_map(|output| <[_; 2]>::from(output.split_at_mut(output.len() / 2)));
         let (inputs, mut outputs): (Vec<_>, Vec<_>) = (inputs.collect(), outputs.collect());
         self.matrix.apply(Tier::active(), &inputs, &mut outputs);
     }

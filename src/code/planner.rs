@@ -34,8 +34,7 @@ pub fn plan(parity: &[Vec<Gf65536>], available: &[Slot], wanted: u64) -> Plan {
     let read = support(&best);
     let solved = mask(best.iter().map(|(symbol, _)| *symbol));
     best.retain(|(symbol, _)| read >> symbol & 1 == 0);
-    let rows: Vec<Vec<_>> =
-        best.iter().map(|(_, row)| bits(read).map(|s| row[s]).collect()).collect();
+    let rows: Vec<Vec<_>> = best.iter().map(|(_, row)| bits(read).map(|s| row[s]).collect()).collect();
     Plan {
         reads: choose_copies(available, read),
         transform: Transform::new(&rows),
@@ -45,11 +44,7 @@ pub fn plan(parity: &[Vec<Gf65536>], available: &[Slot], wanted: u64) -> Plan {
     }
 }
 
-fn solve<'a>(
-    parity: &[Vec<Gf65536>],
-    order: impl Iterator<Item = &'a usize>,
-    wanted: u64,
-) -> Solution {
+fn solve<'a>(parity: &[Vec<Gf65536>], order: impl Iterator<Item = &'a usize>, wanted: u64) -> Solution {
     let data = parity[0].len();
     let generator = |symbol: usize| {
         let mut row = vec![Gf65536::ZERO; 2 * data + parity.len()];

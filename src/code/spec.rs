@@ -27,11 +27,9 @@ impl Spec {
     /// Reads `msr:6,3,4`, `MSR:[6, 3, 4]` or `rs 4+2`. A bare family is sized from `nodes`.
     pub fn parse(text: &str, nodes: Option<usize>) -> Result<Self, CodeError> {
         let lower = text.trim().to_lowercase();
-        let (family, rest) =
-            lower.split_at(lower.find(|c: char| !c.is_alphabetic()).unwrap_or(lower.len()));
+        let (family, rest) = lower.split_at(lower.find(|c: char| !c.is_alphabetic()).unwrap_or(lower.len()));
         let parts = rest.split(|c: char| c.is_whitespace() || ":=,+[]()".contains(c));
-        let numbers: Result<Vec<u16>, _> =
-            parts.filter(|p| !p.is_empty()).map(str::parse).collect();
+        let numbers: Result<Vec<u16>, _> = parts.filter(|p| !p.is_empty()).map(str::parse).collect();
         let numbers: Option<Vec<usize>> =
             numbers.ok().map(|numbers| numbers.into_iter().map(usize::from).collect());
         let spec = match (family, numbers.as_deref(), nodes) {
@@ -40,9 +38,7 @@ impl Spec {
             // `rs:6,4` could mean six nodes or ten.
             ("rs", Some(&[data, parity]), _) if rest.contains('+') => rs(data, parity),
             ("msr", Some([]), Some(n)) => msr(n, n / 2, n / 2 + 1),
-            ("mbr", Some([]), Some(n)) => {
-                best_mbrs(n).first().copied().map_or_else(|| mbr(n, 2, 2), Ok)
-            }
+            ("mbr", Some([]), Some(n)) => best_mbrs(n).first().copied().map_or_else(|| mbr(n, 2, 2), Ok),
             ("rs", Some([]), Some(n)) => usual_rs(n),
             _ => Err("write it like msr:6,3,4, mbr:6,2,2 or rs:4+2".to_owned()),
         };
@@ -51,9 +47,9 @@ impl Spec {
 
     /// `msr` where one fits, and Reed-Solomon elsewhere.
     pub fn default_for(nodes: usize) -> Result<Self, CodeError> {
-        Self::parse("msr", Some(nodes)).or_else(|_| usual_rs(nodes)).map_err(|_| {
-            CodeError::Impossible(format!("a volume has 2 to {NODES_MAX} nodes, not {nodes}"))
-        })
+        Self::parse("msr", Some(nodes))
+            .or_else(|_| usual_rs(nodes))
+            .map_err(|_| CodeError::Impossible(format!("a volume has 2 to {NODES_MAX} nodes, not {nodes}")))
     }
 
     /// The codes worth comparing for so many nodes.

@@ -34,10 +34,7 @@ fn good_triples<const Q: u8>() -> Vec<[u8; 3]> {
 
 #[test]
 fn the_papers_6_3_4_code_exists_over_f5_f7_and_f8_only() {
-    assert_eq!(
-        good_triples::<2>().len() + good_triples::<3>().len() + good_triples::<4>().len(),
-        0
-    );
+    assert_eq!(good_triples::<2>().len() + good_triples::<3>().len() + good_triples::<4>().len(), 0);
     let found = [good_triples::<5>(), good_triples::<7>(), good_triples::<8>()];
     assert_eq!(found.each_ref().map(Vec::len), [40, 72, 252]);
     // In F₈, 2 stands for the primitive element z.
@@ -106,8 +103,7 @@ fn check_every_loss(code: &Code) {
 
 #[test]
 fn small_codes_survive_every_loss_that_they_promise() {
-    for spec in "msr:4,2,3 msr:6,3,4 msr:8,4,5 mbr:6,2,2 mbr:8,3,3 mbr:7,2,4 rs:1+1 rs:2+1 rs:5+4"
-        .split(' ')
+    for spec in "msr:4,2,3 msr:6,3,4 msr:8,4,5 mbr:6,2,2 mbr:8,3,3 mbr:7,2,4 rs:1+1 rs:2+1 rs:5+4".split(' ')
     {
         check_every_loss(&spec.parse().unwrap());
     }
@@ -122,10 +118,7 @@ fn msr_repair_reads_half_of_each_of_the_papers_helpers() {
         for node in 0..n {
             assert_eq!(recover(&code, &stripe, 1 << node, held_by(&code, 1 << node)), Some(k + 1));
             let plan = code.plan(|slot| slot.node != node, code.symbols_of(node)).unwrap();
-            assert_eq!(
-                mask(plan.reads().iter().map(|slot| slot.node)).count_ones() as usize,
-                k + 1
-            );
+            assert_eq!(mask(plan.reads().iter().map(|slot| slot.node)).count_ones() as usize, k + 1);
         }
         check_loss(&code, &stripe, mask(rng.choose_multiple(0..n, k)));
     }
@@ -141,10 +134,7 @@ fn mbr_codes_have_their_true_k_and_repair_by_copy() {
         let stripe = stripe(&code);
         let before = APPLIED.get();
         for node in 0..nodes {
-            assert_eq!(
-                recover(&code, &stripe, 1 << node, held_by(&code, 1 << node)),
-                Some(2 * degree)
-            );
+            assert_eq!(recover(&code, &stripe, 1 << node, held_by(&code, 1 << node)), Some(2 * degree));
         }
         assert_eq!(APPLIED.get(), before, "{code} ran field arithmetic");
         check_loss(&code, &stripe, mask(needed..nodes));

@@ -1,9 +1,7 @@
 //! The 64-bit ARM tier.
 
 use super::kernel::{self, Band, vector};
-use std::arch::aarch64::{
-    uint8x16_t, vandq_u8, vdupq_n_u8, veorq_u8, vld1q_u8, vqtbl1q_u8, vshrq_n_u8,
-};
+use std::arch::aarch64::{uint8x16_t, vandq_u8, vdupq_n_u8, veorq_u8, vld1q_u8, vqtbl1q_u8, vshrq_n_u8};
 
 vector!(Neon(uint8x16_t), zero: vdupq_n_u8(0), xor: veorq_u8, mul(value, factor) {
     veorq_u8(

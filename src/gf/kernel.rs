@@ -30,8 +30,7 @@ impl Factor {
                 affine |= bit << (8 * (7 - output) + input);
             }
         }
-        let table =
-            |shift: usize| std::array::from_fn(|nibble| mul(value, (nibble << shift) as u8));
+        let table = |shift: usize| std::array::from_fn(|nibble| mul(value, (nibble << shift) as u8));
         Self { low: table(0), high: table(4), affine, value }
     }
 }
@@ -80,12 +79,7 @@ const TILE: usize = 8;
 /// The CPU must run `V`, every buffer must hold `len` bytes, and `bands` must name only buffers
 /// that exist.
 #[inline(always)]
-pub unsafe fn run<V: Vector>(
-    bands: &[Band],
-    inputs: &[&[u8]],
-    outputs: &mut [&mut [u8]],
-    len: usize,
-) {
+pub unsafe fn run<V: Vector>(bands: &[Band], inputs: &[&[u8]], outputs: &mut [&mut [u8]], len: usize) {
     let tile = TILE * V::BYTES;
     // SAFETY: each call covers bytes below `len` only; the rest is the caller's promise.
     unsafe {

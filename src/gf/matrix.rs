@@ -59,11 +59,9 @@ impl Matrix {
 
 fn compile(rows: &[Vec<u8>], first: usize, height: usize) -> Band {
     let rows = &rows[first..first + height];
-    let shared: Vec<usize> = (0..rows[0].len())
-        .filter(|&input| height > 1 && rows.iter().all(|row| row[input] > 1))
-        .collect();
-    let factors =
-        shared.iter().flat_map(|&input| rows.iter().map(move |row| Factor::new(row[input])));
+    let shared: Vec<usize> =
+        (0..rows[0].len()).filter(|&input| height > 1 && rows.iter().all(|row| row[input] > 1)).collect();
+    let factors = shared.iter().flat_map(|&input| rows.iter().map(move |row| Factor::new(row[input])));
     let rest = |row: &Vec<u8>| {
         let with = |value: u8| -> Vec<usize> {
             (0..row.len()).filter(|input| row[*input] == value && !shared.contains(input)).collect()

@@ -17,12 +17,10 @@ fn every_tier_matches_scalar_arithmetic_on_odd_lengths_and_alignments() {
         for dense in [false, true] {
             let (width, height, skew) = (rng.usize(1..12), rng.usize(1..10), rng.usize(0..64));
             let mut value = || if dense || rng.bool() { rng.u8(..) } else { rng.u8(0..4) };
-            let rows: Vec<Vec<u8>> =
-                (0..height).map(|_| (0..width).map(|_| value()).collect()).collect();
+            let rows: Vec<Vec<u8>> = (0..height).map(|_| (0..width).map(|_| value()).collect()).collect();
             let mut data = vec![0; width * (len + skew)];
             rng.fill(&mut data);
-            let inputs: Vec<_> =
-                (0..width).map(|i| &data[i * (len + skew) + skew..][..len]).collect();
+            let inputs: Vec<_> = (0..width).map(|i| &data[i * (len + skew) + skew..][..len]).collect();
             for tier in Tier::available() {
                 let mut outputs = vec![vec![0xaa; len + skew + 1]; height];
                 let mut views: Vec<_> = outputs.iter_mut().map(|o| &mut o[skew..][..len]).collect();

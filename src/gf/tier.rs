@@ -26,8 +26,7 @@ impl Tier {
         {
             use super::x86;
             let (gfni, avx2) = (is_x86_feature_detected!("gfni"), is_x86_feature_detected!("avx2"));
-            let avx512 =
-                is_x86_feature_detected!("avx512f") && is_x86_feature_detected!("avx512bw");
+            let avx512 = is_x86_feature_detected!("avx512f") && is_x86_feature_detected!("avx512bw");
             offer(gfni && avx512, "gfni-avx512", x86::gfni_avx512);
             offer(gfni && avx2, "gfni-avx2", x86::gfni_avx2);
             offer(avx2, "avx2", x86::avx2);
@@ -74,13 +73,7 @@ impl Tier {
 
     /// # Safety
     /// Every buffer must hold `len` bytes, and `bands` must name only buffers that exist.
-    pub(super) unsafe fn run(
-        self,
-        bands: &[Band],
-        inputs: &[&[u8]],
-        outputs: &mut [&mut [u8]],
-        len: usize,
-    ) {
+    pub(super) unsafe fn run(self, bands: &[Band], inputs: &[&[u8]], outputs: &mut [&mut [u8]], len: usize) {
         // SAFETY: a `Tier` exists only for features that were detected.
         unsafe { (self.kernel)(bands, inputs, outputs, len) }
     }

@@ -37,12 +37,7 @@ macro_rules! entry {
         /// # Safety
         /// As for [`kernel::run`].
         #[target_feature(enable = $features)]
-        pub unsafe fn $name(
-            bands: &[Band],
-            inputs: &[&[u8]],
-            outputs: &mut [&mut [u8]],
-            len: usize,
-        ) {
+        pub unsafe fn $name(bands: &[Band], inputs: &[&[u8]], outputs: &mut [&mut [u8]], len: usize) {
             // SAFETY: the caller's promise.
             unsafe { kernel::run::<$vector>(bands, inputs, outputs, len) }
         }

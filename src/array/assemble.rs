@@ -1,0 +1,364 @@
+//! Making a new volume, and putting an existing one together from whichever nodes are listed.
+
+use super::layout::Layout;
+use super::link::{self, Calls, PATIENCE_MAX, Place, late};
+use super::probe::absence;
+use super::records::{Label, Member, Root, SEGMENT_BYTES_MAX, Term, VolumeId};
+use super::roster::{Post, Roster};
+use super::sight::{self, Marks, Sight};
+use super::{Array, BLOCK, PAYLOAD};
+use crate::base::error::Context;
+use crate::base::{Error, KIB, MIB, Result, Runtime, human};
+use crate::code::Code;
+use crate::node::Node;
+use parking_lot::Mutex;
+use std::sync::Arc;
+use std::time::Duration;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Access {
+    /// Never writes to a node.
+    Read,
+    /// Needs more than half of the nodes.
+    Write,
+    /// Writes with any nodes that can decode, at the risk of a fork.
+    WriteDegraded,
+}
+
+/// The last acknowledged state.
+pub struct Recovered {
+    pub payload: Vec<u8>,
+    /// The records of the journal, in order.
+    pub journal: Vec<Vec<u8>>,
+    /// Why later commits may exist than these.
+    pub journal_loss: Option<Error>,
+    /// Whether enough nodes were seen to be sure that no newer root exists.
+    pub has_majority: bool,
+}
+
+type Seen = Vec<(Arc<Place>, Sight)>;
+
+fn look_at(places: &[Arc<Place>]) -> Seen {
+    let mut calls = Calls::new();
+    for place in places {
+        calls.start(place, sight::look);
+    }
+    let grace = places.iter().map(|place| 2 * place.allowance(0)).max().unwrap_or_default();
+    let most = |sights: &[Option<Sight>]| {
+        2 * sights.iter().filter(|sight| matches!(sight, Some(Sight::Marked(_)))).count() >= sights.len()
+    };
+    let sights = calls.finish(PATIENCE_MAX, grace, most).into_iter();
+    places.iter().cloned().zip(sights.map(|s| s.unwrap_or_else(|| Sight::Unreachable(late())))).collect()
+}
+
+fn marked(seen: &Seen) -> impl Iterator<Item = (&Arc<Place>, &Marks)> + Clone {
+    seen.iter().filter_map(|(place, sight)| match sight {
+        Sight::Marked(marks) => Some((place, &**marks)),
+        _ => None,
+    })
+}
+
+fn places(runtime: &Runtime, nodes: &[Arc<dyn Node>]) -> Vec<Arc<Place>> {
+    nodes.iter().map(|node| Place::new(runtime, Arc::clone(node))).collect()
+}
+
+fn release(seen: &Seen) {
+    let mut calls = Calls::new();
+    for (place, _) in marked(seen) {
+        calls.start(place, |place| place.node.detach());
+    }
+    calls.finish_within(Duration::from_secs(1));
+}
+
+/// Refuses what is neither blank nor a node of `volume`.
+pub(super) fn ensure_ours(place: &Place, sight: &Sight, volume: Option<VolumeId>) -> Result<()> {
+    let owner = match sight {
+        Sight::Marked(marks) => Some(marks.volume),
+        Sight::Blank { remains, .. } => *remains,
+        _ => None,
+    };
+    let why = match (sight, owner) {
+        (Sight::Foreign(why), _) => {
+            format!("{why}. It was left untouched; leave it out, or use an empty directory")
+        }
+        (Sight::InUse, _) => return Err(Error::InUse(place.location().to_owned())),
+        (_, Some(owner)) if volume.is_none() => {
+            format!("it already belongs to volume {owner}; mount that, or empty it")
+        }
+        (_, Some(owner)) if volume != Some(owner) => {
+            format!("it belongs to another volume, {owner}; leave it out")
+        }
+        _ => return Ok(()),
+    };
+    Err(Error::Refused(format!("cannot use {}: {why}", place.location())))
+}
+
+impl Array {
+    /// How many of these nodes show a sign of belonging to a volume.
+    pub fn count_marked(runtime: &Runtime, nodes: &[Arc<dyn Node>]) -> usize {
+        let seen = look_at(&places(runtime, nodes));
+        release(&seen);
+        let belongs = |sight: &Sight| {
+            matches!(sight, Sight::Marked(_) | Sight::InUse | Sight::Blank { remains: Some(_), .. })
+        };
+        seen.iter().filter(|(_, sight)| belongs(sight)).count()
+    }
+
+    /// Labels the nodes. The volume exists once the first root is published.
+    pub fn create(runtime: Arc<Runtime>, nodes: &[Arc<dyn Node>], code: Code) -> Result<Self> {
+        code.ensure_nodes(nodes.len())?;
+        let (places, volume) = (places(&runtime, nodes), VolumeId(runtime.random()));
+        let seen = look_at(&places);
+        release(&seen);
+        for (place, sight) in seen {
+            ensure_ours(&place, &sight, None)?;
+            if let Sight::Unreachable(error) = sight {
+                return Err(error).context(format_args!("cannot reach {}", place.location()));
+            }
+        }
+        let capacity = prepare(&places, &code)?;
+        // Small volumes get small segments, so that the cleaner's reserve stays a small share.
+        let segment_bytes = (capacity / 160).clamp(64 * KIB, SEGMENT_BYTES_MAX) as usize / BLOCK * PAYLOAD;
+        let journal_bytes = (capacity / 256).clamp(32 * KIB, 4 * MIB) as usize / BLOCK * BLOCK;
+        let layout = Layout::new(0, code, (0..nodes.len() as u8).collect(), segment_bytes);
+
+        let mut members = Vec::new();
+        for (id, place) in (0..).zip(&places) {
+            let (serial, location) = (runtime.random(), place.location().to_owned());
+            let label = Label { volume, member: id, serial, promised: Vec::new() };
+            match link::call(place, move |place| sight::inscribe(place, &label, None)) {
+                Ok(home) => members.push(Member { id, serial, location, home, promised: Vec::new() }),
+                Err(error) => {
+                    for place in &places[..members.len()] {
+                        let _ = link::call(place, move |place| super::members::erase(place, volume));
+                    }
+                    return Err(error).context(format_args!("cannot write to {location}"));
+                }
+            }
+        }
+        let root = Root {
+            features: Vec::new(),
+            volume,
+            term: Term::default(),
+            sequence: 0,
+            generation: 0,
+            closed: true,
+            writers: 0,
+            lineage: Vec::new(),
+            abandoned: Vec::new(),
+            members: members.clone(),
+            layouts: vec![layout.record()],
+            segment_bytes: segment_bytes as u32,
+            journal_bytes: journal_bytes as u32,
+            payload: Vec::new(),
+        };
+        let mut roster = Roster::new(root, places.iter().cloned().map(Post::new).collect(), runtime.now())?;
+        for (member, place) in members.iter().zip(&places) {
+            roster.seat(member.id, place, member.home, runtime.now());
+        }
+        Ok(Self::new(runtime, roster, Access::Write))
+    }
+
+    /// Finds the newest root among `nodes` and `spares`, and reads its journal. In the middle of a
+    /// reshape no one list names all nodes, so `reach` is asked for the others.
+    pub fn open(
+        runtime: Arc<Runtime>,
+        nodes: &[Arc<dyn Node>],
+        spares: &[Arc<dyn Node>],
+        reach: &dyn Fn(&str) -> Option<Arc<dyn Node>>,
+        access: Access,
+    ) -> Result<(Self, Recovered)> {
+        let mut seen = look_at(&places(&runtime, &[nodes, spares].concat()));
+        let unlisted: Vec<_> = unlisted_in_reshape(&seen).into_iter().filter_map(reach).collect();
+        seen.extend(look_at(&places(&runtime, &unlisted)));
+        let mut assembled = assemble(&runtime, &seen, access);
+        if assembled.is_ok() && access != Access::Read && seen.iter().any(|(place, _)| place.node.is_remote())
+        {
+            // A writer elsewhere may commit until it is fenced, so only a later look counts.
+            assembled = claim(&seen).and_then(|claimed| {
+                seen.retain(|(place, _)| !claimed.iter().any(|other| Arc::ptr_eq(place, other)));
+                for (_, sight) in seen.iter_mut().filter(|(_, sight)| matches!(sight, Sight::Marked(_))) {
+                    *sight = Sight::Unreachable(late());
+                }
+                seen.extend(look_at(&claimed));
+                assemble(&runtime, &seen, access)
+            });
+        }
+        let (mut roster, has_majority) = assembled.inspect_err(|_| release(&seen))?;
+        for (post, (_, sight)) in roster.posts.iter_mut().zip(&seen) {
+            let is_spare = spares.iter().any(|spare| spare.location() == post.place.location());
+            if let (true, Sight::Blank { home, .. }) = (is_spare, sight) {
+                post.spare_home = Some(*home);
+            }
+        }
+        let payload = std::mem::take(&mut roster.root.payload);
+        let array = Self::new(runtime, roster, access);
+        let (journal, journal_loss) = array.read_journal();
+        Ok((array, Recovered { payload, journal, journal_loss, has_majority }))
+    }
+
+    fn new(runtime: Arc<Runtime>, roster: Roster, access: Access) -> Self {
+        Self {
+            runtime,
+            volume: roster.root.volume,
+            segment_bytes: roster.root.segment_bytes as usize,
+            journal_bytes: roster.root.journal_bytes as usize,
+            commit_bell: Default::default(),
+            repair_bell: Default::default(),
+            access,
+            roster: Mutex::new(roster),
+            probing: Mutex::default(),
+            damaged: Mutex::default(),
+        }
+    }
+
+    /// Lets go of all nodes that still answer.
+    pub fn detach(&self) {
+        let _probing = self.probing.lock();
+        let mut calls = Calls::new();
+        let mut roster = self.roster.lock();
+        let posts = std::mem::take(&mut roster.posts);
+        for seat in roster.seats.values_mut() {
+            seat.link = None;
+            seat.trouble = Some(super::roster::Trouble::new("missing", "the volume is closed"));
+        }
+        drop(roster);
+        for post in &posts {
+            calls.start(&post.place, |place| place.node.detach());
+        }
+        calls.finish_within(Duration::from_secs(1));
+    }
+}
+
+/// Creates the directories, and returns how many decoded bytes they can hold.
+fn prepare(places: &[Arc<Place>], code: &Code) -> Result<u64> {
+    let mut spaces = Vec::new();
+    for place in places {
+        let space = link::call(place, |place| {
+            place.node.create()?;
+            let space = place.node.attach().and_then(|()| place.node.space());
+            place.node.detach();
+            space
+        });
+        spaces.extend(space.context(format_args!("cannot create {}", place.location()))?);
+    }
+    let sharers = |device| spaces.iter().filter(|other| other.device == device).count() as u64;
+    let least = spaces.iter().map(|space| space.total / sharers(space.device)).min().unwrap_or(1 << 50);
+    if least < MIB {
+        return Err(Error::Refused(format!("a node has room for only {}; use larger disks", human(least))));
+    }
+    Ok(least.saturating_mul(code.data_symbols() as u64) / code.symbols_per_node() as u64)
+}
+
+/// Returns the places that are now this writer's.
+fn claim(seen: &Seen) -> Result<Vec<Arc<Place>>> {
+    let mut calls = Calls::new();
+    for (place, _) in marked(seen) {
+        calls.start(place, |place| place.node.claim());
+    }
+    let mut claimed = Vec::new();
+    for ((place, _), result) in marked(seen).zip(calls.finish_within(PATIENCE_MAX)) {
+        match result {
+            Some(Ok(())) => claimed.push(Arc::clone(place)),
+            Some(Err(error)) if error.kind() == std::io::ErrorKind::Unsupported => {
+                return Err(error).context(format_args!("cannot write to {}", place.location()));
+            }
+            _ => {}
+        }
+    }
+    Ok(claimed)
+}
+
+fn newest_root(seen: &Seen) -> Result<&Root> {
+    let count = |volume| marked(seen).filter(|(_, marks)| marks.volume == volume).count();
+    let volume = marked(seen).map(|(_, marks)| marks.volume).max_by_key(|&volume| count(volume));
+    for (place, sight) in
+        seen.iter().filter(|(_, sight)| volume.is_some() || !matches!(sight, Sight::Blank { .. }))
+    {
+        ensure_ours(place, sight, volume)?;
+    }
+    let roots = marked(seen).filter_map(|(place, marks)| Some((place, marks.root.as_ref()?)));
+    let Some((_, newest)) = roots.clone().max_by_key(|(_, root)| (root.term, root.sequence)) else {
+        let line = |(place, sight): &(Arc<Place>, Sight)| match sight {
+            Sight::Unreachable(error) => format!("\n  {}: {error}", place.location()),
+            Sight::Blank { remains: None, .. } => format!("\n  {}: missing or empty", place.location()),
+            _ => format!("\n  {}: its root is missing or damaged", place.location()),
+        };
+        let lines: String = seen.iter().map(line).collect();
+        return Err(Error::Refused(format!(
+            "found no volume; check that the disks are mounted, or make one with `regenfs init`:{lines}"
+        )));
+    };
+    let side = |ours: bool| -> String {
+        let nodes = roots.clone().filter(|(_, root)| newest.supersedes(root) == ours);
+        nodes.map(|(place, root)| format!("\n  {} (commit {})", place.location(), root.sequence)).collect()
+    };
+    if !side(false).is_empty() {
+        return Err(Error::Refused(format!(
+            "these nodes were written separately, and their histories have forked.\nOne history:{}\n\
+             The other:{}\nNothing was changed. Mount each side alone with -o ro, copy what you need, \
+             then empty the nodes of the side that you give up.",
+            side(true),
+            side(false)
+        )));
+    }
+    Ok(newest)
+}
+
+fn unlisted_in_reshape(seen: &Seen) -> Vec<&str> {
+    let Some(root) = newest_root(seen).ok().filter(|root| root.layouts.len() > 1) else { return Vec::new() };
+    let unlisted = |member: &&Member| {
+        let is_it = |marks: &Marks| marks.label.as_ref().is_some_and(|label| label.serial == member.serial);
+        !seen.iter().any(|(place, _)| place.location() == member.location)
+            && !marked(seen).any(|(_, m)| is_it(m))
+    };
+    root.members.iter().filter(unlisted).map(|member| member.location.as_str()).collect()
+}
+
+/// Seats the members that were seen. Also returns whether more than half of them bear a root.
+fn assemble(runtime: &Runtime, seen: &Seen, access: Access) -> Result<(Roster, bool)> {
+    let posts = seen.iter().map(|(place, _)| Post::new(Arc::clone(place))).collect();
+    let mut roster = Roster::new(newest_root(seen)?.clone(), posts, runtime.now())?;
+    let mut witnesses = 0_u64;
+    for (place, marks) in marked(seen) {
+        roster.witness(marks);
+        let Some(member) = roster.identify(marks, place.location()) else { continue };
+        if let Some(first) = roster.links(1 << member).first() {
+            let (first, second) = (first.place.location(), place.location());
+            return Err(Error::Refused(format!(
+                "{first} and {second} are copies of one node; list only the one that is current"
+            )));
+        }
+        roster.seat(member, place, marks.home, runtime.now());
+        witnesses |= u64::from(marks.root.is_some()) << member;
+    }
+    for (place, sight) in seen {
+        let expected = roster.seats.values_mut().find(|seat| seat.record.location == place.location());
+        if let Some(seat) = expected.filter(|seat| seat.link.is_none()) {
+            seat.trouble = Some(absence(&seat.record, sight));
+        }
+    }
+    let (readable, writers) = (roster.readable(), roster.root.writers);
+    if roster.layouts.iter().any(|layout| layout.margin(readable).is_none())
+        || roster.current().margin(readable & writers).is_none()
+    {
+        let needed = roster.describe(if writers & !readable == 0 { !readable } else { writers & !readable });
+        return Err(Error::Unreadable(format!(
+            "too few nodes hold the newest state of volume {}; it needs some of these:{needed}",
+            roster.root.volume
+        )));
+    }
+    let has_majority = roster
+        .layouts
+        .iter()
+        .all(|layout| 2 * (witnesses & layout.member_mask()).count_ones() as usize > layout.members.len());
+    if access == Access::Write && !has_majority {
+        return Err(Error::Refused(format!(
+            "no more than half of the nodes are here, so the others may hold newer data:{}\n\
+             Bring them back, mount with -o ro, or use -o degraded if they are lost for good.",
+            roster.describe(!witnesses)
+        )));
+    }
+    roster.relied.insert((roster.current().id, writers));
+    Ok((roster, has_majority))
+}

@@ -1,0 +1,395 @@
+//! Getting verified blocks of a segment: read if they are there, decoded if they are not.
+//!
+//! Healthy reads, degraded reads, repair and scrubbing all come through here. Damage is judged row
+//! by row, and each row gets the cheapest plan for what is left of it.
+
+use super::Array;
+use super::block::{BLOCK, PAYLOAD, Salt, copy_out};
+use super::layout::Geometry;
+use super::link::{Calls, Link, PATIENCE_MAX, late};
+use crate::base::{Buffer, Error, Result};
+use crate::code::{Plan, Slot, bits, mask};
+use std::io::{self, ErrorKind};
+use std::ops::Range;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+const DAMAGED_MAX: usize = 4096;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Purpose {
+    /// Someone waits, so a slow node is soon read around.
+    Serve,
+    /// Counts as repair traffic, and does not read from the members in the mask.
+    Repair { without: u64 },
+    /// Reads every copy of the wanted symbols, and decodes nothing.
+    Verify,
+}
+
+pub struct Want {
+    pub symbol: usize,
+    pub rows: Range<usize>,
+}
+
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+struct Row {
+    /// Symbols that are wanted, and symbols that are in their buffers.
+    wanted: u64,
+    have: u64,
+    /// Slots whose block was found bad, and found good.
+    bad: u128,
+    good: u128,
+}
+
+/// Symbols of one segment, over a window of rows.
+pub struct Fetched {
+    pub geometry: Geometry,
+    first_row: usize,
+    rows: Vec<Row>,
+    /// By symbol. Empty for those that were not needed.
+    buffers: Vec<Buffer>,
+    /// The code's nodes that did not answer, so that what they hold is unknown.
+    unheard: u64,
+}
+
+impl Fetched {
+    pub(super) fn blocks(&self, symbol: usize) -> &[u8] {
+        &self.buffers[symbol]
+    }
+
+    pub fn good_blocks(&self) -> u64 {
+        self.rows.iter().map(|row| u64::from(row.good.count_ones())).sum()
+    }
+
+    /// The wanted blocks that could not be had, as symbol and row.
+    pub fn lost(&self) -> impl Iterator<Item = (usize, usize)> {
+        let rows = (self.first_row..).zip(&self.rows);
+        rows.flat_map(|(at, row)| bits(row.wanted & !row.have).map(move |symbol| (symbol, at)))
+    }
+
+    /// The members that did not answer, and might have what is lost.
+    pub fn unheard(&self) -> u64 {
+        mask(bits(self.unheard).map(|node| self.geometry.layout.members[node].into()))
+    }
+
+    /// The members on which a bad block was found, of which the right bytes are now known.
+    pub fn mendable(&self) -> u64 {
+        let layout = &self.geometry.layout;
+        let mended = |slot: &&Slot| {
+            let index = layout.code.slot_index(**slot);
+            self.rows.iter().any(|row| row.bad >> index & 1 == 1 && row.have >> slot.symbol & 1 == 1)
+        };
+        mask(layout.code.slots().iter().filter(mended).map(|slot| layout.members[slot.node].into()))
+    }
+
+    /// How many bad blocks were found on a node of the code.
+    pub fn bad_blocks(&self, node: usize) -> u64 {
+        let slots = self.geometry.layout.code.slot_mask(|slot| slot.node == node);
+        self.rows.iter().map(|row| u64::from((row.bad & slots).count_ones())).sum()
+    }
+
+    /// The data blocks, as symbol and row, that do not follow from the blocks that were found good.
+    pub fn undecodable(&self) -> Vec<(usize, usize)> {
+        let code = &self.geometry.layout.code;
+        let lost = |row: &Row| code.best_effort(row.good, mask(0..code.data_symbols())).lost;
+        let rows = (self.first_row..).zip(&self.rows);
+        rows.flat_map(|(at, row)| bits(lost(row)).map(move |symbol| (symbol, at))).collect()
+    }
+
+    /// Copies out decoded bytes of the segment. They must have been among those wanted.
+    pub fn read(&self, offset: usize, into: &mut [u8]) -> Result<()> {
+        for run in self.geometry.runs(offset..offset + into.len()) {
+            if run.rows().any(|row| self.rows[row - self.first_row].have >> run.symbol & 1 == 0) {
+                return Err(Error::Unreadable(format!(
+                    "segment {} cannot be decoded at byte {offset}; bring back missing nodes, then run `regenfs scrub`",
+                    self.geometry.segment.id.0
+                )));
+            }
+            let within = run.offset - self.first_row * PAYLOAD;
+            copy_out(&self.buffers[run.symbol], within, &mut into[run.from..run.from + run.len]);
+        }
+        Ok(())
+    }
+}
+
+/// Rows of the window to read from one slot.
+struct Read {
+    slot: Slot,
+    rows: Vec<Range<usize>>,
+}
+
+struct Fetch<'a> {
+    array: &'a Array,
+    purpose: Purpose,
+    /// By node of the code.
+    links: Vec<Option<Arc<Link>>>,
+    /// Masks of nodes that are out of this fetch, and that are asked only if nothing else will do.
+    out: u64,
+    slow: u64,
+    result: Fetched,
+}
+
+impl Array {
+    pub fn fetch(&self, geometry: &Geometry, wants: &[Want], purpose: Purpose) -> Fetched {
+        let first_row = wants.iter().map(|want| want.rows.start).min().unwrap_or(0);
+        let end_row = wants.iter().map(|want| want.rows.end).max().unwrap_or(0);
+        let mut rows = vec![Row::default(); end_row - first_row];
+        for want in wants {
+            for row in want.rows.clone() {
+                rows[row - first_row].wanted |= 1 << want.symbol;
+            }
+        }
+        let (layout, roster) = (&geometry.layout, self.roster.lock());
+        let links: Vec<_> = layout.members.iter().map(|id| roster.seats.get(id)?.link.clone()).collect();
+        drop(roster);
+        let nodes = |chosen: &dyn Fn(&Option<Arc<Link>>) -> bool| {
+            mask((0..links.len()).filter(|&node| chosen(&links[node])))
+        };
+        let now_ms = self.runtime.now().as_millis() as u64;
+        let slow = nodes(&|link| link.as_ref().is_some_and(|l| l.slow_until_ms.load(Relaxed) > now_ms));
+        let skipped = if let Purpose::Repair { without } = purpose { layout.nodes_of(without) } else { 0 };
+        let unheard = nodes(&Option::is_none) & !skipped;
+        let symbols = layout.code.data_symbols() + layout.code.parity_symbols();
+        let buffers = std::iter::repeat_with(Buffer::default).take(symbols).collect();
+        let result = Fetched { geometry: geometry.clone(), first_row, rows, buffers, unheard };
+        let mut fetch = Fetch { array: self, purpose, links, out: unheard | skipped, slow, result };
+        if purpose == Purpose::Verify {
+            fetch.verify();
+        } else {
+            fetch.run();
+        }
+        fetch.result
+    }
+
+    /// Fetches the blocks that hold a range of decoded bytes, and no others.
+    pub fn fetch_bytes(&self, geometry: &Geometry, range: Range<usize>, purpose: Purpose) -> Result<Fetched> {
+        if range.end > geometry.segment.len as usize {
+            return Err(Error::malformed("an address in the log"));
+        }
+        Ok(self.fetch(geometry, &wants(geometry, range), purpose))
+    }
+
+    pub fn fetch_stripe(&self, geometry: &Geometry, stripe: usize) -> Fetched {
+        self.fetch(geometry, &wants(geometry, geometry.stripe_bytes(stripe)), Purpose::Serve)
+    }
+
+    pub fn read(&self, geometry: &Geometry, offset: usize, into: &mut [u8]) -> Result<()> {
+        self.fetch_bytes(geometry, offset..offset + into.len(), Purpose::Serve)?.read(offset, into)
+    }
+}
+
+fn wants(geometry: &Geometry, range: Range<usize>) -> Vec<Want> {
+    geometry.runs(range).map(|run| Want { symbol: run.symbol, rows: run.rows() }).collect()
+}
+
+impl Fetch<'_> {
+    /// Each round gains blocks, or rules out blocks or nodes, so the rounds end.
+    fn run(&mut self) {
+        loop {
+            let plans = self.plans();
+            let mut reads: Vec<Read> = Vec::new();
+            for (rows, plan) in &plans {
+                let have = self.result.rows[rows.start].have;
+                for &slot in plan.reads().iter().filter(|slot| have >> slot.symbol & 1 == 0) {
+                    match reads.iter_mut().find(|read| read.slot.symbol == slot.symbol) {
+                        None => reads.push(Read { slot, rows: vec![rows.clone()] }),
+                        // The symbol's buffer goes to one node at a time.
+                        Some(read) if read.slot != slot => {}
+                        Some(read) => match read.rows.last_mut() {
+                            Some(last) if last.end == rows.start => last.end = rows.end,
+                            _ => read.rows.push(rows.clone()),
+                        },
+                    }
+                }
+            }
+            if reads.is_empty() {
+                for (rows, plan) in plans.into_iter().filter(|(_, plan)| !plan.is_copy()) {
+                    self.compute(rows, &plan);
+                }
+                return self.poison_lost();
+            }
+            self.load(reads);
+        }
+    }
+
+    fn verify(&mut self) {
+        let layout = Arc::clone(&self.result.geometry.layout);
+        let wanted = self.result.rows.iter().fold(0, |all, row| all | row.wanted);
+        let mut left: Vec<Slot> = layout.code.slots().to_vec();
+        left.retain(|slot| wanted >> slot.symbol & 1 == 1 && self.out >> slot.node & 1 == 0);
+        self.slow = u64::MAX;
+        while !left.is_empty() {
+            let mut busy = 0_u64;
+            let first_of_its_symbol = |slot: &mut Slot| {
+                let before = busy;
+                busy |= 1 << slot.symbol;
+                busy != before
+            };
+            let all = 0..self.result.rows.len();
+            let round = left.extract_if(.., first_of_its_symbol);
+            let reads = round.map(|slot| Read { slot, rows: Vec::from([all.clone()]) }).collect();
+            self.load(reads);
+        }
+    }
+
+    /// A plan for each stretch of like rows that still lacks something.
+    fn plans(&self) -> Vec<(Range<usize>, Arc<Plan>)> {
+        let code = &self.result.geometry.layout.code;
+        let (mut plans, mut start) = (Vec::new(), 0);
+        for like in self.result.rows.chunk_by(|a, b| a == b) {
+            let (row, rows) = (like[0], start..start + like.len());
+            start = rows.end;
+            if row.wanted & !row.have == 0 {
+                continue;
+            }
+            let had = code.slot_mask(|slot| row.have >> slot.symbol & 1 == 1);
+            let without = |nodes: u64| {
+                let usable = code.slot_mask(|slot| nodes >> slot.node & 1 == 0) & !row.bad;
+                code.best_effort(usable | had, row.wanted)
+            };
+            let quick = without(self.out | self.slow);
+            plans.push((rows, if quick.lost == 0 { quick } else { without(self.out) }));
+        }
+        plans
+    }
+
+    fn take_buffer(&mut self, symbol: usize) -> Buffer {
+        let buffer = std::mem::take(&mut self.result.buffers[symbol]);
+        if buffer.is_empty() { Buffer::new(self.result.rows.len() * BLOCK) } else { buffer }
+    }
+
+    fn load(&mut self, reads: Vec<Read>) {
+        let (geometry, first_row) = (self.result.geometry.clone(), self.result.first_row);
+        let name: Arc<str> = self.array.shard_path(geometry.segment.name()).into();
+        let (mut calls, mut started, mut patience) = (Calls::new(), Vec::new(), Duration::ZERO);
+        for read in reads {
+            let Some(link) = self.links[read.slot.node].clone() else { continue };
+            let bytes = (read.rows.iter().map(Range::len).sum::<usize>() * BLOCK) as u64;
+            patience = patience.max(match self.purpose {
+                _ if self.slow >> read.slot.node & 1 == 1 => PATIENCE_MAX,
+                Purpose::Serve => link.place.allowance(bytes),
+                _ => 4 * link.place.allowance(bytes),
+            });
+            let mut buffer = self.take_buffer(read.slot.symbol);
+            let (name, rows) = (Arc::clone(&name), read.rows.clone());
+            let salt = Salt::new(self.array.volume, &geometry.segment, read.slot.symbol);
+            let start = read.slot.position * geometry.rows + first_row;
+            calls.start_linked(&link, move |place| {
+                let mut bad = Vec::new();
+                for rows in rows {
+                    let blocks = &mut buffer[rows.start * BLOCK..rows.end * BLOCK];
+                    let len = place.node.read(&name, ((start + rows.start) * BLOCK) as u64, blocks)?;
+                    let mut blocks = blocks[..len].chunks_exact(BLOCK);
+                    bad.extend(
+                        rows.filter(|row| !blocks.next().is_some_and(|b| salt.verify(first_row + row, b))),
+                    );
+                }
+                Ok((buffer, bad))
+            });
+            started.push((read, link, bytes));
+        }
+        for ((read, link, bytes), result) in started.into_iter().zip(calls.finish_within(patience)) {
+            match result.unwrap_or_else(|| Err(late())) {
+                Ok((buffer, bad)) => {
+                    if matches!(self.purpose, Purpose::Repair { .. }) {
+                        link.counters.repair_bytes_read.fetch_add(bytes, Relaxed);
+                    }
+                    self.result.buffers[read.slot.symbol] = buffer;
+                    self.accept(&read, &link, &bad);
+                }
+                Err(error) => self.reject(&read, &link, &error, patience),
+            }
+        }
+    }
+
+    fn accept(&mut self, read: &Read, link: &Link, bad: &[usize]) {
+        let slot = 1 << self.result.geometry.layout.code.slot_index(read.slot);
+        for at in read.rows.iter().flat_map(Range::clone) {
+            let row = &mut self.result.rows[at];
+            if bad.binary_search(&at).is_ok() {
+                row.bad |= slot;
+            } else {
+                row.good |= slot;
+                row.have |= 1 << read.slot.symbol;
+            }
+        }
+        if !bad.is_empty() {
+            link.counters.checksum_errors.fetch_add(bad.len() as u64, Relaxed);
+            self.report_damage(link);
+        }
+    }
+
+    fn reject(&mut self, read: &Read, link: &Arc<Link>, error: &io::Error, waited: Duration) {
+        // The symbol's buffer went with the call.
+        for row in &mut self.result.rows {
+            row.have &= !(1 << read.slot.symbol);
+        }
+        let node = 1 << read.slot.node;
+        match error.kind() {
+            // Its shard is not rebuilt yet, or the next survey finds it missing.
+            ErrorKind::NotFound => self.out |= node,
+            ErrorKind::TimedOut if waited < PATIENCE_MAX => {
+                self.slow |= node;
+                link.shun(&self.array.runtime);
+            }
+            kind => {
+                link.counters.read_errors.fetch_add(1, Relaxed);
+                self.out |= node;
+                self.result.unheard |= node;
+                if kind == ErrorKind::TimedOut || kind == ErrorKind::NotConnected {
+                    self.array.set_aside(link, error);
+                } else if !link.cut.load(Relaxed) {
+                    let slot = 1 << self.result.geometry.layout.code.slot_index(read.slot);
+                    for at in read.rows.iter().flat_map(Range::clone) {
+                        self.result.rows[at].bad |= slot;
+                    }
+                    self.report_damage(link);
+                }
+            }
+        }
+    }
+
+    fn report_damage(&self, link: &Link) {
+        let mut damaged = self.array.damaged.lock();
+        if self.purpose != Purpose::Verify && damaged.len() < DAMAGED_MAX {
+            *damaged.entry(self.result.geometry.segment.id).or_default() |= 1 << link.member;
+            self.array.repair_bell.ring();
+        }
+    }
+
+    fn compute(&mut self, rows: Range<usize>, plan: &Plan) {
+        let mut outputs: Vec<_> =
+            bits(plan.computed).map(|symbol| (symbol, self.take_buffer(symbol))).collect();
+        let Fetched { geometry, first_row, buffers, .. } = &self.result;
+        for row in rows.clone() {
+            let payload = row * BLOCK..row * BLOCK + PAYLOAD;
+            let inputs: Vec<_> =
+                plan.reads().iter().map(|slot| &buffers[slot.symbol][payload.clone()]).collect();
+            let mut targets: Vec<_> =
+                outputs.iter_mut().map(|(_, buffer)| &mut buffer[payload.clone()]).collect();
+            plan.compute(&inputs, &mut targets);
+            if self.purpose != Purpose::Serve {
+                for (symbol, buffer) in &mut outputs {
+                    let salt = Salt::new(self.array.volume, &geometry.segment, *symbol);
+                    salt.sign(first_row + row, &mut buffer[row * BLOCK..][..BLOCK]);
+                }
+            }
+        }
+        for (symbol, buffer) in outputs {
+            self.result.buffers[symbol] = buffer;
+        }
+        for row in &mut self.result.rows[rows] {
+            row.have |= plan.computed;
+        }
+    }
+
+    /// Zeros fail their checksum, so a block that is lost stays known as lost wherever it is copied.
+    fn poison_lost(&mut self) {
+        for (symbol, row) in self.result.lost().collect::<Vec<_>>() {
+            let mut buffer = self.take_buffer(symbol);
+            buffer[(row - self.result.first_row) * BLOCK..][..BLOCK].fill(0);
+            self.result.buffers[symbol] = buffer;
+        }
+    }
+}

@@ -1,0 +1,166 @@
+//! What the array can tell about its members and their space.
+
+use super::link::{Calls, PATIENCE_MAX};
+use super::records::{Label, RECORD_BYTES_MAX, Record, Root};
+use super::{Array, MemberId};
+use crate::code::mask;
+use crate::node::{LABEL, Node, ROOT, Space};
+use std::sync::atomic::Ordering::Relaxed;
+
+/// What a volume on stores alone reports as its size.
+const UNLIMITED: u64 = 1 << 50;
+
+#[derive(Clone, Debug, Default, serde::Serialize, serde::Deserialize)]
+pub struct NodeReport {
+    /// Its position in the current code. Nodes that a reshape is emptying come after.
+    pub index: usize,
+    pub path: String,
+    pub state: String,
+    pub reason: Option<String>,
+    pub free_bytes: Option<u64>,
+    pub total_bytes: Option<u64>,
+    pub read_errors: u64,
+    pub write_errors: u64,
+    pub checksum_errors: u64,
+    pub repair_bytes_read: u64,
+    pub repair_bytes_written: u64,
+    #[serde(skip)]
+    pub member: MemberId,
+}
+
+impl Array {
+    pub fn readable(&self) -> u64 {
+        self.roster.lock().readable()
+    }
+
+    /// The members that have been attached without a break since `changes()` returned `changes`.
+    pub fn readable_since(&self, changes: u64) -> u64 {
+        let links = self.roster.lock().links(u64::MAX);
+        mask(links.iter().filter(|link| link.since < changes).map(|link| link.member.into()))
+    }
+
+    pub fn writable(&self) -> u64 {
+        self.roster.lock().writable()
+    }
+
+    /// Changes whenever a member may lack shards that it had, or should have.
+    pub fn changes(&self) -> u64 {
+        self.roster.lock().changes
+    }
+
+    pub fn is_fenced(&self) -> bool {
+        self.roster.lock().fenced
+    }
+
+    /// Whether every member has the last root, and so takes part in the journal.
+    pub fn has_all_writers(&self) -> bool {
+        let roster = self.roster.lock();
+        roster.seats.values().all(|seat| seat.has_root)
+    }
+
+    pub fn has_remote_nodes(&self) -> bool {
+        self.roster.lock().posts.iter().any(|post| post.place.node.is_remote())
+    }
+
+    /// The last measured space of each attached member. Those on one device get one figure.
+    pub fn spaces(&self) -> Vec<(MemberId, Space)> {
+        let links = self.roster.lock().links(u64::MAX);
+        let measured: Vec<_> =
+            links.iter().filter_map(|l| Some((l.member, (*l.place.space.lock())?))).collect();
+        let latest = |own: Space| {
+            let same = measured.iter().map(|(_, sample)| sample).filter(|(_, s)| s.device == own.device);
+            same.max_by_key(|(order, _)| order).map_or(own, |(_, space)| *space)
+        };
+        measured.iter().map(|&(member, (_, space))| (member, latest(space))).collect()
+    }
+
+    /// How many more decoded bytes the fullest writable member has room for, and how many in all.
+    pub fn room(&self) -> (u64, u64) {
+        let (layout, writable) = (self.current_layout(), self.writable());
+        let mut spaces = self.spaces();
+        spaces.retain(|(member, _)| layout.members.contains(member));
+        let all = spaces.clone();
+        if spaces.iter().any(|(member, _)| writable >> member & 1 == 1) {
+            spaces.retain(|(member, _)| writable >> member & 1 == 1);
+        }
+        let least = |bytes: fn(&Space) -> u64| {
+            let decoded = |(_, space): &(MemberId, Space)| {
+                let sharers = all.iter().filter(|(_, other)| other.device == space.device).count();
+                (bytes(space) as f64 / sharers as f64 / layout.share()) as u64
+            };
+            spaces.iter().map(decoded).min().unwrap_or(UNLIMITED)
+        };
+        (least(|space| space.free), least(|space| space.total))
+    }
+
+    pub fn node_reports(&self) -> Vec<NodeReport> {
+        let (spaces, roster) = (self.spaces(), self.roster.lock());
+        let current = &roster.current().members;
+        let order = current.iter().chain(roster.seats.keys().filter(|id| !current.contains(id)));
+        let report = |(index, seat): (usize, &super::roster::Seat)| {
+            let space = spaces.iter().find(|(member, _)| *member == seat.record.id).map(|(_, space)| space);
+            NodeReport {
+                index,
+                path: seat.record.location.clone(),
+                state: seat.trouble.as_ref().map_or("ok", |trouble| trouble.state).to_owned(),
+                reason: seat.trouble.as_ref().map(|trouble| trouble.why.clone()),
+                free_bytes: space.map(|space| space.free),
+                total_bytes: space.map(|space| space.total),
+                read_errors: seat.counters.read_errors.load(Relaxed),
+                write_errors: seat.counters.write_errors.load(Relaxed),
+                checksum_errors: seat.counters.checksum_errors.load(Relaxed),
+                repair_bytes_read: seat.counters.repair_bytes_read.load(Relaxed),
+                repair_bytes_written: seat.counters.repair_bytes_written.load(Relaxed),
+                member: seat.record.id,
+            }
+        };
+        order.filter_map(|id| roster.seats.get(id)).enumerate().map(report).collect()
+    }
+
+    /// Listed places that hold no member, each with whether it is a spare, and otherwise why.
+    pub fn bystanders(&self) -> Vec<(String, Option<String>)> {
+        let roster = self.roster.lock();
+        let expected = |location: &str| roster.seats.values().any(|seat| seat.record.location == location);
+        let idle = roster.posts.iter().filter(|post| !expected(post.place.location()));
+        idle.filter(|post| post.spare_home.is_some() || post.remark.is_some())
+            .map(|post| {
+                (post.place.location().to_owned(), post.remark.clone().filter(|_| post.spare_home.is_none()))
+            })
+            .collect()
+    }
+
+    /// Whether a member that is missing would be rebuilt in place if it stayed so.
+    pub fn awaits_rebuild(&self) -> bool {
+        let roster = self.roster.lock();
+        let listed = |location: &str| roster.posts.iter().any(|post| post.place.location() == location);
+        let waits = |seat: &super::roster::Seat| {
+            seat.trouble.as_ref().is_some_and(|trouble| trouble.state == "missing")
+                && listed(&seat.record.location)
+        };
+        roster.can_rebuild() && roster.seats.values().any(waits)
+    }
+
+    /// The members with a damaged copy of their label or root. The next root repairs them.
+    pub fn verify_records(&self) -> u64 {
+        fn is_whole<R: Record>(node: &dyn Node, name: &str) -> bool {
+            node.get(name, RECORD_BYTES_MAX).is_ok_and(|object| {
+                matches!(R::from_object(&object), Ok(Some(record)) if *record.to_object() == *object)
+            })
+        }
+        let links = self.roster.lock().links(u64::MAX);
+        let mut calls = Calls::new();
+        for link in &links {
+            calls.start(&link.place, |place| {
+                is_whole::<Label>(&*place.node, LABEL) && is_whole::<Root>(&*place.node, ROOT)
+            });
+        }
+        let results = links.iter().zip(calls.finish_within(PATIENCE_MAX));
+        let damaged: Vec<_> =
+            results.filter(|(_, whole)| *whole == Some(false)).map(|(link, _)| link).collect();
+        for link in &damaged {
+            link.counters.checksum_errors.fetch_add(1, Relaxed);
+            self.roster.lock().unsettle();
+        }
+        mask(damaged.iter().map(|link| link.member.into()))
+    }
+}

@@ -1,0 +1,61 @@
+//! Membership and health of the nodes, and segments read and written as checksummed stripes.
+
+mod assemble;
+mod block;
+mod fetch;
+mod health;
+mod journal;
+mod layout;
+mod link;
+mod members;
+mod probe;
+mod publish;
+pub mod records;
+mod roster;
+mod shards;
+mod sight;
+
+pub use assemble::{Access, Recovered};
+pub use block::{BLOCK, PAYLOAD, copy_in, copy_out};
+pub use fetch::{Fetched, Purpose, Want};
+pub use health::NodeReport;
+pub use layout::{Geometry, Layout, Segment, SegmentId, ShardName};
+pub use members::Recruit;
+pub use probe::Policy;
+pub use records::VolumeId;
+pub use shards::{Encoded, FOLDER_SEGMENTS, Listing};
+
+use crate::base::Runtime;
+use crate::base::runtime::Bell;
+use parking_lot::Mutex;
+use roster::Roster;
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+/// Numbers a member within its volume, below 64. Sets of members are bit masks.
+pub type MemberId = u8;
+
+/// The nodes of one volume.
+pub struct Array {
+    pub runtime: Arc<Runtime>,
+    pub volume: VolumeId,
+    /// The decoded bytes that a segment is filled up to.
+    pub segment_bytes: usize,
+    /// Rung when a checkpoint is wanted.
+    pub commit_bell: Bell,
+    /// Rung when there may be something to repair.
+    pub repair_bell: Bell,
+    journal_bytes: usize,
+    access: Access,
+    roster: Mutex<Roster>,
+    /// Held by a probe, or a change of members.
+    probing: Mutex<()>,
+    /// Segments in which reads met bad blocks, with the members that hold them.
+    damaged: Mutex<BTreeMap<SegmentId, u64>>,
+}
+
+impl Array {
+    pub fn is_read_only(&self) -> bool {
+        self.access == Access::Read
+    }
+}

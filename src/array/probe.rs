@@ -1,0 +1,292 @@
+//! Watching the places: noticing that a member has left, taking it back, or starting it afresh.
+
+use super::link::{self, Calls, Link, Place, late};
+use super::records::{Label, Member};
+use super::roster::{Post, Roster, Trouble};
+use super::sight::{self, Marks, Sight};
+use super::{Array, MemberId};
+use std::io;
+use std::sync::Arc;
+use std::time::Duration;
+
+/// How long a directory stays blank before it is rebuilt, so that an `rm -rf` or `mv` is over.
+const SETTLE: Duration = Duration::from_millis(700);
+
+/// What a probe may do by itself.
+#[derive(Clone, Copy)]
+pub struct Policy {
+    /// Whether a member that was deleted or emptied is started afresh.
+    pub rebuild: bool,
+    /// How long a member stays away before a spare takes over.
+    pub spare_delay: Option<Duration>,
+    /// Whether to look at every place, also at those that are not due.
+    pub thorough: bool,
+}
+
+enum Finding {
+    Checked(io::Result<()>),
+    Seen(Sight),
+}
+
+/// Why a member is not at its location, given what is there.
+pub(super) fn absence(member: &Member, sight: &Sight) -> Trouble {
+    match sight {
+        Sight::Blank { home, .. } if *home != member.home => Trouble::new(
+            "unmounted",
+            "its path now lies on another filesystem, so its disk seems not to be mounted; nothing is written there",
+        ),
+        Sight::Blank { .. } => Trouble::new("missing", "it is missing or empty"),
+        Sight::Foreign(why) => Trouble::new("foreign", why),
+        Sight::Marked(_) => Trouble::new("foreign", "another node is in its place"),
+        Sight::InUse => Trouble::new("foreign", "another regenfs process is using it"),
+        Sight::Unreachable(error) if error.kind() == io::ErrorKind::TimedOut => Trouble::new("slow", error),
+        Sight::Unreachable(error) if error.kind() == crate::node::GONE => Trouble::new("missing", error),
+        Sight::Unreachable(error) => Trouble::new("unreachable", error),
+    }
+}
+
+impl Array {
+    /// Looks at the places that are due, and acts on what it finds.
+    pub fn probe(&self, policy: Policy) {
+        let _probing = self.probing.lock();
+        let due = self.due_places(policy.thorough);
+        let mut calls = Calls::new();
+        for (place, link) in &due {
+            let (seated, runtime) = (link.is_some(), Arc::clone(&self.runtime));
+            calls.start(place, move |place| {
+                let start = runtime.now();
+                let finding = if seated {
+                    Finding::Checked(place.node.check().and_then(|()| place.measure()))
+                } else {
+                    Finding::Seen(sight::look(place))
+                };
+                *place.probed_since.lock() = None;
+                (finding, runtime.since(start))
+            });
+        }
+        let patience = due.iter().map(|(place, _)| place.allowance(0)).max().unwrap_or_default();
+        for ((place, link), result) in due.iter().zip(calls.finish_within(patience)) {
+            match (result, link) {
+                (Some((Finding::Checked(result), _)), Some(link)) => self.on_checked(link, result),
+                (Some((Finding::Seen(sight), took)), _) if took <= place.allowance(0) => {
+                    self.on_seen(place, &sight, policy);
+                }
+                (_, Some(link)) => self.on_late(link, true),
+                _ => {}
+            }
+        }
+        if let Some(delay) = policy.spare_delay.filter(|_| policy.rebuild) {
+            self.call_in_spare(delay);
+        }
+    }
+
+    fn due_places(&self, thorough: bool) -> Vec<(Arc<Place>, Option<Arc<Link>>)> {
+        let now = self.runtime.now();
+        let (mut due, mut stuck) = (Vec::new(), Vec::new());
+        let mut roster = self.roster.lock();
+        let links: Vec<_> = roster.posts.iter().map(|post| roster.seated_at(&post.place)).collect();
+        for (post, link) in roster.posts.iter_mut().zip(links) {
+            let mut probed_since = post.place.probed_since.lock();
+            if let Some(since) = *probed_since {
+                stuck.extend(link.filter(|_| now > since + 2 * post.place.allowance(0)));
+                continue;
+            }
+            // A call from before it was set aside must not land after it is taken back.
+            let busy = link.is_none() && post.place.pool.unfinished() > 0;
+            if !busy && (thorough || now >= post.next_look) {
+                let pause = match (post.place.node.is_remote(), &link) {
+                    (true, Some(_)) => 30,
+                    (true, None) => 2,
+                    (false, _) => 0,
+                };
+                post.next_look = now + Duration::from_secs(pause);
+                *probed_since = Some(now);
+                due.push((Arc::clone(&post.place), link));
+            }
+        }
+        drop(roster);
+        for link in &stuck {
+            self.on_late(link, false);
+        }
+        due
+    }
+
+    /// A member that lags is set aside, unless the volume cannot do without it.
+    fn on_late(&self, link: &Arc<Link>, first_time: bool) {
+        let roster = self.roster.lock();
+        let dispensable = roster.is_quorum(roster.writable() & !(1 << link.member));
+        drop(roster);
+        if first_time {
+            link.shun(&self.runtime);
+        } else if dispensable {
+            self.set_aside(link, &late());
+        }
+    }
+
+    fn on_checked(&self, link: &Arc<Link>, result: io::Result<()>) {
+        if let Err(error) = result {
+            let kind = match error.kind() {
+                kind @ (crate::node::FENCED | crate::node::GONE | io::ErrorKind::TimedOut) => kind,
+                _ => io::ErrorKind::NotConnected,
+            };
+            return self.set_aside(link, &io::Error::new(kind, error));
+        }
+        let now = self.runtime.now();
+        let mut roster = self.roster.lock();
+        let wanted = (roster.current().share() * self.segment_bytes as f64) as u64;
+        let has_room = link.place.space.lock().is_none_or(|(_, space)| space.free >= wanted);
+        let retry = roster.seats.get(&link.member).is_some_and(|seat| {
+            seat.link.is_some() && seat.trouble.is_some() && has_room && now >= seat.retry_at()
+        });
+        if retry {
+            roster.restore(link.member, now);
+            self.announce("node_returned", &link.place, "is written to again");
+        }
+    }
+
+    fn on_seen(&self, place: &Arc<Place>, sight: &Sight, policy: Policy) {
+        let now = self.runtime.now();
+        let verdict = match sight {
+            Sight::Marked(marks) => match self.take_back(place, marks) {
+                Ok(()) => return,
+                Err(trouble) => {
+                    let _ = link::call(place, |place| Ok(place.node.detach()));
+                    trouble
+                }
+            },
+            _ => None,
+        };
+        let mut roster = self.roster.lock();
+        if let Sight::Unreachable(error) = sight {
+            self.note_fence(&mut roster, place, error);
+        }
+        let Roster { posts, seats, .. } = &mut *roster;
+        let Some(post) = post_of(posts, place) else { return };
+        let is_blank =
+            matches!(sight, Sight::Blank { remains, .. } if remains.is_none_or(|id| id == self.volume));
+        post.blank_since = is_blank.then(|| post.blank_since.unwrap_or(now));
+        let settled = post.blank_since.is_some_and(|since| now >= since + SETTLE);
+        if verdict.is_some() || matches!(sight, Sight::Foreign(_)) {
+            post.next_look = now + Duration::from_secs(2);
+        }
+        let expected =
+            seats.values_mut().find(|seat| seat.link.is_none() && seat.record.location == place.location());
+        let Some(seat) = expected else {
+            post.remark =
+                Some(verdict.map_or_else(|| "it holds no node of this volume".to_owned(), |t| t.why));
+            return;
+        };
+        if verdict.is_some() || !matches!(sight, Sight::Marked(_)) {
+            seat.trouble = Some(verdict.unwrap_or_else(|| absence(&seat.record, sight)));
+        }
+        let (member, due) = (seat.record.clone(), now >= seat.retry_at());
+        let same_home = matches!(sight, Sight::Blank { home, .. } if *home == member.home);
+        // Nodes that cannot be rebuilt are left as they are, in case they come back.
+        let rebuildable = roster.can_rebuild();
+        drop(roster);
+        if policy.rebuild && !self.is_read_only() && settled && due && same_home && rebuildable {
+            self.start_afresh(place, &member);
+        }
+    }
+
+    /// The error is `None` if it is only too early.
+    fn take_back(&self, place: &Arc<Place>, marks: &Marks) -> Result<(), Option<Trouble>> {
+        let refuse = |state, why| Err(Some(Trouble::new(state, why)));
+        let roster = self.roster.lock();
+        if marks.volume != self.volume {
+            return refuse("foreign", "it belongs to another volume");
+        }
+        if marks.root.as_ref().is_some_and(|root| !roster.root.supersedes(root)) {
+            return refuse("forked", "it was written separately from the others, and is left untouched");
+        }
+        let Some(seat) = roster.identify(marks, place.location()).and_then(|id| roster.seats.get(&id)) else {
+            return refuse("foreign", "it was replaced, and is no longer a node of this volume");
+        };
+        if let Some(link) = &seat.link {
+            // Of two nodes that were swapped, one is seen in its new place first.
+            return if link.place.location() == place.location() {
+                Err(None)
+            } else {
+                refuse("foreign", "it is a copy of another node")
+            };
+        }
+        let member = seat.record.id;
+        if self.runtime.now() < seat.retry_at() || roster.fenced {
+            return Err(None);
+        }
+        drop(roster);
+        if !self.is_read_only() {
+            link::call(place, |place| place.node.claim()).map_err(|error| {
+                self.note_fence(&mut self.roster.lock(), place, &error);
+                Some(Trouble::new("unreachable", error))
+            })?;
+        }
+        let mut roster = self.roster.lock();
+        roster.witness(marks);
+        roster.seat(member, place, marks.home, self.runtime.now());
+        self.announce("node_returned", place, "is back, and is being caught up");
+        Ok(())
+    }
+
+    fn start_afresh(&self, place: &Arc<Place>, member: &Member) {
+        let label =
+            Label { volume: self.volume, member: member.id, serial: member.serial, promised: Vec::new() };
+        let home = member.home;
+        let result = link::call(place, move |place| sight::inscribe(place, &label, Some(home)));
+        let mut roster = self.roster.lock();
+        match result {
+            Ok(home) => {
+                roster.forget_contents(member.id);
+                roster.seat(member.id, place, home, self.runtime.now());
+                self.announce("rebuild_started", place, "is being rebuilt in place");
+            }
+            Err(error) => {
+                if let Some(seat) = roster.seats.get_mut(&member.id) {
+                    seat.trouble = Some(Trouble::new("failing", format!("it cannot be rebuilt: {error}")));
+                    seat.setbacks += 1;
+                    seat.tried = self.runtime.now();
+                }
+            }
+        }
+    }
+
+    fn call_in_spare(&self, delay: Duration) {
+        let roster = self.roster.lock();
+        let overdue = roster.seats.values().find(|seat| {
+            seat.link.is_none()
+                && self.runtime.since(seat.since) >= delay.max(2 * SETTLE)
+                && roster.current().members.contains(&seat.record.id)
+        });
+        let spare = roster.posts.iter().find(|post| {
+            post.spare_home.is_some() && post.blank_since.is_some() && roster.seated_at(&post.place).is_none()
+        });
+        let (Some(seat), Some(spare), true) = (overdue, spare, roster.can_rebuild()) else { return };
+        let (member, place, home): (MemberId, _, _) =
+            (seat.record.id, Arc::clone(&spare.place), spare.spare_home);
+        drop(roster);
+        let serial = self.runtime.random();
+        let label = Label { volume: self.volume, member, serial, promised: Vec::new() };
+        let result = link::call(&place, move |place| sight::inscribe(place, &label, home));
+        let mut roster = self.roster.lock();
+        if let Some(post) = post_of(&mut roster.posts, &place) {
+            post.spare_home = None;
+        }
+        match result {
+            Ok(home) => {
+                roster.substitute(member, serial, &place, home, self.runtime.now());
+                self.announce("spare_used", &place, "takes over from a node that stayed away");
+            }
+            Err(error) => self.announce("spare_failed", &place, &format!("cannot serve as a spare: {error}")),
+        }
+    }
+
+    pub(super) fn announce(&self, event: &'static str, place: &Place, what: &str) {
+        self.runtime.emit(event, Some(place.location()), format!("{} {what}", place.location()));
+        self.commit_bell.ring();
+        self.repair_bell.ring();
+    }
+}
+
+fn post_of<'a>(posts: &'a mut [Post], place: &Arc<Place>) -> Option<&'a mut Post> {
+    posts.iter_mut().find(|post| Arc::ptr_eq(&post.place, place))
+}

@@ -1,0 +1,179 @@
+//! The label and the root, which every node holds whole.
+
+use super::MemberId;
+use crate::base::wire::{self, BadFrame, Magic};
+use crate::base::{Buffer, KIB, MIB};
+use crate::code::Definition;
+use bincode::{Decode, Encode};
+use std::fmt;
+
+pub const RECORD_BYTES_MAX: usize = 32 << 20;
+pub const SEGMENT_BYTES_MAX: u64 = 24 * MIB;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Encode, Decode)]
+pub struct VolumeId(pub u64);
+
+impl fmt::Display for VolumeId {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{:016x}", self.0)
+    }
+}
+
+/// A stretch of history with one writer and one set of nodes.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Encode, Decode)]
+pub struct Term {
+    pub number: u64,
+    /// Random, so that two histories that reach the same number still differ.
+    pub id: u64,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Encode, Decode)]
+pub struct Label {
+    pub volume: VolumeId,
+    pub member: MemberId,
+    pub serial: u64,
+    /// The latest terms that this node was asked to take part in.
+    pub promised: Vec<Term>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Encode, Decode)]
+pub struct Member {
+    pub id: MemberId,
+    /// Tells this node from one that it replaced.
+    pub serial: u64,
+    pub location: String,
+    /// The filesystem that the location lay on.
+    pub home: u64,
+    /// As in its label, so that it is recognised however long it stays away.
+    pub promised: Vec<Term>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Encode, Decode)]
+pub struct LayoutRecord {
+    pub id: u32,
+    pub code: Definition,
+    /// The member that plays each node of the code.
+    pub members: Vec<MemberId>,
+    /// Blocks per symbol in a full stripe.
+    pub unit: u16,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Encode, Decode)]
+pub struct Root {
+    /// Features that a reader must know. There are none yet.
+    pub features: Vec<String>,
+    pub volume: VolumeId,
+    pub term: Term,
+    pub sequence: u64,
+    /// Random. Salts the journal that follows this root.
+    pub generation: u64,
+    /// Set by a clean shutdown: no journal follows.
+    pub closed: bool,
+    /// The members that this root and its journal are written to.
+    pub writers: u64,
+    /// The latest terms that this root descends from, each with its last sequence number.
+    pub lineage: Vec<(Term, u64)>,
+    /// Terms that are known never to have acknowledged anything.
+    pub abandoned: Vec<Term>,
+    pub members: Vec<Member>,
+    /// New segments use the last. The others remain until no segment does.
+    pub layouts: Vec<LayoutRecord>,
+    pub segment_bytes: u32,
+    pub journal_bytes: u32,
+    /// What the layers above need to find their state.
+    pub payload: Vec<u8>,
+}
+
+impl Root {
+    /// Whether `other` holds nothing acknowledged that this root lacks.
+    pub fn supersedes(&self, other: &Root) -> bool {
+        let horizon = self.lineage.first().map_or(0, |(term, _)| term.number);
+        if other.term.number < horizon {
+            return self.members.iter().any(|member| member.promised.contains(&other.term));
+        }
+        let known = |&(term, sequence): &(Term, u64)| {
+            // A crash may have left one more root on some nodes.
+            let covers = |&(ours, last): &(Term, u64)| ours == term && sequence <= last.saturating_add(1);
+            term.number < horizon
+                || covers(&(self.term, self.sequence))
+                || self.lineage.iter().any(covers)
+                || self.abandoned.contains(&term)
+        };
+        other.lineage.iter().all(known) && known(&(other.term, other.sequence))
+    }
+}
+
+/// Stored twice over in one object, so that one bad sector does not take it away.
+pub trait Record: Encode + Decode<()> {
+    const MAGIC: Magic;
+
+    /// The feature that this program lacks, if the record needs one.
+    fn unknown_feature(_body: &[u8]) -> Option<String> {
+        None
+    }
+
+    fn is_well_formed(&self) -> bool;
+
+    fn to_object(&self) -> Buffer {
+        let copy = Buffer::padded(&wire::frame(Self::MAGIC, 0, &wire::encode(self)));
+        Buffer::padded(&copy.repeat(2))
+    }
+
+    /// `Ok(None)` if both copies are damaged. The error names what a later release would be needed for.
+    fn from_object(object: &[u8]) -> Result<Option<Self>, String> {
+        for copy in [object, &object[object.len() / 2..]] {
+            match wire::unframe(Self::MAGIC, 0, copy) {
+                Err(BadFrame::Newer(version)) => return Err(format!("format version {version}")),
+                Err(BadFrame::Damaged) => {}
+                Ok(body) => {
+                    if let Some(feature) = Self::unknown_feature(body) {
+                        return Err(format!("the feature {feature:?}"));
+                    }
+                    return Ok(wire::decode(body, "a record").ok().filter(Self::is_well_formed));
+                }
+            }
+        }
+        Ok(None)
+    }
+}
+
+/// Leaves room to count on without overflow.
+const COUNT_MAX: u64 = 1 << 62;
+
+impl Record for Label {
+    const MAGIC: Magic = *b"RGNL";
+
+    fn is_well_formed(&self) -> bool {
+        self.promised.iter().all(|term| term.number < COUNT_MAX)
+    }
+}
+
+impl Record for Root {
+    const MAGIC: Magic = *b"RGNR";
+
+    fn unknown_feature(body: &[u8]) -> Option<String> {
+        wire::decode::<Vec<String>>(body, "a root").ok()?.into_iter().next()
+    }
+
+    fn is_well_formed(&self) -> bool {
+        let distinct = |ids: &[MemberId]| {
+            let mask = ids.iter().try_fold(0, |mask, &id| Some(mask | 1_u64.checked_shl(id.into())?));
+            mask.filter(|mask| mask.count_ones() as usize == ids.len())
+        };
+        let ids: Vec<_> = self.members.iter().map(|member| member.id).collect();
+        let Some(members) = distinct(&ids) else { return false };
+        let layout = |layout: &LayoutRecord| {
+            layout.code.is_well_formed()
+                && layout.code.placement().len() == layout.members.len()
+                && distinct(&layout.members).is_some_and(|used| used & !members == 0)
+                && (1..=1024).contains(&layout.unit)
+                && layout.id < u32::MAX
+        };
+        (1..=16).contains(&self.layouts.len())
+            && self.layouts.iter().all(layout)
+            && self.term.number.max(self.sequence) < COUNT_MAX
+            && (16 * KIB..=SEGMENT_BYTES_MAX).contains(&self.segment_bytes.into())
+            && (4 * KIB..=16 * MIB).contains(&self.journal_bytes.into())
+            && self.journal_bytes.is_multiple_of(4096)
+    }
+}

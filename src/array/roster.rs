@@ -1,0 +1,339 @@
+//! Who is attached where, who may be written to, and whether they are enough.
+
+use super::layout::Layout;
+use super::link::{Counters, Link, Place};
+use super::records::{Label, Member, Root, Term};
+use super::sight::Marks;
+use super::{Array, MemberId};
+use crate::base::{Error, Result, Runtime};
+use crate::code::mask;
+use crate::node::{FENCED, GONE};
+use std::collections::{BTreeMap, BTreeSet};
+use std::io::{self, ErrorKind};
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+const HISTORY_MAX: usize = 128;
+const PROMISES_MAX: usize = 16;
+
+/// Why a member is not written to.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Trouble {
+    pub state: &'static str,
+    pub why: String,
+}
+
+impl Trouble {
+    pub fn new(state: &'static str, why: impl std::fmt::Display) -> Self {
+        Self { state, why: why.to_string() }
+    }
+}
+
+pub struct Seat {
+    pub record: Member,
+    /// Present while it can be read.
+    pub link: Option<Arc<Link>>,
+    /// Absent while it can be written.
+    pub trouble: Option<Trouble>,
+    /// Whether a root was published to it since it was last in trouble.
+    pub has_root: bool,
+    pub counters: Arc<Counters>,
+    /// When it last went from well to troubled, or back.
+    pub since: Duration,
+    /// When it last had a setback.
+    pub tried: Duration,
+    /// Setbacks in quick succession. Each doubles the time until it is tried again.
+    pub setbacks: u32,
+}
+
+impl Seat {
+    pub fn new(record: Member, now: Duration) -> Self {
+        let trouble = Some(Trouble::new("missing", "it was not among the nodes listed"));
+        Self {
+            record,
+            link: None,
+            trouble,
+            has_root: false,
+            counters: Arc::default(),
+            since: now,
+            tried: now,
+            setbacks: 0,
+        }
+    }
+
+    pub fn retry_at(&self) -> Duration {
+        let wait = if self.setbacks == 0 { 0 } else { 250 << self.setbacks.min(7) };
+        self.tried + Duration::from_millis(wait)
+    }
+}
+
+/// A listed location, and what the probes remember of it.
+pub struct Post {
+    pub place: Arc<Place>,
+    pub next_look: Duration,
+    pub blank_since: Option<Duration>,
+    /// For a spare, the filesystem that it was on at the mount.
+    pub spare_home: Option<u64>,
+    /// Why it is no member, if it holds none.
+    pub remark: Option<String>,
+}
+
+impl Post {
+    pub fn new(place: Arc<Place>) -> Self {
+        let next_look = Duration::ZERO;
+        Self { place, next_look, blank_since: None, spare_home: None, remark: None }
+    }
+}
+
+pub struct Roster {
+    /// The newest root that may be on any node, without its payload.
+    pub root: Root,
+    pub seats: BTreeMap<MemberId, Seat>,
+    pub posts: Vec<Post>,
+    pub layouts: Vec<Arc<Layout>>,
+    /// The highest term number that any node was seen to have promised.
+    pub promised_max: u64,
+    /// Whether the last root is on all its writers, and they are still exactly the writable members.
+    pub settled: bool,
+    /// Layouts and sets of members that alone hold something which the next root builds on.
+    pub relied: BTreeSet<(u32, u64)>,
+    pub fenced: bool,
+    /// Counts the times that a member came or went.
+    pub changes: u64,
+    pub journal_at: usize,
+    pub journal_records: u64,
+}
+
+impl Roster {
+    pub fn new(root: Root, posts: Vec<Post>, now: Duration) -> Result<Self> {
+        let layouts: Result<Vec<_>> =
+            root.layouts.iter().map(|record| Layout::from_record(record).map(Arc::new)).collect();
+        Ok(Self {
+            seats: root.members.iter().map(|member| (member.id, Seat::new(member.clone(), now))).collect(),
+            layouts: layouts?,
+            promised_max: root.term.number,
+            settled: false,
+            relied: BTreeSet::new(),
+            fenced: false,
+            changes: 0,
+            journal_at: 0,
+            journal_records: 0,
+            posts,
+            root,
+        })
+    }
+
+    pub fn current(&self) -> &Arc<Layout> {
+        &self.layouts[self.layouts.len() - 1]
+    }
+
+    fn members_where(&self, chosen: impl Fn(&Seat) -> bool) -> u64 {
+        mask(self.seats.values().filter(|seat| chosen(seat)).map(|seat| seat.record.id.into()))
+    }
+
+    pub fn readable(&self) -> u64 {
+        self.members_where(|seat| seat.link.is_some())
+    }
+
+    pub fn writable(&self) -> u64 {
+        self.members_where(|seat| seat.trouble.is_none())
+    }
+
+    pub fn links(&self, members: u64) -> Vec<Arc<Link>> {
+        let chosen = self.seats.values().filter(|seat| members >> seat.record.id & 1 == 1);
+        chosen.filter_map(|seat| seat.link.clone()).collect()
+    }
+
+    pub fn seated_at(&self, place: &Arc<Place>) -> Option<Arc<Link>> {
+        let mut links = self.seats.values().filter_map(|seat| seat.link.as_ref());
+        links.find(|link| Arc::ptr_eq(&link.place, place)).cloned()
+    }
+
+    /// Whether writes to these members alone may be acknowledged.
+    pub fn is_quorum(&self, members: u64) -> bool {
+        self.layouts.iter().all(|layout| {
+            let count = (members & layout.member_mask()).count_ones() as usize;
+            2 * count >= layout.members.len() && layout.margin(members).is_some()
+        })
+    }
+
+    pub fn ensure_writable(&self) -> Result<()> {
+        if self.fenced {
+            let why = "another machine has taken over this volume; unmount it here";
+            return Err(Error::Unavailable(why.to_owned()));
+        }
+        let readable = self.readable();
+        let in_reach = |&(id, holders): &(u32, u64)| {
+            let mut layouts = self.layouts.iter().filter(|layout| layout.id == id);
+            layouts.all(|layout| layout.margin(holders & readable).is_some())
+        };
+        if self.is_quorum(self.writable()) && self.relied.iter().all(in_reach) {
+            return Ok(());
+        }
+        let mut troubles = self.seats.values().filter_map(|seat| seat.trouble.as_ref()).peekable();
+        if troubles.peek().is_some() && troubles.all(|trouble| trouble.state == "full") {
+            return Err(Error::NO_SPACE);
+        }
+        let away = self.describe(!self.writable());
+        Err(Error::Unavailable(format!("too few nodes can be written; bring some back:{away}")))
+    }
+
+    /// A line for each of these members.
+    pub fn describe(&self, members: u64) -> String {
+        let chosen = self.seats.values().filter(|seat| members >> seat.record.id & 1 == 1);
+        let line = |seat: &Seat| match &seat.trouble {
+            Some(trouble) => format!("\n  {}: {}", seat.record.location, trouble.why),
+            None => format!("\n  {}", seat.record.location),
+        };
+        chosen.map(line).collect()
+    }
+
+    /// The member that a node of this volume is. One whose label is lost is known by its location.
+    pub fn identify(&self, marks: &Marks, location: &str) -> Option<MemberId> {
+        let is = |member: &Member| match (&marks.label, &marks.root) {
+            (Some(label), _) => label.serial == member.serial,
+            (None, Some(root)) => {
+                root.members.iter().any(|then| then.location == location && then.serial == member.serial)
+            }
+            (None, None) => false,
+        };
+        self.seats.values().map(|seat| &seat.record).find(|member| is(member)).map(|member| member.id)
+    }
+
+    /// Takes over the promises of a node whose root this history supersedes.
+    pub fn witness(&mut self, marks: &Marks) {
+        for &term in marks.label.iter().flat_map(|label| &label.promised) {
+            self.promised_max = self.promised_max.max(term.number);
+            // It was asked to take part and holds no root of that term, so the term never began.
+            if marks.root.as_ref().is_some_and(|root| root.term.number < term.number)
+                && term != self.root.term
+                && !self.root.lineage.iter().any(|(ours, _)| *ours == term)
+                && !self.root.abandoned.contains(&term)
+            {
+                push_bounded(&mut self.root.abandoned, term, HISTORY_MAX);
+            }
+        }
+    }
+
+    pub fn seat(&mut self, member: MemberId, place: &Arc<Place>, home: u64, now: Duration) {
+        let Some(seat) = self.seats.get_mut(&member) else { return };
+        let (place, counters) = (Arc::clone(place), Arc::clone(&seat.counters));
+        place.location().clone_into(&mut seat.record.location);
+        seat.record.home = home;
+        let link =
+            Link { member, place, counters, since: self.changes, cut: false.into(), slow_until_ms: 0.into() };
+        if let Some(old) = seat.link.replace(Arc::new(link)) {
+            old.cut.store(true, Relaxed);
+        }
+        self.restore(member, now);
+    }
+
+    /// Lets an attached member be written to.
+    pub fn restore(&mut self, member: MemberId, now: Duration) {
+        if let Some(seat) = self.seats.get_mut(&member) {
+            (seat.trouble, seat.has_root, seat.since) = (None, false, now);
+            self.unsettle();
+        }
+    }
+
+    /// Makes the next commit begin a new term.
+    pub fn unsettle(&mut self) {
+        self.settled = false;
+        self.changes += 1;
+    }
+
+    /// Whether the attached members can decode, so that a blank one could be filled.
+    pub fn can_rebuild(&self) -> bool {
+        !self.fenced && self.layouts.iter().all(|layout| layout.margin(self.readable()).is_some())
+    }
+
+    /// Seats another node as `member`. The old one is no longer watched, or recognised.
+    pub fn substitute(
+        &mut self,
+        member: MemberId,
+        serial: u64,
+        place: &Arc<Place>,
+        home: u64,
+        now: Duration,
+    ) {
+        let Some(seat) = self.seats.get_mut(&member) else { return };
+        self.posts.retain(|post| post.place.location() != seat.record.location);
+        (seat.record.serial, seat.setbacks) = (serial, 0);
+        self.forget_contents(member);
+        self.seat(member, place, home, now);
+    }
+
+    /// Notes that a member starts again with nothing.
+    pub fn forget_contents(&mut self, member: MemberId) {
+        self.relied = self.relied.iter().map(|&(id, holders)| (id, holders & !(1 << member))).collect();
+    }
+
+    /// Opens a term for the writable members, and returns the label for each.
+    pub fn invite(&mut self, runtime: &Runtime) -> (Term, BTreeMap<MemberId, Label>) {
+        self.promised_max += 1;
+        let term = Term { number: self.promised_max, id: runtime.random() };
+        let volume = self.root.volume;
+        let invite = |seat: &mut Seat| {
+            let Member { id, serial, promised, .. } = &mut seat.record;
+            push_bounded(promised, term, PROMISES_MAX);
+            (*id, Label { volume, member: *id, serial: *serial, promised: promised.clone() })
+        };
+        (term, self.seats.values_mut().filter(|seat| seat.trouble.is_none()).map(invite).collect())
+    }
+
+    /// Call once every writer has promised `term`.
+    pub fn enter(&mut self, term: Term, writers: u64) {
+        let root = &mut self.root;
+        push_bounded(&mut root.lineage, (root.term, root.sequence), HISTORY_MAX);
+        (root.term, root.writers) = (term, writers);
+        root.members = self.seats.values().map(|seat| seat.record.clone()).collect();
+        root.layouts = self.layouts.iter().map(|layout| layout.record()).collect();
+    }
+}
+
+fn push_bounded<T>(list: &mut Vec<T>, item: T, len_max: usize) {
+    list.push(item);
+    list.drain(..list.len().saturating_sub(len_max));
+}
+
+impl Array {
+    /// One node that a later writer has claimed ends all writing for good.
+    pub(super) fn note_fence(&self, roster: &mut Roster, place: &Place, error: &io::Error) {
+        if error.kind() == FENCED && !std::mem::replace(&mut roster.fenced, true) {
+            self.runtime.emit("fenced", Some(place.location()), error.to_string());
+        }
+    }
+
+    /// Stops writing to a member after `error`, and reading from it too if it is gone or hangs.
+    pub(super) fn set_aside(&self, link: &Arc<Link>, error: &io::Error) {
+        let (state, readable) = match error.kind() {
+            ErrorKind::StorageFull | ErrorKind::QuotaExceeded => ("full", true),
+            ErrorKind::TimedOut => ("slow", false),
+            ErrorKind::NotFound | GONE => ("missing", false),
+            ErrorKind::NotConnected | ErrorKind::ConnectionAborted | FENCED => ("unreachable", false),
+            _ => ("failing", true),
+        };
+        let now = self.runtime.now();
+        let mut roster = self.roster.lock();
+        self.note_fence(&mut roster, &link.place, error);
+        let Some(seat) = roster.seats.get_mut(&link.member) else { return };
+        if !seat.link.as_ref().is_some_and(|current| Arc::ptr_eq(current, link)) {
+            return;
+        }
+        if !readable {
+            link.cut.store(true, Relaxed);
+            seat.link = None;
+        }
+        if seat.trouble.replace(Trouble::new(state, error)).is_none() {
+            let relapse = now.saturating_sub(seat.since) < Duration::from_secs(60) && state != "missing";
+            (seat.setbacks, seat.since) = (if relapse { seat.setbacks + 1 } else { 1 }, now);
+            seat.tried = now;
+            let location = link.place.location();
+            self.runtime.emit("node_lost", Some(location), format!("{location} is {state}: {error}"));
+        }
+        roster.unsettle();
+        self.commit_bell.ring();
+        self.repair_bell.ring();
+    }
+}

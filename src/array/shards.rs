@@ -1,0 +1,262 @@
+//! Whole shards: encoding, writing, listing and deleting them.
+
+use super::block::{BLOCK, PAYLOAD, Salt};
+use super::fetch::Fetched;
+use super::layout::{Geometry, Layout, Segment, SegmentId, ShardName};
+use super::link::{Calls, Place, late};
+use super::sight::shard_folder;
+use super::{Array, MemberId};
+use crate::base::{Buffer, Error, Result};
+use crate::node::{Entry, PARTIAL};
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+
+/// Segments with consecutive ids share a folder, which is the unit of listing.
+pub const FOLDER_SEGMENTS: u64 = 1024;
+
+/// A segment, ready to be written.
+pub struct Encoded {
+    pub geometry: Geometry,
+    /// The decoded bytes, in signed blocks.
+    pub data: Buffer,
+    /// One parity symbol after the other.
+    parity: Buffer,
+}
+
+impl Encoded {
+    fn parts(&self, node: usize) -> Vec<&[u8]> {
+        let Self { geometry, data, parity } = self;
+        let (code, symbol_bytes) = (&geometry.layout.code, geometry.rows * BLOCK);
+        let mut parts = Vec::new();
+        for &symbol in code.symbols_of(node) {
+            match symbol.checked_sub(code.data_symbols()) {
+                Some(index) => parts.push(&parity[index * symbol_bytes..][..symbol_bytes]),
+                None => parts.extend((0..geometry.stripes()).map(|stripe| {
+                    let rows = geometry.stripe_rows(stripe);
+                    &data[geometry.block_at(symbol, rows.start) * BLOCK..][..rows.len() * BLOCK]
+                })),
+            }
+        }
+        parts
+    }
+}
+
+/// What one member holds in one folder.
+#[derive(Default)]
+pub struct Listing {
+    pub sizes: BTreeMap<ShardName, u64>,
+    /// Shards that were begun and not finished.
+    pub partial: Vec<ShardName>,
+}
+
+fn parse_name(name: &str) -> Option<ShardName> {
+    let (id, stamp) = name.split_once('-')?;
+    let hex = |text| u64::from_str_radix(text, 16).ok();
+    Some(ShardName { id: SegmentId(hex(id)?), stamp: hex(stamp)? })
+}
+
+impl Array {
+    pub fn current_layout(&self) -> Arc<Layout> {
+        Arc::clone(self.roster.lock().current())
+    }
+
+    pub fn layouts(&self) -> Vec<Arc<Layout>> {
+        self.roster.lock().layouts.clone()
+    }
+
+    pub fn geometry(&self, segment: Segment) -> Result<Geometry> {
+        let layout = self.roster.lock().layouts.iter().find(|layout| layout.id == segment.layout).cloned();
+        Geometry::new(segment, layout.ok_or_else(|| Error::malformed("the layout of a segment"))?)
+    }
+
+    /// Names a new set of shards, in the current layout.
+    pub fn new_geometry(&self, id: SegmentId, len: usize) -> Geometry {
+        let layout = self.current_layout();
+        let segment = Segment { id, stamp: self.runtime.random(), layout: layout.id, len: len as u32 };
+        Geometry { rows: len.div_ceil(layout.code.data_symbols() * PAYLOAD), segment, layout }
+    }
+
+    fn folder_path(&self, folder: u64) -> String {
+        format!("{}/{folder:05x}", shard_folder(self.volume))
+    }
+
+    pub(super) fn shard_path(&self, name: ShardName) -> String {
+        format!("{}/{:08x}-{:016x}", self.folder_path(name.id.0 / FOLDER_SEGMENTS), name.id.0, name.stamp)
+    }
+
+    /// Adds parity and checksums to the blocks in `data`, a row at a time while it is in cache.
+    pub fn encode(&self, geometry: Geometry, mut data: Buffer) -> Encoded {
+        let code = &geometry.layout.code;
+        let (width, len) = (code.data_symbols(), geometry.segment.len as usize);
+        let (used, padded) = (len / PAYLOAD * BLOCK + len % PAYLOAD, geometry.rows * width * BLOCK);
+        if data.len() < padded {
+            let mut larger = Buffer::new(padded);
+            larger[..used].copy_from_slice(&data[..used]);
+            data = larger;
+        }
+        data[used..padded].fill(0);
+        let salts: Vec<_> = (0..width + code.parity_symbols())
+            .map(|s| Salt::new(self.volume, &geometry.segment, s))
+            .collect();
+        let mut parity = Buffer::new(code.parity_symbols() * geometry.rows * BLOCK);
+        for stripe in 0..geometry.stripes() {
+            let rows = geometry.stripe_rows(stripe);
+            let stripe_data = &mut data[rows.start * width * BLOCK..rows.end * width * BLOCK];
+            for row in rows.clone() {
+                let inputs =
+                    stripe_data.chunks_mut(rows.len() * BLOCK).map(|s| &mut s[(row - rows.start) * BLOCK..]);
+                let outputs = parity.chunks_mut(geometry.rows * BLOCK).map(|s| &mut s[row * BLOCK..]);
+                let mut blocks: Vec<&mut [u8]> = inputs.chain(outputs).collect();
+                let mut payloads: Vec<_> = blocks.iter_mut().map(|block| &mut block[..PAYLOAD]).collect();
+                let (inputs, outputs) = payloads.split_at_mut(width);
+                code.encode(inputs, outputs);
+                for (block, salt) in blocks.iter_mut().zip(&salts) {
+                    salt.sign(row, &mut block[..BLOCK]);
+                }
+            }
+        }
+        Encoded { geometry, data, parity }
+    }
+
+    /// Makes a segment durable on all writable members. Returns those that have it.
+    pub fn write_segment(&self, encoded: &Arc<Encoded>) -> Result<u64> {
+        self.ensure_writable()?;
+        let (geometry, roster) = (&encoded.geometry, self.roster.lock());
+        let links = roster.links(roster.writable() & geometry.layout.member_mask());
+        drop(roster);
+        let holders = self.write_all(&links, geometry.shard_bytes(), |link| {
+            let (encoded, name) = (Arc::clone(encoded), self.shard_path(geometry.segment.name()));
+            let node = geometry.layout.nodes_of(1 << link.member).trailing_zeros() as usize;
+            move |place: &Place| place.node.put(&name, &encoded.parts(node)).and_then(|()| place.measure())
+        });
+        let mut roster = self.roster.lock();
+        // One that has left since may come back empty.
+        let holders =
+            links.iter().filter(|l| l.cut.load(Relaxed)).fold(holders, |all, l| all & !(1 << l.member));
+        if geometry.layout.margin(holders).is_none() {
+            roster.ensure_writable()?;
+            return Err(Error::Unavailable("nodes failed during a write; see `regenfs status`".to_owned()));
+        }
+        roster.relied.insert((geometry.layout.id, holders));
+        // A member that joined meanwhile lacks this shard.
+        roster.changes += u64::from(roster.writable() & geometry.layout.member_mask() != holders);
+        Ok(holders)
+    }
+
+    /// Writes the shards of `members` from symbols that were fetched whole. Returns those that succeeded.
+    pub fn restore_shards(&self, fetched: Fetched, members: u64) -> u64 {
+        let roster = self.roster.lock();
+        let links = roster.links(roster.writable() & members);
+        drop(roster);
+        let (bytes, fetched) = (fetched.geometry.shard_bytes(), Arc::new(fetched));
+        let written = self.write_all(&links, bytes, |link| self.shard_writer(&fetched, link.member));
+        for link in links.iter().filter(|link| written >> link.member & 1 == 1) {
+            link.counters.repair_bytes_written.fetch_add(bytes, Relaxed);
+        }
+        written
+    }
+
+    pub(super) fn shard_writer(
+        &self,
+        fetched: &Arc<Fetched>,
+        member: MemberId,
+    ) -> impl FnOnce(&Place) -> std::io::Result<()> + Send + use<> {
+        let (fetched, name) = (Arc::clone(fetched), self.shard_path(fetched.geometry.segment.name()));
+        move |place| {
+            let layout = &fetched.geometry.layout;
+            let symbols = layout.code.symbols_of(layout.nodes_of(1 << member).trailing_zeros() as usize);
+            let parts: Vec<_> = symbols.iter().map(|&symbol| fetched.blocks(symbol)).collect();
+            place.node.put(&name, &parts).and_then(|()| place.measure())
+        }
+    }
+
+    /// Deletes shards, finished or not, from those of `members` that can be written.
+    pub fn delete_shards(&self, members: u64, names: &[ShardName], partial: bool) {
+        let suffix = if partial { PARTIAL } else { "" };
+        // In small batches, so that each is judged by a fair time limit.
+        for names in names.chunks(16) {
+            self.delete(members, names.iter().map(|&name| self.shard_path(name) + suffix).collect());
+        }
+    }
+
+    /// The folder must be empty, and no new segment may fall into it.
+    pub fn delete_folder(&self, members: u64, folder: u64) {
+        self.delete(members, vec![self.folder_path(folder)]);
+    }
+
+    fn delete(&self, members: u64, paths: Vec<String>) {
+        let roster = self.roster.lock();
+        let links = roster.links(if roster.fenced { 0 } else { roster.writable() & members });
+        drop(roster);
+        let (effort, paths) = (paths.len() as u64 * (1 << 20), Arc::new(paths));
+        self.write_all(&links, effort, |_| {
+            let paths = Arc::clone(&paths);
+            move |place: &Place| {
+                for path in paths.iter() {
+                    match place.node.delete(path) {
+                        Err(error) if error.kind() != std::io::ErrorKind::DirectoryNotEmpty => {
+                            return Err(error);
+                        }
+                        _ => {}
+                    }
+                }
+                place.measure()
+            }
+        });
+    }
+
+    fn list(&self, path: &str) -> Vec<(MemberId, Vec<Entry>)> {
+        let links = self.roster.lock().links(u64::MAX);
+        let mut calls = Calls::new();
+        for link in &links {
+            let path = path.to_owned();
+            calls.start_linked(link, move |place| place.node.list(&path));
+        }
+        let grace = links.iter().map(|link| 2 * link.place.allowance(0)).max().unwrap_or_default();
+        let most = |results: &[Option<_>]| 2 * results.iter().flatten().count() >= results.len();
+        let results = links.iter().zip(calls.finish(super::link::PATIENCE_MAX, grace, most));
+        let listed = results.filter_map(|(link, result)| {
+            let entries = result.unwrap_or_else(|| Err(late()));
+            Some((link.member, entries.inspect_err(|error| self.set_aside(link, error)).ok()?))
+        });
+        listed.collect()
+    }
+
+    /// The folders that any member has.
+    pub fn list_folders(&self) -> BTreeSet<u64> {
+        let entries = self.list(&shard_folder(self.volume)).into_iter().flat_map(|(_, entries)| entries);
+        entries.filter_map(|entry| u64::from_str_radix(&entry.name, 16).ok()).collect()
+    }
+
+    /// The shards in a folder, for each member that answers.
+    pub fn list_shards(&self, folder: u64) -> BTreeMap<MemberId, Listing> {
+        let read = |(member, entries): (MemberId, Vec<Entry>)| {
+            let mut listing = Listing::default();
+            for entry in entries {
+                match (entry.name.strip_suffix(PARTIAL), entry.size) {
+                    (Some(name), _) => listing.partial.extend(parse_name(name)),
+                    (None, Some(size)) => {
+                        listing.sizes.extend(parse_name(&entry.name).map(|name| (name, size)))
+                    }
+                    (None, None) => {}
+                }
+            }
+            (member, listing)
+        };
+        self.list(&self.folder_path(folder)).into_iter().map(read).collect()
+    }
+
+    /// Takes one segment in which a read met damage, with the members that hold the damage.
+    pub fn take_damaged(&self) -> Option<(SegmentId, u64)> {
+        self.damaged.lock().pop_first()
+    }
+
+    /// Drops the reports about a segment that has just been dealt with.
+    pub fn forget_damage(&self, id: SegmentId, members: u64) {
+        let mut damaged = self.damaged.lock();
+        if let Some(rest) = damaged.remove(&id).map(|all| all & !members).filter(|&rest| rest != 0) {
+            damaged.insert(id, rest);
+        }
+    }
+}

@@ -1,0 +1,122 @@
+//! Looking at a place to learn what is there, without writing to it.
+
+use super::link::Place;
+use super::records::{Label, RECORD_BYTES_MAX, Record, Root, VolumeId};
+use crate::node::{IN_USE, JOURNAL, LABEL, Node, PARTIAL, ROOT, found};
+use std::io;
+
+pub enum Sight {
+    /// It bears a label, a root or both. The node is left attached.
+    Marked(Box<Marks>),
+    /// Missing, empty, or holding only what remains of a node of the volume `remains`.
+    Blank {
+        home: u64,
+        remains: Option<VolumeId>,
+    },
+    /// Not ours to touch, for the reason given.
+    Foreign(String),
+    InUse,
+    Unreachable(io::Error),
+}
+
+pub struct Marks {
+    pub volume: VolumeId,
+    pub label: Option<Label>,
+    pub root: Option<Root>,
+    pub home: u64,
+}
+
+/// The folder of shards bears the volume's id, so that its name alone proves whose they are.
+pub fn shard_folder(volume: VolumeId) -> String {
+    format!("shards-{volume}")
+}
+
+pub fn look(place: &Place) -> Sight {
+    let sight = look_attached(place);
+    if !matches!(sight, Sight::Marked(_)) {
+        place.node.detach();
+    }
+    sight
+}
+
+/// As [`look`], but leaves whatever exists attached.
+pub fn look_attached(place: &Place) -> Sight {
+    match examine(place) {
+        Ok(sight) => sight,
+        Err(error) if error.kind() == IN_USE => Sight::InUse,
+        Err(error) if error.kind() == io::ErrorKind::NotADirectory => {
+            Sight::Foreign("it is not a directory".to_owned())
+        }
+        Err(error) => Sight::Unreachable(error),
+    }
+}
+
+fn examine(place: &Place) -> io::Result<Sight> {
+    let node = &*place.node;
+    let home = node.home()?;
+    if found(node.attach())?.is_none() {
+        return Ok(Sight::Blank { home, remains: None });
+    }
+    let entries = node.list("")?;
+    let is_file = |name| entries.iter().any(|entry| entry.name == name && entry.size.is_some());
+    let label = if is_file(LABEL) { read::<Label>(node, LABEL)? } else { Ok(None) };
+    let root = if is_file(ROOT) { read::<Root>(node, ROOT)? } else { Ok(None) };
+    let (label, root) = match (label, root) {
+        (Ok(label), Ok(root)) => (label, root),
+        (Err(needs), _) | (_, Err(needs)) => {
+            return Ok(Sight::Foreign(format!("it uses {needs}, which needs a newer regenfs")));
+        }
+    };
+    if let Some(volume) = label.as_ref().map(|l| l.volume).or(root.as_ref().map(|r| r.volume)) {
+        place.measure()?;
+        let root = root.filter(|root| root.volume == volume);
+        return Ok(Sight::Marked(Box::new(Marks { volume, label, root, home })));
+    }
+
+    let volume_of = |name: &str| u64::from_str_radix(name.strip_prefix("shards-")?, 16).ok();
+    let remains = entries.iter().find_map(|entry| volume_of(&entry.name)).map(VolumeId);
+    // A user's files may be called `label` or `root` too. They are ours only beside our shards.
+    let harmless = |name: &str| match remains {
+        _ if name == "lost+found" => true,
+        None => name.strip_suffix(PARTIAL) == Some(LABEL),
+        Some(volume) => {
+            [LABEL, ROOT, JOURNAL].contains(&name.strip_suffix(PARTIAL).unwrap_or(name))
+                || name == shard_folder(volume)
+        }
+    };
+    Ok(match entries.iter().find(|entry| !harmless(&entry.name)) {
+        Some(entry) => Sight::Foreign(format!("it holds other files, such as {:?}", entry.name)),
+        None => Sight::Blank { home, remains },
+    })
+}
+
+/// A record that a bad sector hides is as good as damaged.
+fn read<R: Record>(node: &dyn Node, name: &str) -> io::Result<Result<Option<R>, String>> {
+    match node.get(name, RECORD_BYTES_MAX) {
+        Ok(object) => Ok(R::from_object(&object)),
+        Err(error) if error.raw_os_error() == Some(libc::EIO) => Ok(Ok(None)),
+        Err(error) => Err(error),
+    }
+}
+
+/// Makes `place` a node with `label`, if it is still blank, and on the filesystem `home` if one is
+/// given. Returns the filesystem that it is on.
+pub fn inscribe(place: &Place, label: &Label, home: Option<u64>) -> io::Result<u64> {
+    let changed = || io::Error::other("it changed while it was being prepared");
+    if home.is_some_and(|home| place.node.home().ok() != Some(home)) {
+        return Err(changed());
+    }
+    place.node.create()?;
+    let now = match look_attached(place) {
+        Sight::Blank { home, remains } if remains.is_none_or(|id| id == label.volume) => home,
+        Sight::Unreachable(error) => return Err(error),
+        _ => return Err(changed()),
+    };
+    if home.is_some_and(|home| home != now) {
+        return Err(changed());
+    }
+    place.node.claim()?;
+    place.node.put(LABEL, &[&label.to_object()])?;
+    place.measure()?;
+    Ok(now)
+}

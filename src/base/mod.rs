@@ -1,0 +1,19 @@
+//! What every layer uses: errors, byte encoding, buffers, time and threads.
+
+pub mod buffer;
+pub mod error;
+pub mod pool;
+pub mod runtime;
+pub mod wire;
+
+pub use buffer::Buffer;
+pub use error::{Error, Result};
+pub use runtime::{Event, Runtime};
+
+pub const KIB: u64 = 1 << 10;
+pub const MIB: u64 = 1 << 20;
+
+/// A size for people to read, such as `1.5 GiB`.
+pub fn human(bytes: u64) -> String {
+    bytesize::ByteSize(bytes).display().iec().to_string()
+}

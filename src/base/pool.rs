@@ -1,0 +1,62 @@
+//! A pool of threads that start when they are first needed.
+
+use super::Runtime;
+use crossbeam_channel::{Receiver, Sender};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
+
+type Job = Box<dyn FnOnce() + Send>;
+
+pub struct Pool {
+    name: &'static str,
+    /// Zero makes the caller run each job.
+    threads_max: usize,
+    threads: AtomicUsize,
+    unfinished: Arc<AtomicUsize>,
+    queue: (Sender<Job>, Receiver<Job>),
+}
+
+impl Pool {
+    pub fn new(runtime: &Runtime, name: &'static str, threads_max: usize) -> Self {
+        Self {
+            name,
+            threads_max: if runtime.has_threads() { threads_max } else { 0 },
+            threads: AtomicUsize::new(0),
+            unfinished: Arc::default(),
+            // Callers wait for their jobs or stop sending them, which bounds the queue.
+            queue: crossbeam_channel::unbounded(),
+        }
+    }
+
+    /// Jobs that are queued or running.
+    pub fn unfinished(&self) -> usize {
+        self.unfinished.load(SeqCst)
+    }
+
+    /// Runs `work`, counts it as finished, and only then hands its result to `deliver`.
+    pub fn spawn<T>(
+        &self,
+        work: impl FnOnce() -> T + Send + 'static,
+        deliver: impl FnOnce(T) + Send + 'static,
+    ) {
+        let unfinished = Arc::clone(&self.unfinished);
+        let wanted = (unfinished.fetch_add(1, SeqCst) + 1).min(self.threads_max);
+        let job = move || {
+            let result = work();
+            unfinished.fetch_sub(1, SeqCst);
+            deliver(result);
+        };
+        if self.threads.load(SeqCst) < wanted {
+            let jobs = self.queue.1.clone();
+            let thread = std::thread::Builder::new().name(self.name.to_owned());
+            if thread.spawn(move || jobs.iter().for_each(|job| job())).is_ok() {
+                self.threads.fetch_add(1, SeqCst);
+            }
+        }
+        if self.threads.load(SeqCst) == 0 {
+            job();
+        } else {
+            let _ = self.queue.0.send(Box::new(job));
+        }
+    }
+}

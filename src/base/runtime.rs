@@ -1,0 +1,110 @@
+//! Time, chance and events. The simulator replaces the first two, which makes its runs repeatable.
+
+use crossbeam_channel::{Receiver, Sender};
+use parking_lot::{Condvar, Mutex};
+use std::hash::{BuildHasher, RandomState};
+use std::sync::Arc;
+use std::time::{Duration, Instant, SystemTime};
+
+/// Something that an operator may want to be told.
+#[derive(Clone, Debug, serde::Serialize)]
+pub struct Event {
+    pub event: &'static str,
+    pub node: Option<String>,
+    pub message: String,
+}
+
+enum Clock {
+    Real(Instant),
+    #[cfg(test)]
+    Simulated(Mutex<Duration>),
+}
+
+pub struct Runtime {
+    clock: Clock,
+    rng: Mutex<fastrand::Rng>,
+    events: (Sender<Event>, Receiver<Event>),
+}
+
+impl Runtime {
+    pub fn real() -> Arc<Self> {
+        Self::new(Clock::Real(Instant::now()), RandomState::new().hash_one(SystemTime::now()))
+    }
+
+    /// Has no threads: all work is done by the caller, and time passes only in `sleep`.
+    #[cfg(test)]
+    pub fn simulated(seed: u64) -> Arc<Self> {
+        Self::new(Clock::Simulated(Mutex::default()), seed)
+    }
+
+    fn new(clock: Clock, seed: u64) -> Arc<Self> {
+        let rng = Mutex::new(fastrand::Rng::with_seed(seed));
+        Arc::new(Self { clock, rng, events: crossbeam_channel::bounded(256) })
+    }
+
+    pub fn has_threads(&self) -> bool {
+        matches!(self.clock, Clock::Real(_))
+    }
+
+    /// Time since the start. It never goes back.
+    pub fn now(&self) -> Duration {
+        match &self.clock {
+            Clock::Real(start) => start.elapsed(),
+            #[cfg(test)]
+            Clock::Simulated(now) => *now.lock(),
+        }
+    }
+
+    pub fn since(&self, earlier: Duration) -> Duration {
+        self.now().saturating_sub(earlier)
+    }
+
+    /// Time since 1970.
+    pub fn wall(&self) -> Duration {
+        if self.has_threads() { SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default() } else { self.now() }
+    }
+
+    pub fn sleep(&self, time: Duration) {
+        match &self.clock {
+            Clock::Real(_) => std::thread::sleep(time),
+            #[cfg(test)]
+            Clock::Simulated(now) => *now.lock() += time,
+        }
+    }
+
+    pub fn random(&self) -> u64 {
+        self.rng.lock().u64(..)
+    }
+
+    /// Logs an event and queues it for the hook. A full queue drops it from the hook only.
+    pub fn emit(&self, event: &'static str, node: Option<&str>, message: String) {
+        tracing::warn!(event, node, detail = message);
+        let _ = self.events.0.try_send(Event { event, node: node.map(str::to_owned), message });
+    }
+
+    pub fn events(&self) -> Receiver<Event> {
+        self.events.1.clone()
+    }
+}
+
+/// Wakes a background thread before its next round is due.
+#[derive(Default)]
+pub struct Bell {
+    rung: Mutex<bool>,
+    wake: Condvar,
+}
+
+impl Bell {
+    pub fn ring(&self) {
+        *self.rung.lock() = true;
+        self.wake.notify_all();
+    }
+
+    pub fn wait(&self, at_most: Duration) {
+        let mut rung = self.rung.lock();
+        if !*rung {
+            self.wake.wait_for(&mut rung, at_most);
+        }
+        *rung = false;
+    }
+}

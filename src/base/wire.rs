@@ -1,0 +1,83 @@
+//! Values as bytes on disk. This is the only module that calls bincode; docs/format.md gives the rules.
+
+use super::{Error, Result};
+use bincode::config::{Configuration, Limit, LittleEndian, Varint};
+use bincode::{Decode, Encode};
+use twox_hash::XxHash3_64;
+
+/// The format version that this program writes, and the newest that it reads.
+pub const VERSION: u32 = 1;
+/// Magic number, version, length and checksum.
+pub const FRAME_HEADER: usize = 20;
+/// What decoding one value may allocate.
+const LIMIT: usize = 64 << 20;
+const CONFIG: Configuration<LittleEndian, Varint, Limit<LIMIT>> = bincode::config::standard().with_limit();
+
+pub type Magic = [u8; 4];
+
+pub fn checksum(salt: u64, bytes: &[u8]) -> u64 {
+    XxHash3_64::oneshot_with_seed(salt, bytes)
+}
+
+/// One salt from several numbers.
+pub fn salt(parts: [u64; 4]) -> u64 {
+    checksum(0, parts.map(u64::to_le_bytes).as_flattened())
+}
+
+pub fn encode_into(value: &impl Encode, bytes: &mut Vec<u8>) {
+    bincode::encode_into_std_write(value, bytes, CONFIG).expect("writing to memory cannot fail");
+}
+
+pub fn encode(value: &impl Encode) -> Vec<u8> {
+    let mut bytes = Vec::with_capacity(64);
+    encode_into(value, &mut bytes);
+    bytes
+}
+
+/// Decodes one value from the front of `bytes`, and moves past it.
+pub fn take<T: Decode<()>>(bytes: &mut &[u8], what: &str) -> Result<T> {
+    let (value, len) = bincode::decode_from_slice(bytes, CONFIG).map_err(|_| Error::malformed(what))?;
+    *bytes = &bytes[len..];
+    Ok(value)
+}
+
+pub fn decode<T: Decode<()>>(mut bytes: &[u8], what: &str) -> Result<T> {
+    take(&mut bytes, what)
+}
+
+/// Wraps `body` in a header that names its kind and version and protects both.
+pub fn frame(magic: Magic, salt: u64, body: &[u8]) -> Vec<u8> {
+    let mut bytes = Vec::with_capacity(FRAME_HEADER + body.len());
+    bytes.extend(magic);
+    bytes.extend([0; 8]);
+    bytes.extend(VERSION.to_le_bytes());
+    bytes.extend((body.len() as u32).to_le_bytes());
+    bytes.extend(body);
+    let sum = checksum(salt, &bytes[12..]);
+    bytes[4..12].copy_from_slice(&sum.to_le_bytes());
+    bytes
+}
+
+#[derive(Debug, PartialEq, Eq)]
+pub enum BadFrame {
+    Damaged,
+    /// Intact, but of this later format version.
+    Newer(u32),
+}
+
+/// The body of the frame at the front of `bytes`.
+pub fn unframe(magic: Magic, salt: u64, bytes: &[u8]) -> Result<&[u8], BadFrame> {
+    let intact = || {
+        let (sum, rest) = bytes.strip_prefix(&magic)?.split_first_chunk()?;
+        let (version, rest) = rest.split_first_chunk()?;
+        let (len, rest) = rest.split_first_chunk()?;
+        let body = rest.get(..u32::from_le_bytes(*len) as usize)?;
+        (checksum(salt, &bytes[12..FRAME_HEADER + body.len()]) == u64::from_le_bytes(*sum))
+            .then_some((u32::from_le_bytes(*version), body))
+    };
+    match intact() {
+        Some((VERSION, body)) => Ok(body),
+        Some((version, _)) if version > VERSION => Err(BadFrame::Newer(version)),
+        _ => Err(BadFrame::Damaged),
+    }
+}

@@ -1,0 +1,279 @@
+//! The commands and their help.
+
+use clap::{CommandFactory, Parser, Subcommand};
+use std::ffi::OsString;
+use std::path::PathBuf;
+
+const OVERVIEW: &str = "\
+Examples:
+  regenfs demo
+  regenfs mount --create /srv/disk{1..6}/regenfs /mnt/safe
+  regenfs status /mnt/safe
+  regenfs unmount /mnt/safe
+
+A NODE is a directory or s3://bucket/prefix. A TARGET is a mountpoint, or the nodes of an unmounted volume.
+
+Exit codes:
+  0  done; for status, healthy
+  1  failed
+  2  wrong usage
+  3  redundancy is reduced, and all data is readable
+  4  some data cannot be read";
+
+const MOUNT_HELP: &str = "\
+Options for -o:
+  ro, allow_other, dev, suid, noexec, sync   as for other filesystems
+  degraded          write although no more than half of the nodes are here
+  rewind            give up synced changes whose journal cannot be read
+  wait=TIME         wait so long for late disks [0s]
+  repair=off        repair only on request
+  repair_rate=SIZE  read at most so much per second for repairs and scrubs
+  spare=NODE        takes over from a node that stays away; may be repeated
+  spare_delay=TIME  how long it must stay away [10min]
+  scrub=TIME|off    time between scrubs [30d]
+  cache=SIZE        memory for caches [96M]
+  on_event=PROGRAM  is run for each event, with JSON on its input
+  metrics=[IP:]PORT serve Prometheus metrics [on 127.0.0.1]
+  log=FILE          instead of /var/log/regenfs or ~/.local/state/regenfs
+
+Examples:
+  regenfs mount --create disks/{1..6} mnt
+  regenfs mount -o allow_other,spare=/srv/disk7/regenfs /srv/disk{1..6}/regenfs /mnt/safe";
+
+/// A filesystem that spreads files over several disks, and rebuilds a lost one by itself.
+#[derive(Parser)]
+#[command(name = "regenfs", version, after_help = OVERVIEW, max_term_width = 110)]
+pub struct Args {
+    #[command(subcommand)]
+    pub command: Command,
+}
+
+#[derive(Subcommand)]
+pub enum Command {
+    /// Make a new volume
+    #[command(
+        after_help = "Examples:\n  regenfs init /srv/disk{1..6}/regenfs\n  regenfs init --code rs:3+2 disks/{1..5}"
+    )]
+    Init {
+        /// Like msr:6,3,4, mbr:6,2,2 or rs:4+2, or just msr, mbr or rs [default: msr where it fits]
+        #[arg(long, value_name = "SPEC")]
+        code: Option<String>,
+        #[arg(required = true, value_name = "NODE")]
+        nodes: Vec<String>,
+    },
+    /// Mount a volume, and leave a daemon that serves and heals it
+    #[command(after_help = MOUNT_HELP, override_usage = "regenfs mount [OPTIONS] <NODE>... <MOUNTPOINT>")]
+    Mount(Mount),
+    /// Unmount, and wait until all data is durable
+    #[command(alias = "umount", after_help = "Example:\n  regenfs unmount /mnt/safe")]
+    Unmount {
+        /// Unmount even if recent changes cannot be saved
+        #[arg(long)]
+        force: bool,
+        mountpoint: PathBuf,
+    },
+    /// Show whether the data is safe, and what to do
+    #[command(
+        after_help = "Examples:\n  regenfs status --watch /mnt/safe\n  regenfs status --json disks/{1..6}"
+    )]
+    Status {
+        /// Print JSON
+        #[arg(long)]
+        json: bool,
+        /// Keep the view up to date until interrupted
+        #[arg(long)]
+        watch: bool,
+        #[arg(required = true)]
+        target: Vec<String>,
+    },
+    /// Rebuild whatever the nodes lack, and wait for it
+    #[command(
+        after_help = "Examples:\n  regenfs repair /mnt/safe\n  regenfs repair -o degraded disks/{1..6}"
+    )]
+    Repair(Tend),
+    /// Verify every block, repair what is bad, and list what is lost
+    #[command(after_help = "Example:\n  regenfs scrub /mnt/safe")]
+    Scrub(Tend),
+    /// Move a dead or living node to a new place
+    #[command(after_help = "Example:\n  regenfs replace /mnt/safe /srv/disk2/regenfs /srv/disk7/regenfs")]
+    Replace {
+        mountpoint: PathBuf,
+        /// Its location, or its index in status
+        old: String,
+        /// A new or empty place. It may be the old path, with a new disk under it
+        new: String,
+    },
+    /// Change the code and the nodes of a mounted volume
+    #[command(after_help = "Example:\n  regenfs reshape --code msr:8,4,5 /mnt/safe /srv/disk{1..8}/regenfs")]
+    Reshape {
+        /// The new code, as for init
+        #[arg(long, value_name = "SPEC")]
+        code: String,
+        mountpoint: PathBuf,
+        /// The complete new list. Nodes that are left out are emptied at the end
+        #[arg(required = true, value_name = "NODE")]
+        nodes: Vec<String>,
+    },
+    /// Change the options repair_rate and repair of a running mount
+    #[command(
+        after_help = "Examples:\n  regenfs set /mnt/safe repair_rate=50M\n  regenfs set /mnt/safe repair=off"
+    )]
+    Set {
+        mountpoint: PathBuf,
+        #[arg(required = true, value_name = "OPTION=VALUE", value_delimiter = ',')]
+        options: Vec<String>,
+    },
+    /// Verify an unmounted volume, down to its index, without writing to it
+    #[command(after_help = "Example:\n  regenfs check /srv/disk{1..6}/regenfs")]
+    Check {
+        /// Print JSON
+        #[arg(long)]
+        json: bool,
+        #[arg(required = true, value_name = "NODE")]
+        nodes: Vec<String>,
+    },
+    /// Copy files out of any nodes that can decode, without mounting them
+    #[command(
+        after_help = "Example:\n  regenfs extract --to rescued --path photos/2025 /srv/disk{1,4,5}/regenfs"
+    )]
+    Extract(Extract),
+    /// Compare the codes, or show one
+    #[command(
+        after_help = "Examples:\n  regenfs codes --disks 10\n  regenfs codes msr:6,3,4\n  regenfs codes --plot tradeoff.svg"
+    )]
+    Codes(Codes),
+    /// Mount a volume in a temporary directory, pull disks, and watch it heal
+    Demo {
+        /// MiB to write
+        #[arg(long, default_value_t = 256, value_parser = clap::value_parser!(u32).range(1..=100_000))]
+        size: u32,
+    },
+    /// Print a completion script for a shell
+    Completions { shell: clap_complete::Shell },
+    /// Print the man page
+    Manual,
+}
+
+#[derive(clap::Args)]
+pub struct Mount {
+    /// First make the volume, if none of the nodes belongs to one
+    #[arg(long)]
+    pub create: bool,
+    /// The code of a volume that --create makes, as for init
+    #[arg(long, value_name = "SPEC")]
+    pub code: Option<String>,
+    /// Stay in the foreground, and log to standard error
+    #[arg(long, short)]
+    pub foreground: bool,
+    /// Mount options, listed below
+    #[arg(short, value_name = "OPTION,...")]
+    pub options: Vec<String>,
+    /// The nodes in any order, then the mountpoint
+    #[arg(required = true, value_name = "NODE... MOUNTPOINT")]
+    pub paths: Vec<String>,
+}
+
+#[derive(clap::Args)]
+pub struct Tend {
+    /// Print JSON
+    #[arg(long)]
+    pub json: bool,
+    /// For an unmounted volume: mount options, such as degraded and repair_rate
+    #[arg(short, value_name = "OPTION,...")]
+    pub options: Vec<String>,
+    #[arg(required = true)]
+    pub target: Vec<String>,
+}
+
+#[derive(clap::Args)]
+pub struct Extract {
+    /// A new or empty directory
+    #[arg(long, value_name = "DIR")]
+    pub to: PathBuf,
+    /// Only this file, or the contents of this directory, of the volume
+    #[arg(long, default_value = "/")]
+    pub path: PathBuf,
+    /// Keep what is left of a damaged file as NAME.damaged, with zeros for what is lost
+    #[arg(long)]
+    pub partial: bool,
+    /// Print JSON
+    #[arg(long)]
+    pub json: bool,
+    #[arg(required = true, value_name = "NODE")]
+    pub nodes: Vec<String>,
+}
+
+#[derive(clap::Args)]
+pub struct Codes {
+    /// Print JSON
+    #[arg(long)]
+    pub json: bool,
+    /// Draw storage against repair traffic
+    #[arg(long, value_name = "FILE.svg")]
+    pub plot: Option<PathBuf>,
+    /// Compare the codes for so many disks
+    #[arg(long, value_name = "N", conflicts_with = "spec")]
+    pub disks: Option<usize>,
+    /// Show this code's layout, coefficients and helpers
+    pub spec: Option<String>,
+}
+
+/// `mount -t fuse.regenfs` runs `regenfs NODES MOUNTPOINT [-n] [-o OPTIONS]`. This makes a `mount` command of that.
+pub fn from_mount_helper(mut args: Vec<OsString>) -> Vec<OsString> {
+    let Some(source) = args
+        .get(1)
+        .and_then(|first| first.to_str())
+        .filter(|first| first.contains('/') && !first.starts_with('-'))
+    else {
+        return args;
+    };
+    // `mount -a` knows by the source whether a line of fstab is mounted.
+    let name = format!("fsname={}", source.replace(',', "\\,"));
+    if let Some(at) = args.iter().position(|arg| arg == "-t") {
+        args.drain(at..args.len().min(at + 2));
+    }
+    args.retain(|arg| !["-n", "-s", "-v"].iter().any(|flag| arg == flag));
+    if args.iter().any(|arg| arg == "-f") {
+        // A dry run.
+        std::process::exit(0);
+    }
+    args.splice(1..1, ["mount".into(), "-o".into(), name.into()]);
+    args
+}
+
+/// Splits at each colon or comma that an absolute path or an `s3://` follows.
+pub fn split_list(mut list: &str) -> Vec<&str> {
+    let mut nodes = Vec::new();
+    let starts_node =
+        |rest: &str| rest.starts_with("s3://") || rest.starts_with('/') && !rest.starts_with("//");
+    while let Some((at, _)) = list.match_indices([':', ',']).find(|(at, _)| starts_node(&list[at + 1..])) {
+        nodes.push(&list[..at]);
+        list = &list[at + 1..];
+    }
+    nodes.push(list);
+    nodes
+}
+
+/// One page for all commands.
+pub fn manual() -> String {
+    let mut command = Args::command().disable_help_subcommand(true);
+    command.build();
+    let (mut page, man) = (Vec::new(), clap_mangen::Man::new(command.clone()));
+    let _ = man
+        .render_title(&mut page)
+        .and(man.render_name_section(&mut page))
+        .and(man.render_synopsis_section(&mut page));
+    let verbatim = |text: &str| {
+        format!(
+            ".nf\n\\&{}\n.fi\n",
+            text.trim_end().replace('\\', "\\e").replace('-', "\\-").replace('\n', "\n\\&")
+        )
+    };
+    let mut page =
+        format!("{}.SH DESCRIPTION\n{}.SH COMMANDS\n", String::from_utf8_lossy(&page), verbatim(OVERVIEW));
+    for sub in command.get_subcommands_mut() {
+        let help = sub.clone().term_width(90).render_long_help().to_string();
+        page.extend([".SS ", sub.get_name(), "\n", &verbatim(&help)]);
+    }
+    page
+}

@@ -1,0 +1,181 @@
+//! `regenfs codes`: what each code costs and survives, worked out from its own plans.
+
+use super::args::Codes;
+use super::report::count;
+use super::table::{table, wrap};
+use super::{plot, say, say_json};
+use crate::base::Result;
+use crate::base::error::Context;
+use crate::code::{Code, Definition, Slot, Spec, mask};
+use serde::Serialize;
+use serde_json::json;
+
+/// The paper's codes, the better ones beyond it, and two baselines.
+const SHOWCASE: &str = "msr:4,2,3 msr:6,3,4 msr:8,4,5 msr:10,5,6 msr:12,6,7 msr:16,8,9 msr:24,12,13 mbr:6,2,2 mbr:7,2,4 \
+    mbr:8,3,3 mbr:10,4,2 mbr:10,4,4 mbr:10,3,4 mbr:12,5,2 mbr:12,5,3 mbr:12,4,3 mbr:16,7,3 mbr:16,6,3 rs:3+3 rs:4+2";
+
+/// Sizes are shares of the data.
+#[derive(Serialize)]
+pub struct Facts {
+    pub code: String,
+    pub nodes: usize,
+    /// The data, as a share of the disks.
+    pub usable: f64,
+    pub tolerates: usize,
+    pub helpers: usize,
+    pub node_stores: f64,
+    pub repair_reads: f64,
+}
+
+fn repair_reads(code: &Code, node: usize) -> Vec<Slot> {
+    code.plan(|slot| slot.node != node, code.symbols_of(node))
+        .map(|plan| plan.reads().to_vec())
+        .unwrap_or_default()
+}
+
+impl Facts {
+    pub fn of(code: &Code) -> Self {
+        let (data, reads) = (code.data_symbols() as f64, repair_reads(code, 0));
+        Self {
+            code: code.to_string(),
+            nodes: code.nodes(),
+            usable: data / code.slots().len() as f64,
+            tolerates: code.tolerates(),
+            helpers: mask(reads.iter().map(|slot| slot.node)).count_ones() as usize,
+            node_stores: code.symbols_per_node() as f64 / data,
+            repair_reads: reads.len() as f64 / data,
+        }
+    }
+}
+
+fn percent(share: f64) -> String {
+    format!("{:.0}%", 100.0 * share)
+}
+
+pub fn summary(code: &Code) -> String {
+    let facts = Facts::of(code);
+    let (usable, reads) = (percent(facts.usable), percent(facts.repair_reads));
+    format!(
+        "{usable} of the space is usable, any {} can be lost, and rebuilding one reads {reads} of the data",
+        count(facts.tolerates as u64, "node")
+    )
+}
+
+pub fn run(args: &Codes) -> Result<()> {
+    let specs = match (&args.spec, args.disks) {
+        (Some(text), _) => vec![Spec::parse(text, None)?],
+        (None, Some(disks)) => Spec::default_for(disks).map(|_| Spec::choices(disks))?,
+        (None, None) => SHOWCASE.split(' ').map(|text| Spec::parse(text, None)).collect::<Result<_, _>>()?,
+    };
+    let codes = specs.into_iter().map(Code::from_spec).collect::<Result<Vec<_>, _>>()?;
+    let facts: Vec<_> = codes.iter().map(Facts::of).collect();
+    if let Some(path) = &args.plot {
+        std::fs::write(path, plot::draw(&facts)).context(format_args!("cannot write {}", path.display()))?;
+    }
+    match (args.spec.is_some(), args.json) {
+        (true, true) => say_json(&details(&codes[0])),
+        (true, false) => say(&describe(&codes[0])),
+        (false, true) => say_json(&facts),
+        (false, false) => say(&compare(&facts, args.disks)),
+    }
+    Ok(())
+}
+
+fn compare(all: &[Facts], disks: Option<usize>) -> String {
+    let default = disks.and_then(|disks| Spec::default_for(disks).ok()).map(|spec| spec.to_string());
+    let row = |facts: &Facts| {
+        let name = format!(
+            "{}{}",
+            facts.code,
+            if default.as_ref() == Some(&facts.code) { " (default)" } else { "" }
+        );
+        let numbers = [facts.tolerates, facts.helpers, facts.nodes].map(|number| number.to_string());
+        let [tolerates, helpers, nodes] = numbers;
+        vec![name, percent(facts.usable), tolerates, percent(facts.repair_reads), helpers, nodes]
+    };
+    let header = ["CODE", "USABLE", "SURVIVES", "REPAIR READS", "HELPERS", "NODES"];
+    let mut text = table(&header, 1, &all.iter().map(row).collect::<Vec<_>>()) + "\n";
+    text += &wrap("", "REPAIR READS is the share of the stored data that is read to rebuild one node.");
+    for (family, when) in [
+        ("msr", "for most uses: half of the disks can be lost, and a rebuild reads little."),
+        (
+            "mbr",
+            "when rebuilds must be cheapest, as over slow links: they only copy. It costs the most space.",
+        ),
+        ("rs", "when space matters most, or no other code fits. A rebuild reads all the data."),
+    ] {
+        if all.iter().any(|facts| facts.code.starts_with(family)) {
+            text += &wrap(&format!("Pick {family:3} "), when);
+        }
+    }
+    text
+}
+
+/// The paper counts symbols from 1.
+fn symbol_name(code: &Code, symbol: usize) -> String {
+    match symbol.checked_sub(code.data_symbols()) {
+        Some(parity) => format!("ρ{}", parity + 1),
+        None => format!("v{}", symbol + 1),
+    }
+}
+
+fn describe(code: &Code) -> String {
+    let names =
+        |symbols: Vec<usize>| symbols.iter().map(|&s| symbol_name(code, s)).collect::<Vec<_>>().join(" ");
+    let row = |node: usize| {
+        let helper = |slot: &Slot| format!("{}:{}", slot.node, symbol_name(code, slot.symbol));
+        let mut reads = repair_reads(code, node);
+        reads.sort_by_key(|slot| slot.node);
+        vec![
+            node.to_string(),
+            names(code.symbols_of(node).to_vec()),
+            reads.iter().map(helper).collect::<Vec<_>>().join(" "),
+        ]
+    };
+    let mut text = wrap("", &format!("{code}: {}.", summary(code))) + "\n";
+    text += &table(
+        &["NODE", "STORES", "REBUILT FROM (helper:symbol)"],
+        3,
+        &(0..code.nodes()).map(row).collect::<Vec<_>>(),
+    );
+    let parity = code.definition().parity();
+    text.extend(["\nParity, over ", field(code), ":\n"]);
+    for (index, row) in parity.iter().enumerate() {
+        let terms =
+            row.iter().enumerate().filter(|(_, value)| value.0 != 0).map(|(symbol, value)| match value.0 {
+                1 => symbol_name(code, symbol),
+                value => format!("{value}·{}", symbol_name(code, symbol)),
+            });
+        text += &wrap(&format!("  ρ{} = ", index + 1), &terms.collect::<Vec<_>>().join(" + "));
+    }
+    text
+}
+
+fn field(code: &Code) -> &'static str {
+    if code.definition().parity().iter().flatten().any(|value| value.0 > 0xff) {
+        "GF(2^16)"
+    } else {
+        "GF(2^8)"
+    }
+}
+
+fn details(code: &Code) -> serde_json::Value {
+    let node = |node: usize| {
+        let reads: Vec<_> = repair_reads(code, node)
+            .iter()
+            .map(|slot| json!({"node": slot.node, "symbol": slot.symbol}))
+            .collect();
+        json!({"node": node, "symbols": code.symbols_of(node), "repair": reads})
+    };
+    let mut value = json!(Facts::of(code));
+    value["field"] = json!(field(code));
+    value["layout"] = (0..code.nodes()).map(node).collect();
+    value["coefficients"] = match code.definition() {
+        Definition::Msr { zeta } | Definition::Mbr { zeta, .. } => json!(zeta),
+        Definition::Rs { parity } => json!(parity),
+    };
+    if let Definition::Mbr { edges, .. } = code.definition() {
+        value["edges"] = json!(edges);
+    }
+    value
+}

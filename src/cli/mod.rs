@@ -1,0 +1,84 @@
+//! The command line: arguments and output.
+
+mod args;
+mod codes;
+mod demo;
+mod mount;
+mod plot;
+mod report;
+mod table;
+mod tend;
+
+use crate::base::{Error, Result};
+use crate::node::location;
+use args::{Args, Command};
+use clap::{CommandFactory, Parser};
+use std::io::Write;
+use std::process::ExitCode;
+
+/// Runs the `regenfs` program with the process's arguments.
+pub fn main() -> ExitCode {
+    let args = Args::parse_from(args::from_mount_helper(std::env::args_os().collect()));
+    ExitCode::from(run(args.command).unwrap_or_else(|error| {
+        note(&error.to_string());
+        match error {
+            Error::Usage(_) => 2,
+            Error::Unreadable(_) => 4,
+            _ => 1,
+        }
+    }))
+}
+
+/// Returns the exit code.
+fn run(command: Command) -> Result<u8> {
+    match command {
+        Command::Init { code, nodes } => mount::init(code.as_deref(), &locations(&nodes)?).map(|()| 0),
+        Command::Mount(args) => mount::mount(&args),
+        Command::Unmount { force, mountpoint } => mount::unmount(&mountpoint, force).map(|()| 0),
+        Command::Status { json, watch, target } => tend::status(&target, json, watch),
+        Command::Repair(args) => tend::repair(&args),
+        Command::Scrub(args) => tend::scrub(&args),
+        Command::Replace { mountpoint, old, new } => tend::replace(&mountpoint, &old, &new),
+        Command::Reshape { code, mountpoint, nodes } => tend::reshape(&mountpoint, code, locations(&nodes)?),
+        Command::Set { mountpoint, options } => tend::set(&mountpoint, options),
+        Command::Check { json, nodes } => tend::check(&locations(&nodes)?, json),
+        Command::Extract(args) => tend::extract(&args),
+        Command::Codes(args) => codes::run(&args).map(|()| 0),
+        Command::Demo { size } => demo::run(size).map(|()| 0),
+        Command::Completions { shell } => {
+            let mut script = Vec::new();
+            clap_complete::generate(shell, &mut Args::command(), "regenfs", &mut script);
+            say(&String::from_utf8_lossy(&script));
+            Ok(0)
+        }
+        Command::Manual => {
+            say(&args::manual());
+            Ok(0)
+        }
+    }
+}
+
+/// Prints a result. A reader that has gone away is no error.
+fn say(text: &str) {
+    let _ = writeln!(std::io::stdout(), "{}", text.trim_end());
+}
+
+fn say_json(value: &impl serde::Serialize) {
+    say(&serde_json::to_string_pretty(value).unwrap_or_default());
+}
+
+/// Prints an error or a remark.
+fn note(text: &str) {
+    let lines: Vec<_> = text.lines().map(table::printable).collect();
+    let _ = writeln!(std::io::stderr(), "regenfs: {}", lines.join("\n"));
+}
+
+/// The nodes that a user has listed, one by one or joined as in fstab.
+fn locations(nodes: &[String]) -> Result<Vec<String>> {
+    match nodes {
+        [joined] if !std::path::Path::new(joined).exists() => {
+            args::split_list(joined).into_iter().map(location::normalise).collect()
+        }
+        _ => nodes.iter().map(|node| location::normalise(node)).collect(),
+    }
+}

@@ -1,0 +1,146 @@
+//! Status, findings and progress, for people.
+
+use super::table::{printable, table, width, wrap};
+use crate::array::NodeReport;
+use crate::base::human;
+use crate::daemon::extract::Extracted;
+use crate::daemon::inspect::{Findings, NodeFindings};
+use crate::daemon::status::{State, Status};
+use crate::repair::Progress;
+use console::style;
+use std::time::Duration;
+
+pub fn count(number: u64, thing: &str) -> String {
+    format!("{number} {thing}{}", if number == 1 { "" } else { "s" })
+}
+
+fn headline(state: State, text: &str) -> String {
+    let name = style(state.name()).bold();
+    let name = match state {
+        State::Healthy => name.green(),
+        State::Degraded | State::Rebuilding => name.yellow(),
+        State::Unreadable => name.red(),
+    };
+    wrap("", &format!("{name}: {text}"))
+}
+
+fn node_state(state: &str) -> String {
+    match state {
+        "ok" => style(state).green(),
+        "rebuilding" | "behind" | "slow" | "full" => style(state).yellow(),
+        _ => style(state).red(),
+    }
+    .to_string()
+}
+
+pub fn pace(task: &Progress) -> String {
+    let left = task
+        .seconds_left
+        .map(|seconds| format!(", {} left", humantime::format_duration(Duration::from_secs(seconds.max(1)))));
+    format!("at {}/s{}", human(task.bytes_per_second), left.unwrap_or_default())
+}
+
+fn progress(task: &Progress) -> String {
+    let share = task.done_bytes as f64 / task.total_bytes.max(1) as f64;
+    let room = width().saturating_sub(16).min(40);
+    let done = (share * room as f64) as usize;
+    format!("{:8} {}{} {:3.0}%\n", task.task, "█".repeat(done), "░".repeat(room - done), 100.0 * share)
+        + &wrap(
+            "         ",
+            &format!("{} of {} {}", human(task.done_bytes), human(task.total_bytes), pace(task)),
+        )
+}
+
+pub fn status(status: &Status) -> String {
+    let margin = match (status.state, status.tolerates as u64) {
+        (State::Unreadable, _) => "some data cannot be read.".to_owned(),
+        (_, 0) => "all data is readable, but no more nodes can be lost.".to_owned(),
+        (State::Healthy, nodes) => format!("all data is safe, and any {} can be lost.", count(nodes, "node")),
+        (_, nodes) => format!("all data is readable, and any {} can be lost.", count(nodes, "more node")),
+    };
+    let mut text = headline(status.state, &margin);
+    if !status.code.is_empty() {
+        let space = format!("{} of files, {} free", human(status.data_bytes), human(status.available_bytes));
+        text += &wrap("", &format!("{} on {} nodes, {space}", status.code, status.nodes.len()));
+    }
+    let some = |bytes: Option<u64>| bytes.filter(|&bytes| bytes > 0).map_or_else(|| "-".to_owned(), human);
+    let row = |node: &NodeReport| {
+        vec![
+            node.index.to_string(),
+            printable(&node.path),
+            node_state(&node.state),
+            some(Some(node.repair_bytes_read)),
+            format!("{}/{}/{}", node.read_errors, node.write_errors, node.checksum_errors),
+            node.free_bytes.map_or_else(|| "-".to_owned(), human),
+            some(Some(node.repair_bytes_written)),
+        ]
+    };
+    let header = ["#", "NODE", "STATE", "REPAIR SENT", "ERR R/W/SUM", "FREE", "REBUILT"];
+    text.extend(["\n", &table(&header, 3, &status.nodes.iter().map(row).collect::<Vec<_>>())]);
+    text.extend(status.spares.iter().map(|spare| wrap("spare: ", &printable(spare))));
+    text.extend(status.tasks.iter().map(|task| format!("\n{}", progress(task))));
+    text.extend(
+        status.repair.rate_limit.map(|rate| wrap("", &format!("Repairs read at most {}/s.", human(rate)))),
+    );
+    text.push('\n');
+    text.extend(
+        status
+            .advice
+            .iter()
+            .flat_map(|advice| advice.lines())
+            .map(|line| wrap("→ ", &printable(line.trim()))),
+    );
+    if status.advice.is_empty() {
+        text += if status.state == State::Healthy { "Nothing to do.\n" } else { "Ask again in a moment.\n" };
+    }
+    text
+}
+
+pub fn findings(findings: &Findings) -> String {
+    let bad = findings.nodes.iter().map(|node| node.found.bad_blocks + node.found.bad_records).sum();
+    let summary =
+        format!("checked {}, and found {}.", human(findings.bytes_checked), count(bad, "bad block"));
+    let row = |NodeFindings { index, path, state, found }: &NodeFindings| {
+        let numbers =
+            [found.bad_blocks.to_string(), found.bad_records.to_string(), human(found.repaired_bytes)];
+        [index.to_string(), printable(path), node_state(state)].into_iter().chain(numbers).collect()
+    };
+    let mut text = headline(findings.state, &summary);
+    if !findings.nodes.is_empty() {
+        let header = ["#", "NODE", "STATE", "BAD BLOCKS", "BAD RECORDS", "REWRITTEN"];
+        text.extend(["\n", &table(&header, 3, &findings.nodes.iter().map(row).collect::<Vec<_>>())]);
+    }
+    text.extend(
+        findings.problems.iter().flat_map(|problem| problem.lines()).map(|line| printable(line) + "\n"),
+    );
+    if findings.unrecoverable_count > 0 {
+        let files = count(findings.unrecoverable_count, "file");
+        text.extend([
+            "\n",
+            &wrap(
+                "",
+                &format!(
+                    "{files} cannot be read in full. Bring back missing nodes, or restore from a backup:"
+                ),
+            ),
+        ]);
+        text.extend(findings.unrecoverable.iter().map(|path| format!("  {}\n", printable(path))));
+    } else if findings.state == State::Degraded {
+        text += "\nAll files can be read. `regenfs status` tells how to restore the redundancy, and `regenfs scrub` mends bad blocks.\n";
+    }
+    text
+}
+
+pub fn extracted(report: &Extracted) -> String {
+    let mut text = format!("Extracted {}, {}.\n", count(report.files, "file"), human(report.bytes));
+    for (what, failures) in [("not recovered", &report.unrecoverable), ("not written", &report.unwritten)] {
+        text.extend(failures.iter().map(|failure| {
+            format!("{what}: {}: {}\n", printable(&failure.path), printable(&failure.reason))
+        }));
+    }
+    if report.attributes_refused > 0 {
+        let files = count(report.attributes_refused, "file");
+        text.extend([&files, " did not get their owner or all extended attributes; root can set those.\n"]);
+    }
+    text
+}

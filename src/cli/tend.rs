@@ -1,0 +1,230 @@
+//! The commands that look after a volume, mounted or not.
+
+use super::args::{Extract, Tend};
+use super::{locations, mount, note, report, say, say_json};
+use crate::base::{Error, Result};
+use crate::daemon::control::{Request, ask};
+use crate::daemon::inspect::Findings;
+use crate::daemon::options::Options;
+use crate::daemon::status::{State, Status};
+use crate::daemon::{Volume, extract as extraction};
+use crate::fuse::mount::Mounted;
+use crate::node::location;
+use crate::repair::Progress;
+use indicatif::{ProgressBar, ProgressStyle};
+use serde::de::DeserializeOwned;
+use std::path::Path;
+use std::time::Duration;
+
+enum Target {
+    Mounted(Mounted),
+    Nodes(Vec<String>),
+}
+
+fn target(args: &[String]) -> Result<Target> {
+    let nodes = locations(args)?;
+    let [only] = &nodes[..] else { return Ok(Target::Nodes(nodes)) };
+    if let Some(mounted) =
+        Mounted::all().into_iter().rfind(|mounted| Path::new(only).starts_with(&mounted.path))
+    {
+        return Ok(Target::Mounted(mounted));
+    }
+    if location::is_url(only) || Path::new(only).join(crate::node::LABEL).exists() {
+        return Ok(Target::Nodes(nodes));
+    }
+    Err(Error::Refused(format!(
+        "no volume is mounted at {only}; name a mountpoint, or all nodes of an unmounted volume"
+    )))
+}
+
+/// Runs `work`, with a progress bar if standard error is a terminal.
+pub fn with_progress<T: Send>(progress: impl Fn() -> Vec<Progress>, work: impl FnOnce() -> T + Send) -> T {
+    let template = "{msg:8} {wide_bar} {bytes}/{total_bytes} {prefix}";
+    let bar = ProgressBar::no_length()
+        .with_style(ProgressStyle::with_template(template).unwrap_or(ProgressStyle::default_bar()));
+    if bar.is_hidden() {
+        return work();
+    }
+    std::thread::scope(|scope| {
+        let worker = scope.spawn(work);
+        while !worker.is_finished() {
+            if let Some(task) = progress().pop() {
+                bar.set_length(task.total_bytes);
+                bar.set_position(task.done_bytes);
+                bar.set_prefix(report::pace(&task));
+                bar.set_message(task.task);
+            }
+            std::thread::sleep(Duration::from_millis(50));
+        }
+        bar.finish_and_clear();
+        worker.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))
+    })
+}
+
+pub fn ask_patiently<T: DeserializeOwned + Send>(mounted: &Mounted, request: &Request) -> Result<T> {
+    with_progress(|| ask(mounted, &Request::Progress).unwrap_or_default(), || ask(mounted, request))
+}
+
+/// Opens an unmounted volume for the time of `work`.
+fn offline<T: Send>(
+    nodes: &[String],
+    options: &Options,
+    work: impl FnOnce(&Volume) -> Result<T> + Send,
+) -> Result<T> {
+    let volume = Volume::open_locations(nodes, options)?;
+    for warning in &volume.warnings {
+        note(warning);
+    }
+    let result = with_progress(|| volume.repairer.progress(), || work(&volume));
+    let closed = volume.close();
+    result.and_then(|value| closed.map(|()| value))
+}
+
+/// For looking only. A journal that cannot be read is then something to report, and no obstacle.
+fn looking() -> Options {
+    let mut options = Options::read_only();
+    options.rewind = true;
+    options
+}
+
+fn read_status(target: &Target) -> Result<Status> {
+    match target {
+        Target::Mounted(mounted) => ask(mounted, &Request::Status),
+        Target::Nodes(nodes) => {
+            match offline(nodes, &looking(), |volume| Ok(volume.fresh_status(Duration::MAX))) {
+                Err(Error::Unreadable(why)) => Ok(Status::unopened(nodes, why)),
+                result => result,
+            }
+        }
+    }
+}
+
+pub fn status(args: &[String], json: bool, watch: bool) -> Result<u8> {
+    let (target, terminal) = (target(args)?, console::Term::stdout());
+    loop {
+        let status = read_status(&target)?;
+        if !watch {
+            return Ok(show(&status, json).exit_code());
+        }
+        let text =
+            if json { serde_json::to_string(&status).unwrap_or_default() } else { report::status(&status) };
+        let written = if terminal.is_term() && !json {
+            // Drawing over the last view, instead of clearing it, does not flicker.
+            terminal.write_str(&format!("\x1b[H{}\x1b[J", text.replace('\n', "\x1b[K\n")))
+        } else {
+            terminal.write_line(&text)
+        };
+        if written.is_err() {
+            return Ok(status.state.exit_code());
+        }
+        std::thread::sleep(Duration::from_secs(1));
+    }
+}
+
+fn show(status: &Status, json: bool) -> State {
+    if json {
+        say_json(status)
+    } else {
+        say(&report::status(status))
+    }
+    status.state
+}
+
+pub fn repair(args: &Tend) -> Result<u8> {
+    let status = match target(&args.target)? {
+        Target::Mounted(mounted) => match ask_patiently(&mounted, &Request::Repair) {
+            Err(error) => ask(&mounted, &Request::Status)
+                .ok()
+                .filter(|s: &Status| s.state == State::Unreadable)
+                .ok_or(error)?,
+            Ok(status) => status,
+        },
+        Target::Nodes(nodes) => offline(&nodes, &Options::parse(&args.options)?, |volume| {
+            volume.repairer.repair_now().map(|()| volume.fresh_status(Duration::MAX))
+        })?,
+    };
+    match show(&status, args.json) {
+        // What was written in the meantime is being caught up.
+        State::Healthy | State::Rebuilding if status.nodes.iter().all(|node| node.reason.is_none()) => Ok(0),
+        State::Unreadable => Ok(4),
+        _ => Err(Error::Refused(format!("not all nodes could be repaired. {}", status.advice.join(" ")))),
+    }
+}
+
+fn show_findings(findings: &Findings, json: bool) -> State {
+    if json {
+        say_json(findings)
+    } else {
+        say(&report::findings(findings))
+    }
+    findings.state
+}
+
+pub fn scrub(args: &Tend) -> Result<u8> {
+    let findings = match target(&args.target)? {
+        Target::Mounted(mounted) => ask_patiently(&mounted, &Request::Scrub)?,
+        Target::Nodes(nodes) => {
+            offline(&nodes, &Options::parse(&args.options)?, |volume| volume.scrub(false))?
+        }
+    };
+    Ok(if show_findings(&findings, args.json) == State::Unreadable { 4 } else { 0 })
+}
+
+pub fn check(nodes: &[String], json: bool) -> Result<u8> {
+    let findings = match offline(nodes, &looking(), Volume::check) {
+        Err(Error::Unreadable(why)) => Findings { problems: vec![why], ..Findings::default() },
+        result => result?,
+    };
+    Ok(show_findings(&findings, json).exit_code())
+}
+
+pub fn extract(args: &Extract) -> Result<u8> {
+    let (nodes, to) = (locations(&args.nodes)?, location::resolve(&args.to)?);
+    if let Some(node) = nodes.iter().find(|node| to.starts_with(node)) {
+        return Err(Error::Refused(format!(
+            "{} lies inside the node {node}; extract to another place",
+            to.display()
+        )));
+    }
+    let (extracted, journal_lost) = offline(&nodes, &looking(), |volume| {
+        Ok((extraction::extract(&volume.fs, &args.path, &to, args.partial)?, volume.journal_lost))
+    })?;
+    if args.json {
+        say_json(&extracted)
+    } else {
+        say(&report::extracted(&extracted))
+    }
+    Ok(if journal_lost || !extracted.unrecoverable.is_empty() {
+        4
+    } else {
+        u8::from(!extracted.unwritten.is_empty())
+    })
+}
+
+/// Runs a command that changes the list of nodes.
+fn rearrange(mountpoint: &Path, request: &Request) -> Result<u8> {
+    show(&ask_patiently(&mount::find(mountpoint)?, request)?, false);
+    say("\nFrom now on, mount the volume with the nodes above; fstab and scripts may need the change.");
+    Ok(0)
+}
+
+pub fn replace(mountpoint: &Path, old: &str, new: &str) -> Result<u8> {
+    let is_index = old.parse::<u8>().is_ok();
+    let path = location::normalise(old)?;
+    let status: Status = ask(&mount::find(mountpoint)?, &Request::Status)?;
+    let old =
+        if is_index && !status.nodes.iter().any(|node| node.path == path) { old.to_owned() } else { path };
+    rearrange(mountpoint, &Request::Replace { old, new: location::normalise(new)? })
+}
+
+pub fn reshape(mountpoint: &Path, code: String, nodes: Vec<String>) -> Result<u8> {
+    rearrange(mountpoint, &Request::Reshape { code, nodes })
+}
+
+pub fn set(mountpoint: &Path, options: Vec<String>) -> Result<u8> {
+    let mounted = mount::find(mountpoint)?;
+    options
+        .into_iter()
+        .try_for_each(|option| ask::<Status>(&mounted, &Request::Set { option }).map(drop))
+        .map(|()| 0)
+}

@@ -1,0 +1,105 @@
+//! Scrubbing and checking a whole volume, with what is lost named by path.
+
+use super::Volume;
+use super::status::State;
+use crate::base::{Error, Result};
+use crate::repair::NodeScrub;
+use serde::{Deserialize, Serialize};
+use std::time::Duration;
+
+const PATHS_MAX: usize = 10_000;
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct NodeFindings {
+    pub index: usize,
+    pub path: String,
+    pub state: String,
+    #[serde(flatten)]
+    pub found: NodeScrub,
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Findings {
+    /// After any repairs.
+    pub state: State,
+    pub bytes_checked: u64,
+    pub nodes: Vec<NodeFindings>,
+    pub unrecoverable_count: u64,
+    /// The first of them. Bytes that are not UTF-8 are written like `\xff`.
+    pub unrecoverable: Vec<String>,
+    /// What is wrong in the index, or with the state that was opened.
+    pub problems: Vec<String>,
+}
+
+/// A path as text, with nothing in it lost.
+pub fn path_text(path: &std::path::Path) -> String {
+    let chunks = path.as_os_str().as_encoded_bytes().utf8_chunks();
+    chunks.map(|chunk| format!("{}{}", chunk.valid(), chunk.invalid().escape_ascii())).collect()
+}
+
+impl Volume {
+    /// Verifies every block. Unless the volume is read-only, it repairs all that it can.
+    pub fn scrub(&self, resume: bool) -> Result<Findings> {
+        let writes = self.array.ensure_writable().is_ok();
+        let before = self.array.node_reports();
+        if writes && !resume {
+            self.repairer.repair_now()?;
+        }
+        let scrub = self.repairer.scrub(resume)?;
+        let sound = scrub.loss.is_empty() && self.fresh_status(Duration::MAX).state != State::Unreadable;
+        let (count, paths) =
+            if sound { (0, Vec::new()) } else { self.fs.paths_hit_by(&scrub.loss, PATHS_MAX) };
+        let all_here = self.array.node_reports().iter().all(|node| node.state == "ok");
+        if writes && all_here && !scrub.loss.is_empty() {
+            self.fs.salvage(&scrub.loss)?;
+        }
+        if count == 0 && !resume {
+            self.repairer.forgive_losses();
+        }
+        let status = self.fresh_status(Duration::MAX);
+        let node = |node: &crate::array::NodeReport| {
+            let mut found = scrub.nodes.get(&node.member).copied().unwrap_or_default();
+            let earlier = before.iter().find(|earlier| earlier.member == node.member);
+            found.repaired_bytes =
+                node.repair_bytes_written.saturating_sub(earlier.map_or(0, |e| e.repair_bytes_written));
+            NodeFindings { index: node.index, path: node.path.clone(), state: node.state.clone(), found }
+        };
+        let nodes: Vec<_> = status.nodes.iter().map(node).collect();
+        let bad: u64 = nodes.iter().map(|node| node.found.bad_blocks + node.found.bad_records).sum();
+        let state = match status.state {
+            _ if count > 0 => State::Unreadable,
+            State::Healthy if bad > 0 && !writes => State::Degraded,
+            state => state,
+        };
+        if writes {
+            let message =
+                format!("the scrub found {bad} bad blocks, and {count} files that cannot be recovered");
+            self.array.runtime.emit("scrub_finished", None, message);
+        }
+        let unrecoverable = paths.iter().map(|path| path_text(path)).collect();
+        Ok(Findings {
+            state,
+            bytes_checked: scrub.bytes_checked,
+            nodes,
+            unrecoverable_count: count,
+            unrecoverable,
+            problems: Vec::new(),
+        })
+    }
+
+    /// Scrubs a read-only volume, and checks its index.
+    pub fn check(&self) -> Result<Findings> {
+        let mut findings = self.scrub(false)?;
+        findings.problems = match self.fs.check() {
+            Ok(problems) => problems,
+            Err(error @ (Error::Unreadable(_) | Error::Errno(_))) => {
+                vec![format!("the index cannot be read in full: {error}")]
+            }
+            Err(error) => return Err(error),
+        };
+        if !findings.problems.is_empty() {
+            findings.state = State::Unreadable;
+        }
+        Ok(findings)
+    }
+}

@@ -1,0 +1,16 @@
+//! Ties a mount together: start, background threads, signals, the control socket, alerts and metrics.
+
+pub mod control;
+pub mod extract;
+mod hook;
+pub mod inspect;
+mod logging;
+mod metrics;
+pub mod options;
+mod serve;
+pub mod status;
+mod volume;
+mod workers;
+
+pub use serve::serve;
+pub use volume::{Volume, open_nodes};

@@ -1,0 +1,193 @@
+//! Mount options, and sizes and times as people type them.
+
+use crate::array::Access;
+use crate::base::{Error, MIB, Result};
+use crate::fuse::mount::{MountOption, SessionACL};
+use crate::node::location;
+use std::net::{Ipv4Addr, SocketAddr};
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+/// Options that are for `mount` and `systemd`, or that ask for what is so anyway.
+const TOLERATED: &str = "defaults auto noauto nofail user users nouser owner group _netdev default_permissions \
+    atime noatime relatime norelatime strictatime nostrictatime diratime nodiratime lazytime nolazytime \
+    acl user_xattr nonempty silent loud comment subtype";
+
+#[derive(Clone, Debug)]
+pub struct Options {
+    pub read_only: bool,
+    pub degraded: bool,
+    pub rewind: bool,
+    pub synchronous: bool,
+    pub repair: bool,
+    pub repair_rate: u64,
+    pub cache_bytes: usize,
+    pub spares: Vec<String>,
+    pub spare_delay: Duration,
+    pub scrub_interval: Option<Duration>,
+    pub wait: Duration,
+    pub on_event: Option<PathBuf>,
+    pub metrics: Option<SocketAddr>,
+    pub log: Option<PathBuf>,
+    pub fsname: Option<String>,
+    pub acl: SessionACL,
+    devices: bool,
+    setuid: bool,
+    execute: bool,
+}
+
+impl Default for Options {
+    fn default() -> Self {
+        Self {
+            read_only: false,
+            degraded: false,
+            rewind: false,
+            synchronous: false,
+            repair: true,
+            repair_rate: 0,
+            cache_bytes: 96 << 20,
+            spares: Vec::new(),
+            spare_delay: Duration::from_secs(600),
+            scrub_interval: Some(Duration::from_secs(30 * 24 * 3600)),
+            wait: Duration::ZERO,
+            on_event: None,
+            metrics: None,
+            log: None,
+            fsname: None,
+            acl: SessionACL::Owner,
+            devices: false,
+            setuid: false,
+            execute: true,
+        }
+    }
+}
+
+impl Options {
+    /// Reads lists like `ro,cache=1G`. A comma in a value is written `\,`.
+    pub fn parse(lists: &[String]) -> Result<Self> {
+        let mut options = Self::default();
+        for list in lists {
+            for option in list.replace("\\,", "\0").split(',').map(|option| option.trim().replace('\0', ","))
+            {
+                options.set(&option)?;
+            }
+        }
+        Ok(options)
+    }
+
+    pub fn read_only() -> Self {
+        Self { read_only: true, ..Self::default() }
+    }
+
+    pub fn set(&mut self, option: &str) -> Result<()> {
+        let (name, value) =
+            option.split_once('=').map_or((option, None), |(name, value)| (name.trim(), Some(value.trim())));
+        let path = |value: &str| location::resolve(Path::new(value));
+        match (name, value) {
+            ("ro" | "rw", None) => self.read_only = name == "ro",
+            ("dev" | "nodev", None) => self.devices = name == "dev",
+            ("suid" | "nosuid", None) => self.setuid = name == "suid",
+            ("exec" | "noexec", None) => self.execute = name == "exec",
+            ("sync" | "dirsync" | "async", None) => self.synchronous = name != "async",
+            ("allow_other", None) => self.acl = SessionACL::All,
+            ("allow_root", None) => self.acl = SessionACL::RootAndOwner,
+            ("degraded", None) => self.degraded = true,
+            ("rewind", None) => self.rewind = true,
+            ("repair", Some(value @ ("on" | "off"))) => self.repair = value == "on",
+            ("repair_rate", Some("off" | "unlimited")) => self.repair_rate = 0,
+            ("repair_rate", Some(value)) => self.repair_rate = parse_size(value.trim_end_matches("/s"))?,
+            ("cache", Some(value)) => self.cache_bytes = parse_size(value)?.clamp(4 * MIB, 1 << 40) as usize,
+            ("spare", Some(value)) => self.spares.push(location::normalise(value)?),
+            ("spare_delay", Some(value)) => self.spare_delay = parse_time(value)?,
+            ("scrub", Some("off")) => self.scrub_interval = None,
+            ("scrub", Some(value)) => {
+                self.scrub_interval = Some(parse_time(value)?).filter(|time| !time.is_zero())
+            }
+            ("wait", Some(value)) => self.wait = parse_time(value)?,
+            ("on_event", Some(value)) => self.on_event = Some(path(value)?),
+            ("log", Some(value)) => self.log = Some(path(value)?),
+            ("fsname", Some(value)) => self.fsname = Some(value.to_owned()),
+            ("metrics", Some(value)) => self.metrics = Some(parse_address(value)?),
+            _ if name.is_empty()
+                || name.to_lowercase().starts_with("x-")
+                || TOLERATED.split(' ').any(|known| known == name) => {}
+            _ => {
+                return Err(Error::Usage(format!(
+                    "there is no option {option:?}; `regenfs mount --help` lists them"
+                )));
+            }
+        }
+        Ok(())
+    }
+
+    pub fn access(&self) -> Access {
+        match (self.read_only, self.degraded) {
+            (true, _) => Access::Read,
+            (false, true) => Access::WriteDegraded,
+            (false, false) => Access::Write,
+        }
+    }
+
+    pub fn kernel_options(&self) -> Vec<MountOption> {
+        let flags = [
+            (self.read_only, MountOption::RO),
+            (self.devices, MountOption::Dev),
+            (self.setuid, MountOption::Suid),
+            (!self.execute, MountOption::NoExec),
+            (true, MountOption::FSName(self.fsname.clone().unwrap_or_else(|| "regenfs".to_owned()))),
+        ];
+        flags.into_iter().filter_map(|(set, flag)| set.then_some(flag)).collect()
+    }
+}
+
+/// `K`, `M`, `G` and `KiB`, `MiB`, `GiB` are powers of 1024, and `kB`, `MB`, `GB` powers of 1000.
+fn parse_size(text: &str) -> Result<u64> {
+    let binary = text.ends_with(|c| "kmgtKMGT".contains(c));
+    let size = format!("{text}{}", if binary { "iB" } else { "" }).parse::<bytesize::ByteSize>();
+    size.map(|size| size.0)
+        .map_err(|_| Error::Usage(format!("{text:?} is not a size; write it like 512M or 1GiB")))
+}
+
+fn parse_time(text: &str) -> Result<Duration> {
+    let seconds = text.parse().ok().and_then(|seconds| Duration::try_from_secs_f64(seconds).ok());
+    let time =
+        seconds.or_else(|| humantime::parse_duration(text).ok()).filter(|time| time.as_secs() < 1 << 40);
+    time.ok_or_else(|| Error::Usage(format!("{text:?} is not a time; write it like 30s, 10min or 7d")))
+}
+
+fn parse_address(text: &str) -> Result<SocketAddr> {
+    let port = text.trim_start_matches("localhost").trim_start_matches(':').parse();
+    let address = port.map(|port| SocketAddr::from((Ipv4Addr::LOCALHOST, port))).or_else(|_| text.parse());
+    address.map_err(|_| {
+        Error::Usage(format!("{text:?} is not a port or an address; write it like 9633 or 0.0.0.0:9633"))
+    })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn options_are_read_as_people_type_them() {
+        let parse = |text: &str| Options::parse(&[text.to_owned()]);
+        for (text, bytes) in [
+            ("512M", 512 << 20),
+            ("1GiB", 1 << 30),
+            ("1.5g", 3 << 29),
+            ("20 MB", 20_000_000),
+            ("10m/s", 10 << 20),
+        ] {
+            assert_eq!(parse(&format!("repair_rate={text}")).unwrap().repair_rate, bytes, "{text}");
+        }
+        let options =
+            parse("defaults, ro,x-systemd.automount,wait=1min,spare=/a\\,b/,metrics=9633,rw").unwrap();
+        assert_eq!((options.read_only, options.wait.as_secs()), (false, 60));
+        assert_eq!(options.spares, ["/a,b"]);
+        assert_eq!(options.metrics.unwrap().to_string(), "127.0.0.1:9633");
+        for text in
+            ["degarded", "cache=lots", "cache=-1", "wait=soon", "repair=maybe", "metrics=99999", "spare"]
+        {
+            assert!(matches!(parse(text), Err(Error::Usage(_))), "{text}");
+        }
+    }
+}

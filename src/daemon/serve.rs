@@ -1,0 +1,215 @@
+//! The life of a mount, from opening the volume to the last checkpoint.
+
+use super::control::{self, Request, Server};
+use super::hook::Hook;
+use super::logging::{self, Log};
+use super::options::Options;
+use super::status::Status;
+use super::workers::{self, spawn};
+use super::{Volume, metrics, open_nodes};
+use crate::base::error::Context;
+use crate::base::{Error, Result};
+use crate::code::{Code, Spec};
+use crate::fuse::mount::{self, Mounted};
+use crate::node::location;
+use parking_lot::Mutex;
+use serde_json::{Value, json};
+use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
+use std::net::TcpListener;
+use std::os::unix::net::UnixStream;
+use std::path::Path;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+/// Connections that are served at once.
+const CLIENTS_MAX: usize = 64;
+
+enum Ending {
+    Unmounted,
+    Signal,
+}
+
+struct Daemon {
+    volume: Arc<Volume>,
+    mounted: Mounted,
+    log: Option<String>,
+    /// Clients that wait for the end.
+    mourners: Mutex<Vec<UnixStream>>,
+}
+
+/// Mounts a volume and serves it until it is unmounted. `ready` is called once it is usable. After
+/// that a `background` daemon, or one with the `log` option, writes to its log only.
+pub fn serve(
+    nodes: &[String],
+    mountpoint: &Path,
+    options: &Options,
+    background: bool,
+    ready: impl FnOnce(&Status),
+) -> Result<()> {
+    tune_allocator();
+    let (ended, ending) = crossbeam_channel::unbounded();
+    let listen =
+        |address| TcpListener::bind(address).context(format_args!("cannot serve metrics on {address}"));
+    let metrics = options.metrics.map(listen).transpose()?;
+    let volume = Arc::new(Volume::open_locations(nodes, options)?);
+    let started = (|| {
+        let mut signals =
+            signal_hook::iterator::Signals::new([SIGINT, SIGTERM, SIGHUP]).context("cannot catch signals")?;
+        let signalled = ended.clone();
+        spawn("signals", move || signals.forever().for_each(|_| drop(signalled.send(Ending::Signal))))?;
+        let log = (background || options.log.is_some())
+            .then(|| Log::open(options.log.as_deref(), &volume.array.volume.to_string()));
+        let log = log.transpose()?;
+        let on_end = move || drop(ended.send(Ending::Unmounted));
+        let mounted =
+            mount::mount(Arc::clone(&volume.fs), mountpoint, options.kernel_options(), options.acl, on_end)?;
+        let log_path = log.as_ref().map(|log| log.path.display().to_string());
+        let daemon = Arc::new(Daemon {
+            volume: Arc::clone(&volume),
+            mounted,
+            log: log_path,
+            mourners: Mutex::default(),
+        });
+        let server = daemon.start(options, metrics).inspect_err(|_| drop(daemon.mounted.unmount(true)))?;
+        Ok((daemon, server, log))
+    })();
+    let (daemon, server, mut log) = started.inspect_err(|_: &Error| drop(volume.close()))?;
+    ready(&Status { advice: [volume.warnings.clone(), daemon.status().advice].concat(), ..daemon.status() });
+    log.iter().try_for_each(Log::take_over)?;
+    let _ = std::env::set_current_dir("/");
+    logging::start();
+    let kernel = crate::gf::Tier::active().name();
+    tracing::info!(volume = %volume.array.volume, ?mountpoint, ?nodes, kernel, warnings = ?volume.warnings, "mounted");
+
+    let ending = loop {
+        match ending.recv_timeout(Duration::from_secs(10)) {
+            Ok(ending) => break ending,
+            Err(_) => log.iter_mut().for_each(Log::rotate_if_long),
+        }
+    };
+    if matches!(ending, Ending::Signal) {
+        daemon.withdraw();
+    }
+    let result = volume.close();
+    tracing::info!(error = result.as_ref().err().map(Error::to_string), "unmounted");
+    server.remove();
+    for stream in daemon.mourners.lock().iter() {
+        control::reply(stream, result.as_ref());
+    }
+    result
+}
+
+/// With an arena for each of many threads, freed memory would stay with the process.
+fn tune_allocator() {
+    #[cfg(target_env = "gnu")]
+    // SAFETY: these only set parameters of the allocator.
+    unsafe {
+        libc::mallopt(libc::M_ARENA_MAX, 2);
+        libc::mallopt(libc::M_MMAP_THRESHOLD, 128 << 10);
+        libc::mallopt(libc::M_TRIM_THRESHOLD, 8 << 20);
+    }
+}
+
+impl Daemon {
+    fn start(self: &Arc<Self>, options: &Options, metrics: Option<TcpListener>) -> Result<Arc<Server>> {
+        let server = Arc::new(Server::bind(&self.mounted)?);
+        let (daemon, own) = (Arc::clone(self), Arc::clone(&server));
+        spawn("control", move || {
+            let clients = Arc::new(());
+            for stream in own.listener.incoming().flatten().filter(control::is_allowed) {
+                let (daemon, seat) = (Arc::clone(&daemon), Arc::clone(&clients));
+                if Arc::strong_count(&seat) <= CLIENTS_MAX {
+                    let _ = spawn("client", move || daemon.converse(stream, seat));
+                }
+            }
+        })?;
+        if let Some(listener) = metrics {
+            let daemon = Arc::clone(self);
+            spawn("metrics", move || {
+                listener.incoming().flatten().for_each(|s| drop(metrics::answer(&s, &daemon.status())))
+            })?;
+        }
+        if let Some(program) = options.on_event.clone() {
+            let (array, mountpoint) = (&self.volume.array, super::inspect::path_text(&self.mounted.path));
+            let (hook, events) =
+                (Hook { program, volume: array.volume.to_string(), mountpoint }, array.runtime.events());
+            spawn("hook", move || events.iter().for_each(|event| hook.tell(&event)))?;
+        }
+        workers::start(&self.volume, options)?;
+        Ok(server)
+    }
+
+    /// Takes the mount away, even from programs that still use it.
+    fn withdraw(&self) {
+        for mounted in Mounted::all().into_iter().filter(|other| other.device == self.mounted.device) {
+            // This brings in the pages that programs have changed through `mmap`.
+            let _ = std::fs::File::open(&mounted.path).map(rustix::fs::syncfs);
+            if let Err(error) = mounted.unmount(true) {
+                tracing::warn!(%error, "the mountpoint stays behind");
+            }
+        }
+    }
+
+    fn status(&self) -> Status {
+        self.stamp(self.volume.status())
+    }
+
+    fn stamp(&self, status: Status) -> Status {
+        Status { pid: Some(std::process::id()), log: self.log.clone(), ..status }
+    }
+
+    fn converse(&self, stream: UnixStream, _seat: Arc<()>) {
+        let _ = stream.set_read_timeout(Some(Duration::from_secs(10)));
+        let request = control::read_request(&stream);
+        if matches!(request, Ok(Request::AwaitExit)) {
+            let mut mourners = self.mourners.lock();
+            control::reply(&stream, Ok(()));
+            let excess = mourners.len().saturating_sub(CLIENTS_MAX);
+            mourners.drain(..excess);
+            return mourners.push(stream);
+        }
+        control::reply(&stream, request.and_then(|request| self.handle(request)).as_ref());
+    }
+
+    fn handle(&self, request: Request) -> Result<Value> {
+        let (volume, repairer) = (&self.volume, &self.volume.repairer);
+        let outside = |nodes: &[String]| {
+            let mountpoint = self.mounted.path.to_string_lossy().into_owned();
+            location::ensure_apart(&[nodes, &[mountpoint]].concat())?;
+            for node in nodes {
+                let others = volume.array.node_reports().into_iter().filter(|other| other.path != *node);
+                others
+                    .into_iter()
+                    .try_for_each(|other| location::ensure_apart(&[other.path, node.clone()]))?;
+            }
+            open_nodes(nodes)
+        };
+        match request {
+            Request::Status | Request::AwaitExit => {}
+            Request::Progress => return Ok(json!(repairer.progress())),
+            Request::Sync => return volume.fs.sync().map(|()| Value::Null),
+            Request::Scrub => return Ok(json!(volume.scrub(false)?)),
+            Request::Repair => repairer.repair_now()?,
+            Request::Replace { old, new } => repairer.replace(&old, outside(&[new])?.remove(0))?,
+            Request::Reshape { code, nodes } => {
+                repairer
+                    .reshape(Code::from_spec(Spec::parse(&code, Some(nodes.len()))?)?, outside(&nodes)?)?;
+            }
+            Request::Set { option } => {
+                let name = option.split('=').next().unwrap_or_default().trim();
+                let parsed = Options::parse(std::slice::from_ref(&option));
+                match name {
+                    "repair_rate" => repairer.rate.store(parsed?.repair_rate, Relaxed),
+                    "repair" => volume.set_auto_repair(parsed?.repair),
+                    _ => {
+                        return Err(Error::Usage(
+                            "only repair_rate and repair can be changed while mounted".to_owned(),
+                        ));
+                    }
+                }
+            }
+        }
+        Ok(json!(self.stamp(volume.fresh_status(Duration::from_secs(2)))))
+    }
+}

@@ -1,0 +1,207 @@
+//! The answers to three questions: is the data safe, how many more disks can go, what is to be done.
+
+use super::Volume;
+use crate::array::NodeReport;
+use crate::repair::{Health, Progress};
+use serde::{Deserialize, Serialize};
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum State {
+    Healthy,
+    Degraded,
+    Rebuilding,
+    #[default]
+    Unreadable,
+}
+
+impl State {
+    pub const ALL: [Self; 4] = [Self::Healthy, Self::Degraded, Self::Rebuilding, Self::Unreadable];
+
+    pub fn name(self) -> &'static str {
+        ["healthy", "degraded", "rebuilding", "unreadable"][self as usize]
+    }
+
+    pub fn exit_code(self) -> u8 {
+        [0, 3, 3, 4][self as usize]
+    }
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct RepairTotals {
+    pub bytes_read: u64,
+    pub bytes_written: u64,
+    pub bytes_left: u64,
+    pub automatic: bool,
+    /// Bytes per second.
+    pub rate_limit: Option<u64>,
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Status {
+    pub state: State,
+    pub code: String,
+    pub tolerates: usize,
+    pub pid: Option<u32>,
+    pub nodes: Vec<NodeReport>,
+    pub repair: RepairTotals,
+    pub volume: String,
+    pub writable: bool,
+    pub capacity_bytes: u64,
+    pub available_bytes: u64,
+    /// What the files hold.
+    pub data_bytes: u64,
+    pub tasks: Vec<Progress>,
+    pub spares: Vec<String>,
+    /// Seconds since 1970. For a volume that was never scrubbed, when it was made.
+    pub scrubbed_at: u64,
+    pub log: Option<String>,
+    /// What to do now, most urgent first.
+    pub advice: Vec<String>,
+}
+
+impl Status {
+    /// For nodes that are too few to tell anything more.
+    pub fn unopened(nodes: &[String], why: String) -> Self {
+        let node = |(index, path): (usize, &String)| NodeReport {
+            index,
+            path: path.clone(),
+            state: "unknown".to_owned(),
+            ..NodeReport::default()
+        };
+        Self { nodes: nodes.iter().enumerate().map(node).collect(), advice: vec![why], ..Self::default() }
+    }
+}
+
+impl Volume {
+    /// Looks at the nodes, and at their shards for at most `time`, before it answers.
+    pub fn fresh_status(&self, time: Duration) -> Status {
+        self.probe(true);
+        self.repairer.survey_all(time);
+        self.status()
+    }
+
+    /// What the background work has last seen.
+    pub fn status(&self) -> Status {
+        let (health, budget, layout) =
+            (self.repairer.health(), self.store.budget(), self.array.current_layout());
+        let automatic = self.auto_repair.load(Relaxed);
+        let mut nodes = self.array.node_reports();
+        let whole = nodes.iter().all(|node| node.state == "ok") && health.lacking.is_empty();
+        let tasks = self.repairer.progress();
+        let working = automatic || tasks.iter().any(|task| task.task == "rebuild");
+        for node in nodes.iter_mut().filter(|node| node.state == "ok") {
+            if health.lacking.contains_key(&node.member) {
+                if working { "rebuilding" } else { "behind" }.clone_into(&mut node.state);
+            } else if node
+                .free_bytes
+                .is_some_and(|free| (free as f64) < budget.segment as f64 * layout.share())
+            {
+                "full".clone_into(&mut node.state);
+                node.reason = Some("its disk has no space left".to_owned());
+            }
+        }
+        let state = match health.tolerates {
+            Some(_) if self.journal_lost && self.array.is_read_only() => State::Unreadable,
+            None => State::Unreadable,
+            Some(_) if whole && (self.array.is_read_only() || self.array.has_all_writers()) => State::Healthy,
+            Some(_) if working && health.to_rebuild > 0 => State::Rebuilding,
+            Some(_) => State::Degraded,
+        };
+        let (spares, strangers): (Vec<_>, Vec<_>) =
+            self.array.bystanders().into_iter().partition(|(_, why)| why.is_none());
+        let mut advice = self.advice(state, &health, &nodes);
+        advice.extend(
+            strangers
+                .into_iter()
+                .map(|(path, why)| format!("{path} is listed and not used: {}.", why.unwrap_or_default())),
+        );
+        Status {
+            state,
+            code: layout.code.to_string(),
+            tolerates: health.tolerates.unwrap_or(0),
+            pid: None,
+            repair: RepairTotals {
+                bytes_read: nodes.iter().map(|node| node.repair_bytes_read).sum(),
+                bytes_written: nodes.iter().map(|node| node.repair_bytes_written).sum(),
+                bytes_left: health.to_rebuild,
+                automatic,
+                rate_limit: Some(self.repairer.rate.load(Relaxed)).filter(|&rate| rate > 0),
+            },
+            nodes,
+            volume: self.array.volume.to_string(),
+            writable: self.array.ensure_writable().is_ok(),
+            capacity_bytes: budget.capacity(),
+            available_bytes: budget.available(),
+            data_bytes: budget.stored - budget.dead,
+            tasks,
+            spares: spares.into_iter().map(|(path, _)| path).collect(),
+            scrubbed_at: self.repairer.memo().scrubbed_at,
+            log: None,
+            advice,
+        }
+    }
+
+    fn advice(&self, state: State, health: &Health, nodes: &[NodeReport]) -> Vec<String> {
+        let mut advice = Vec::new();
+        if self.array.is_fenced() {
+            return vec![
+                "Another machine has taken over this volume. Unmount it here, with --force.".to_owned(),
+            ];
+        }
+        if state == State::Unreadable {
+            advice.extend(self.warnings.iter().cloned());
+            advice.push(if nodes.iter().all(|node| node.free_bytes.is_some() || node.reason.is_none()) {
+                "Run `regenfs scrub` to list the damaged files. Restore them from a backup, then scrub again."
+                    .to_owned()
+            } else {
+                "Bring missing nodes back. The volume recovers by itself when enough have returned."
+                    .to_owned()
+            });
+        } else if !self.array.is_read_only() && self.array.ensure_writable().is_err() {
+            advice.push("Too few nodes can be written, so writes fail until more are back.".to_owned());
+        }
+        let rebuilds = self.auto_repair.load(Relaxed) && self.array.awaits_rebuild();
+        for NodeReport { path, state: own, reason, checksum_errors, .. } in nodes {
+            let step = match own.as_str() {
+                "ok" | "rebuilding" if *checksum_errors > 0 => {
+                    advice.push(format!(
+                        "{path} has returned damaged blocks. Check that disk, and run `regenfs scrub`."
+                    ));
+                    continue;
+                }
+                "ok" | "rebuilding" => continue,
+                "behind" => "Run `regenfs repair`",
+                "missing" if state == State::Unreadable => continue,
+                "missing" if rebuilds => "It will be rebuilt by itself",
+                "missing" => "Bring it back, or run `regenfs repair` or `regenfs replace`",
+                "unmounted" => "Mount that disk, or run `regenfs replace`",
+                "full" => "Free some space on that disk",
+                "slow" | "unreachable" => {
+                    "It is taken back when it answers; if it does not, run `regenfs replace`"
+                }
+                _ => "Check it, and if it cannot be put right run `regenfs replace`",
+            };
+            advice.push(format!("{path}: {}. {step}.", reason.as_deref().unwrap_or("it lacks some shards")));
+        }
+        if state == State::Rebuilding {
+            advice.push(
+                "Leave the volume mounted until the rebuild is done. It can be used meanwhile.".to_owned(),
+            );
+        }
+        if self.array.layouts().len() > 1 {
+            advice.push(
+                "A reshape is under way. It goes on while the volume is mounted and all new nodes are well."
+                    .to_owned(),
+            );
+        }
+        if health.unsurveyed > 0 && self.array.runtime.now() > Duration::from_secs(1) {
+            advice.push(
+                "Not all shards have been looked at since the mount; ask again in a minute.".to_owned(),
+            );
+        }
+        advice
+    }
+}

@@ -1,0 +1,135 @@
+//! An open volume with all its layers. It starts no background work by itself.
+
+use super::options::Options;
+use crate::array::{Access, Array, Policy};
+use crate::base::{Error, Result, Runtime};
+use crate::code::Code;
+use crate::fs::{Caller, Fs};
+use crate::index::Store;
+use crate::node::{Node, location};
+use crate::repair::Repairer;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::time::Duration;
+
+pub struct Volume {
+    pub array: Arc<Array>,
+    pub store: Arc<Store>,
+    pub fs: Arc<Fs>,
+    pub repairer: Repairer,
+    /// Whether damage is repaired unasked.
+    pub auto_repair: AtomicBool,
+    /// What the user should know about the state that was opened.
+    pub warnings: Vec<String>,
+    /// Whether synced changes may be missing from it.
+    pub journal_lost: bool,
+    spare_delay: Duration,
+}
+
+/// `locations` must be normalised.
+pub fn open_nodes(locations: &[String]) -> Result<Vec<Arc<dyn Node>>> {
+    location::ensure_apart(locations)?;
+    locations.iter().map(|text| location::open(text, locations.len())).collect()
+}
+
+impl Volume {
+    /// Makes a new volume, and leaves it closed.
+    pub fn create(runtime: Arc<Runtime>, nodes: &[Arc<dyn Node>], code: Code, owner: Caller) -> Result<()> {
+        let options = Options::default();
+        let volume = Self::new(
+            Store::new(Arc::new(Array::create(runtime, nodes, code)?), options.cache_bytes),
+            &options,
+        );
+        volume.fs.format(owner)?;
+        volume.repairer.mark_scrubbed();
+        volume.close()
+    }
+
+    /// Opens a volume. Unless it is read-only, the state that was recovered is committed first.
+    pub fn open(
+        runtime: Arc<Runtime>,
+        nodes: &[Arc<dyn Node>],
+        spares: &[Arc<dyn Node>],
+        options: &Options,
+    ) -> Result<Self> {
+        let reach = |text: &str| location::open(text, nodes.len()).ok().filter(|_| runtime.has_threads());
+        let (array, mut recovered) =
+            Array::open(Arc::clone(&runtime), nodes, spares, &reach, options.access())?;
+        let (array, loss) = (Arc::new(array), recovered.journal_loss.take());
+        let mut warnings: Vec<_> = loss.iter().map(Error::to_string).collect();
+        if !recovered.has_majority {
+            warnings.push("no more than half of the nodes are here; if the others were written to since, this state is old".to_owned());
+        }
+        let journal_lost = loss.is_some();
+        let opened = match loss {
+            Some(error) if !options.rewind => Err(error),
+            _ => Store::recover(Arc::clone(&array), &recovered, options.cache_bytes),
+        };
+        let opened = opened.and_then(|store| {
+            let volume = Self { warnings, journal_lost, ..Self::new(store, options) };
+            volume.fs.attributes(crate::fs::Ino::ROOT)?;
+            if options.access() != Access::Read {
+                volume.store.checkpoint()?;
+            }
+            Ok(volume)
+        });
+        opened.inspect_err(|_| array.detach())
+    }
+
+    /// As `open`, for real nodes, waiting as long as the options say for those that are late.
+    pub fn open_locations(locations: &[String], options: &Options) -> Result<Self> {
+        let runtime = Runtime::real();
+        let mut nodes = open_nodes(&[locations, &options.spares].concat())?;
+        let spares = nodes.split_off(locations.len());
+        // A daemon that was just unmounted may still be writing its last checkpoint.
+        let closing = Duration::from_secs(if crate::fuse::mount::Mounted::all().is_empty() { 20 } else { 2 });
+        loop {
+            let waiting = runtime.now() < options.wait;
+            if !waiting || Array::count_marked(&runtime, &nodes) == nodes.len() {
+                match Self::open(Arc::clone(&runtime), &nodes, &spares, options) {
+                    Err(Error::InUse(_)) if runtime.now() < closing => {}
+                    result => return result,
+                }
+            }
+            runtime.sleep(Duration::from_millis(if waiting { 250 } else { 20 }));
+        }
+    }
+
+    fn new(store: Store, options: &Options) -> Self {
+        let (array, store) = (Arc::clone(&store.array), Arc::new(store));
+        let mut fs = Fs::new(Arc::clone(&store));
+        fs.synchronous = options.synchronous;
+        let repairer = Repairer::new(Arc::clone(&array), store.clone());
+        repairer.rate.store(options.repair_rate, Relaxed);
+        Self {
+            array,
+            store,
+            fs: Arc::new(fs),
+            repairer,
+            auto_repair: AtomicBool::new(options.repair && !options.read_only),
+            warnings: Vec::new(),
+            journal_lost: false,
+            spare_delay: options.spare_delay,
+        }
+    }
+
+    pub fn set_auto_repair(&self, on: bool) {
+        self.auto_repair.store(on && !self.array.is_read_only(), Relaxed);
+        self.repairer.interrupt();
+    }
+
+    /// Looks at the nodes that are due, or with `thorough` at all.
+    pub fn probe(&self, thorough: bool) {
+        self.array.probe(Policy {
+            rebuild: self.auto_repair.load(Relaxed),
+            spare_delay: Some(self.spare_delay),
+            thorough,
+        });
+    }
+
+    /// Makes everything durable, and lets go of the nodes.
+    pub fn close(&self) -> Result<()> {
+        self.repairer.stop();
+        self.store.close()
+    }
+}

@@ -1,0 +1,105 @@
+//! The background threads of a mount. They end with the process.
+
+use super::Volume;
+use super::options::Options;
+use super::status::State;
+use crate::base::error::Context;
+use crate::base::{Error, Result};
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+const ROUND: Duration = Duration::from_millis(250);
+
+pub fn spawn(name: &str, work: impl FnOnce() + Send + 'static) -> Result<()> {
+    std::thread::Builder::new().name(name.to_owned()).spawn(work).map(drop).context("cannot start a thread")
+}
+
+/// Runs `round` for ever. An error is logged once, however often it comes in a row.
+fn repeat(
+    name: &'static str,
+    volume: &Arc<Volume>,
+    mut round: impl FnMut(&Volume) -> Result<()> + Send + 'static,
+) -> Result<()> {
+    let volume = Arc::clone(volume);
+    spawn(name, move || {
+        let mut last = None;
+        while !volume.repairer.is_stopping() {
+            let error = round(&volume).err().as_ref().map(Error::to_string);
+            if error.is_some() {
+                if error != last && !volume.repairer.is_stopping() {
+                    tracing::warn!(thread = name, error, "background work failed, and will be tried again");
+                }
+                std::thread::sleep(ROUND);
+            }
+            last = error;
+        }
+    })
+}
+
+pub fn start(volume: &Arc<Volume>, options: &Options) -> Result<()> {
+    // Enough to know a small volume before the first status. The repair thread does the rest.
+    volume.repairer.survey_all(Duration::from_millis(100));
+    repeat("watch", volume, |volume| {
+        std::thread::sleep(ROUND);
+        volume.probe(false);
+        Ok(())
+    })?;
+    let mut told = None;
+    repeat("alert", volume, move |volume| {
+        alert(volume, &mut told);
+        std::thread::sleep(2 * ROUND);
+        Ok(())
+    })?;
+    repeat("repair", volume, |volume| {
+        if !volume.repairer.step(volume.auto_repair.load(Relaxed)) {
+            volume.array.repair_bell.wait(ROUND);
+        }
+        Ok(())
+    })?;
+    if options.read_only {
+        return Ok(());
+    }
+    // One encodes while the other waits for the disks.
+    for _ in 0..2 {
+        repeat("write", volume, |volume| {
+            volume.store.outbox.bell.wait(4 * ROUND);
+            volume.store.outbox.drain(&volume.array)
+        })?;
+    }
+    repeat("commit", volume, |volume| {
+        volume.array.commit_bell.wait(ROUND);
+        volume.store.tick()
+    })?;
+    repeat("clean", volume, |volume| {
+        if !volume.fs.clean()? {
+            volume.store.cleaner_bell.wait(ROUND);
+        }
+        Ok(())
+    })?;
+    let Some(interval) = options.scrub_interval else { return Ok(()) };
+    repeat("scrub", volume, move |volume| {
+        std::thread::sleep(4 * ROUND);
+        let due = volume.auto_repair.load(Relaxed) && volume.repairer.scrub_is_due(interval);
+        // A rebuild goes first.
+        if due && volume.array.ensure_writable().is_ok() && volume.repairer.health().to_rebuild == 0 {
+            volume.scrub(true)?;
+        }
+        Ok(())
+    })
+}
+
+/// Announces each change in the safety of the data, and a volume that is not healthy at the mount.
+fn alert(volume: &Volume, told: &mut Option<State>) {
+    let status = volume.status();
+    let state = if status.state == State::Rebuilding { State::Degraded } else { status.state };
+    if told.replace(state).unwrap_or(State::Healthy) != state {
+        let message = format!(
+            "the volume is {}, and can lose {} more nodes. {}",
+            state.name(),
+            status.tolerates,
+            status.advice.join(" ")
+        );
+        volume.array.runtime.emit(state.name(), None, message.trim_end().to_owned());
+    }
+}

@@ -1,0 +1,156 @@
+//! The contents of regular files.
+
+use super::extents::{self, Mapped};
+use super::inode::{Ino, Inode};
+use super::{Fs, errno};
+use crate::base::{Buffer, Error, Result};
+use crate::log::space::Need;
+use std::ops::Range;
+
+pub const FILE_BYTES_MAX: u64 = i64::MAX as u64;
+/// Extents that one transaction removes or looks through.
+pub const EXTENT_BATCH: usize = 256;
+
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Allocation {
+    /// Whether the range reads as zeros afterwards.
+    pub clear: bool,
+    /// Whether to fail if the volume has no room for the range.
+    pub check_space: bool,
+    pub keep_size: bool,
+}
+
+fn file_range(offset: u64, len: u64) -> Result<Range<u64>> {
+    offset
+        .checked_add(len)
+        .filter(|&end| end <= FILE_BYTES_MAX)
+        .map_or(errno(libc::EFBIG), |end| Ok(offset..end))
+}
+
+impl Fs {
+    /// Short only at the end of the file.
+    pub fn read(&self, ino: Ino, offset: u64, len: usize) -> Result<Buffer> {
+        self.store.mark_used();
+        self.store.read(|txn| {
+            let size = Inode::load_file(txn, ino)?.size;
+            let range = offset.min(size)..offset.saturating_add(len as u64).min(size);
+            let place = |mapped: Mapped| {
+                let mapped = mapped.clipped(&range);
+                ((mapped.range.start - range.start) as usize, mapped.extent())
+            };
+            let extents = extents::overlapping(txn, ino, &range, usize::MAX)?;
+            Ok(((range.end - range.start) as usize, extents.into_iter().map(place).collect()))
+        })
+    }
+
+    /// Returns how much was written, which is less than all only if the rest met an error.
+    pub fn write(&self, ino: Ino, offset: u64, data: &[u8], drop_privileges: bool) -> Result<usize> {
+        file_range(offset, data.len() as u64)?;
+        let mut written = 0;
+        for part in data.chunks(self.store.data_bytes_max()) {
+            match self.write_part(ino, offset + written as u64, part, drop_privileges) {
+                Ok(()) => written += part.len(),
+                Err(error) if written == 0 => return Err(error),
+                Err(_) => break,
+            }
+        }
+        Ok(written)
+    }
+
+    fn write_part(&self, ino: Ino, offset: u64, data: &[u8], drop_privileges: bool) -> Result<()> {
+        let (range, now) = (offset..offset + data.len() as u64, self.now());
+        self.without_overhang(ino, || {
+            self.change(Need::Grow, data, |txn| {
+                let mut inode = Inode::load_file(txn, ino)?;
+                if inode.overhang {
+                    return Ok(None);
+                }
+                let (freed, _) =
+                    extents::punch(txn, ino, &(range.start..range.end.min(inode.size)), usize::MAX)?;
+                let at = txn.append(ino.0, offset)?;
+                extents::fill(txn, ino, Mapped { range: range.clone(), at })?;
+                inode.stored = (inode.stored + data.len() as u64).saturating_sub(freed);
+                inode.size = inode.size.max(range.end);
+                inode.touch(now);
+                if drop_privileges {
+                    inode.drop_privileges();
+                }
+                inode.save(txn, ino);
+                Ok(Some(()))
+            })
+        })
+    }
+
+    /// Repeats `attempt`, which gives `None` if it found the file with an overhang.
+    pub(super) fn without_overhang<T>(
+        &self,
+        ino: Ino,
+        mut attempt: impl FnMut() -> Result<Option<T>>,
+    ) -> Result<T> {
+        loop {
+            match attempt()? {
+                Some(value) => return Ok(value),
+                None => self.finish(ino)?,
+            }
+        }
+    }
+
+    /// `fallocate`. A log writes every byte to a new place, so nothing is set aside.
+    pub fn allocate(&self, ino: Ino, offset: u64, len: u64, how: Allocation) -> Result<()> {
+        let (mut range, now) = (file_range(offset, len)?, self.now());
+        let stored = self.view(|txn| Inode::load_file(txn, ino))?.stored;
+        if how.check_space && len.saturating_sub(stored) > self.store.budget().available() {
+            return Err(Error::NO_SPACE);
+        }
+        loop {
+            let rest = self.without_overhang(ino, || {
+                self.change(Need::Shrink, &[], |txn| {
+                    let mut inode = Inode::load_file(txn, ino)?;
+                    if inode.overhang {
+                        return Ok(None);
+                    }
+                    let (freed, rest) =
+                        if how.clear { extents::punch(txn, ino, &range, EXTENT_BATCH)? } else { (0, None) };
+                    inode.stored = inode.stored.saturating_sub(freed);
+                    if !how.keep_size {
+                        inode.size = inode.size.max(range.end);
+                    }
+                    inode.touch(now);
+                    inode.save(txn, ino);
+                    Ok(Some(rest))
+                })
+            })?;
+            match rest {
+                Some(start) => range.start = start,
+                None => return Ok(()),
+            }
+        }
+    }
+
+    /// The first offset from `offset` on that has data.
+    pub fn seek_data(&self, ino: Ino, offset: u64) -> Result<u64> {
+        let first =
+            self.view(|txn| extents::overlapping(txn, ino, &(offset..Inode::load_file(txn, ino)?.size), 1))?;
+        first.first().map_or(errno(libc::ENXIO), |mapped| Ok(mapped.range.start.max(offset)))
+    }
+
+    /// The first offset from `offset` on that lies in a hole, or at the end.
+    pub fn seek_hole(&self, ino: Ino, mut offset: u64) -> Result<u64> {
+        let size = self.view(|txn| Inode::load_file(txn, ino))?.size;
+        if offset >= size {
+            return errno(libc::ENXIO);
+        }
+        loop {
+            let extents = self.view(|txn| extents::overlapping(txn, ino, &(offset..size), EXTENT_BATCH))?;
+            for mapped in &extents {
+                if mapped.range.start > offset {
+                    return Ok(offset);
+                }
+                offset = mapped.range.end;
+            }
+            if extents.len() < EXTENT_BATCH {
+                return Ok(offset.min(size));
+            }
+        }
+    }
+}

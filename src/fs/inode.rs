@@ -1,0 +1,123 @@
+//! The inode, and the kinds of key under which a file's parts lie.
+
+use super::errno;
+use crate::base::Result;
+use crate::index::{Key, Txn};
+use bincode::{Decode, Encode};
+
+pub const INODE: u8 = 0;
+pub const TARGET: u8 = 1;
+/// By piece of the value, then by name.
+pub const XATTR: u8 = 2;
+/// By the offset at which the extent ends.
+pub const EXTENT: u8 = 3;
+/// A directory's entries by name, and by cookie.
+pub const NAME: u8 = 4;
+pub const ENTRY: u8 = 5;
+/// Under the volume's object: files that are still to be deleted or cut to size.
+pub const PENDING: u8 = 16;
+
+/// An inode number. None is ever used twice.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Encode, Decode)]
+pub struct Ino(pub u64);
+
+impl Ino {
+    pub const ROOT: Self = Self(1);
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Encode, Decode)]
+pub struct Time {
+    /// Since 1970.
+    pub seconds: i64,
+    pub nanos: u32,
+}
+
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Caller {
+    pub uid: u32,
+    pub gid: u32,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Encode, Decode)]
+pub struct Inode {
+    /// Type and permissions.
+    pub mode: u32,
+    pub uid: u32,
+    pub gid: u32,
+    pub links: u32,
+    pub device: u32,
+    /// Bytes, or for a directory its entries.
+    pub size: u64,
+    /// The bytes of its extents.
+    pub stored: u64,
+    pub accessed: Time,
+    pub modified: Time,
+    pub changed: Time,
+    pub born: Time,
+    /// For a directory: the one that holds it, and the cookie of its newest entry.
+    pub parent: Ino,
+    pub last_cookie: u64,
+    /// The length of the list of its extended attributes' names.
+    pub xattr_names: u32,
+    /// Extents past its size remain from a truncation. It cannot grow until they are gone.
+    pub overhang: bool,
+}
+
+impl Inode {
+    pub fn new(mode: u32, owner: Caller, now: Time) -> Self {
+        let inode = Self { mode, uid: owner.uid, gid: owner.gid, ..Self::default() };
+        let links = if inode.is_dir() { 2 } else { 1 };
+        Self { links, accessed: now, modified: now, changed: now, born: now, last_cookie: 2, ..inode }
+    }
+
+    pub fn kind(&self) -> u32 {
+        self.mode & libc::S_IFMT
+    }
+
+    pub fn is_dir(&self) -> bool {
+        self.kind() == libc::S_IFDIR
+    }
+
+    pub fn touch(&mut self, now: Time) {
+        (self.modified, self.changed) = (now, now);
+    }
+
+    /// What a write by an unprivileged user, or a change of owner, does to the mode.
+    pub fn drop_privileges(&mut self) {
+        let setgid = if self.mode & libc::S_IXGRP == 0 { 0 } else { libc::S_ISGID };
+        self.mode &= !(libc::S_ISUID | setgid);
+    }
+
+    pub(super) fn find(txn: &Txn, ino: Ino) -> Result<Option<Self>> {
+        let inode: Option<Self> = if ino.0 == 0 { None } else { txn.get(&Key::at(ino.0, INODE, 0))? };
+        if inode.is_some_and(|inode| inode.size.max(inode.stored).max(inode.last_cookie) > i64::MAX as u64) {
+            return Err(crate::base::Error::malformed("an inode"));
+        }
+        Ok(inode)
+    }
+
+    pub(super) fn load(txn: &Txn, ino: Ino) -> Result<Self> {
+        Self::find(txn, ino)?.map_or(errno(libc::ESTALE), Ok)
+    }
+
+    pub(super) fn load_dir(txn: &Txn, ino: Ino) -> Result<Self> {
+        match Self::load(txn, ino)? {
+            inode if !inode.is_dir() => errno(libc::ENOTDIR),
+            inode if inode.links == 0 => errno(libc::ENOENT),
+            inode => Ok(inode),
+        }
+    }
+
+    pub(super) fn load_file(txn: &Txn, ino: Ino) -> Result<Self> {
+        let inode = Self::load(txn, ino)?;
+        match inode.kind() {
+            libc::S_IFREG => Ok(inode),
+            libc::S_IFDIR => errno(libc::EISDIR),
+            _ => errno(libc::EINVAL),
+        }
+    }
+
+    pub(super) fn save(&self, txn: &mut Txn, ino: Ino) {
+        txn.put(Key::at(ino.0, INODE, 0), self);
+    }
+}

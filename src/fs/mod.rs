@@ -1,0 +1,120 @@
+//! POSIX semantics over the index. It needs no mount. Permissions are checked by the kernel.
+
+mod acl;
+mod attributes;
+mod check;
+mod extents;
+mod file;
+mod inode;
+mod names;
+mod orphans;
+mod rename;
+mod walk;
+mod xattr;
+
+pub use attributes::SetAttributes;
+pub use file::Allocation;
+pub use inode::{Caller, Ino, Inode, Time};
+pub use names::{DirEntry, NAME_MAX, New};
+pub use rename::Rename;
+pub use walk::Step;
+
+use crate::base::{Error, Result};
+use crate::index::{Store, Txn};
+use crate::log::space::Need;
+use extents::Extents;
+use parking_lot::Mutex;
+use std::sync::Arc;
+
+pub struct Fs {
+    pub store: Arc<Store>,
+    /// Whether every change is committed before it returns.
+    pub synchronous: bool,
+    holds: Mutex<orphans::Holds>,
+}
+
+pub struct Usage {
+    pub capacity: u64,
+    pub available: u64,
+    pub files: u64,
+}
+
+fn errno<T>(errno: i32) -> Result<T> {
+    Err(Error::Errno(errno))
+}
+
+impl Fs {
+    pub fn new(store: Arc<Store>) -> Self {
+        Self { store, synchronous: false, holds: Mutex::default() }
+    }
+
+    /// Makes the root directory of an empty store.
+    pub fn format(&self, owner: Caller) -> Result<()> {
+        let root = Inode { parent: Ino::ROOT, ..Inode::new(libc::S_IFDIR | 0o755, owner, self.now()) };
+        self.store.change_regardless(|txn| {
+            (txn.counters.last_object, txn.counters.objects) = (Ino::ROOT.0, 1);
+            root.save(txn, Ino::ROOT);
+            Ok(())
+        })
+    }
+
+    pub fn now(&self) -> Time {
+        let now = self.store.array.runtime.wall();
+        Time { seconds: now.as_secs() as i64, nanos: now.subsec_nanos() }
+    }
+
+    /// Makes all changes so far durable, to any file.
+    pub fn sync(&self) -> Result<()> {
+        self.store.mark_used();
+        self.store.commit()
+    }
+
+    pub fn usage(&self) -> Result<Usage> {
+        let budget = self.store.budget();
+        let files = self.store.view(|txn| Ok(txn.counters.objects))?;
+        Ok(Usage { capacity: budget.capacity(), available: budget.available(), files })
+    }
+
+    /// One round of giving space back. Returns whether there may be more to do.
+    pub fn clean(&self) -> Result<bool> {
+        self.finish_pending();
+        self.store.clean::<Extents>()
+    }
+
+    fn view<T>(&self, read: impl FnMut(&Txn) -> Result<T>) -> Result<T> {
+        self.store.mark_used();
+        self.store.view(read)
+    }
+
+    /// Runs a transaction, first freeing space for it if need be. That is what slows writers down.
+    fn change<T>(&self, need: Need, data: &[u8], mut change: impl FnMut(&mut Txn) -> Result<T>) -> Result<T> {
+        /// Other writers may take what was freed.
+        const TRIES: usize = 100;
+        self.store.mark_used();
+        let mut result = self.store.change(need, data, &mut change);
+        for _ in 0..TRIES {
+            if !matches!(result, Err(Error::Errno(libc::ENOSPC))) {
+                break;
+            }
+            if self.make_room(need, data.len() as u64)? {
+                result = self.store.change(need, data, &mut change);
+                continue;
+            }
+            if need == Need::Shrink {
+                // Deleting is the way out of a full volume, so it is always tried.
+                result = self.store.change_regardless(&mut change);
+            }
+            break;
+        }
+        if self.synchronous && result.is_ok() {
+            self.sync()?;
+        }
+        result
+    }
+
+    fn make_room(&self, need: Need, bytes: u64) -> Result<bool> {
+        self.store.array.ensure_writable()?;
+        Ok(self.store.reclaim::<Extents>(need, bytes)?
+            || need == Need::Grow && self.await_deletions() && self.store.reclaim::<Extents>(need, bytes)?)
+    }
+}

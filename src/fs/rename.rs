@@ -1,0 +1,70 @@
+//! Renaming, in one transaction.
+
+use super::inode::{Ino, Inode};
+use super::names::{Named, attach, detach, drop_link, load_named, name_key};
+use super::{Fs, errno};
+use crate::base::{Error, Result};
+use crate::index::Txn;
+use crate::log::space::Need;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Rename {
+    Replace,
+    NoReplace,
+    Exchange,
+}
+
+/// A directory cannot be moved into itself.
+fn ensure_outside(txn: &Txn, moved: Ino, mut dir: Ino) -> Result<()> {
+    for _ in 0..txn.counters.objects.min(1 << 20) {
+        match dir {
+            _ if dir == moved => return errno(libc::EINVAL),
+            Ino::ROOT => return Ok(()),
+            _ => dir = Inode::load_dir(txn, dir)?.parent,
+        }
+    }
+    Err(Error::malformed("the tree of directories"))
+}
+
+impl Fs {
+    pub fn rename(&self, from: (Ino, &[u8]), to: (Ino, &[u8]), how: Rename) -> Result<()> {
+        let now = self.now();
+        let orphan = self.change(Need::Shrink, &[], |txn| {
+            let source: Named = txn.get(&name_key(from.0, from.1)?)?.ok_or(Error::Errno(libc::ENOENT))?;
+            let target: Option<Named> = txn.get(&name_key(to.0, to.1)?)?;
+            match (how, target) {
+                (Rename::NoReplace, Some(_)) => return errno(libc::EEXIST),
+                (Rename::Exchange, None) => return errno(libc::ENOENT),
+                (_, Some(target)) if target.ino == source.ino => return Ok(None),
+                _ => {}
+            }
+            let mut moved = load_named(txn, source.ino)?;
+            if moved.is_dir() && from.0 != to.0 {
+                ensure_outside(txn, source.ino, to.0)?;
+            }
+            let mut orphan = None;
+            if let Some(target) = target {
+                let mut other = load_named(txn, target.ino)?;
+                if how != Rename::Exchange {
+                    orphan = drop_link(txn, target.ino, moved.is_dir(), now)?;
+                } else if other.is_dir() && from.0 != to.0 {
+                    ensure_outside(txn, target.ino, from.0)?;
+                }
+                detach(txn, to.0, to.1, target, other.is_dir(), now)?;
+                detach(txn, from.0, from.1, source, moved.is_dir(), now)?;
+                if how == Rename::Exchange {
+                    attach(txn, from.0, from.1, Some(source.cookie), target.ino, &mut other, now)?;
+                }
+            } else {
+                detach(txn, from.0, from.1, source, moved.is_dir(), now)?;
+            }
+            // Within a directory a renamed entry keeps its place, so a listing that renames what it
+            // finds does not meet it again.
+            let cookie = target.or((from.0 == to.0).then_some(source)).map(|named| named.cookie);
+            attach(txn, to.0, to.1, cookie, source.ino, &mut moved, now)?;
+            Ok(orphan)
+        })?;
+        self.orphaned(orphan);
+        Ok(())
+    }
+}

@@ -1,0 +1,135 @@
+//! Visiting a tree of directories, going on past damage, and naming the files that damage touches.
+
+use super::extents::{self, Extents};
+use super::file::EXTENT_BATCH;
+use super::inode::{Ino, Inode};
+use super::{DirEntry, Fs};
+use crate::base::{Error, Result};
+use crate::repair::Loss;
+use std::ffi::OsStr;
+use std::os::unix::ffi::OsStrExt;
+use std::path::{Component, Path, PathBuf};
+
+pub enum Step {
+    /// A file of any type. A directory's entries follow, and then its `Leave`.
+    Enter(Ino, Inode),
+    Leave(Ino, Inode),
+    /// This file's inode, or the rest of this directory, cannot be read.
+    Lost(Error),
+}
+
+/// A directory that is being listed.
+struct Level {
+    ino: Ino,
+    inode: Inode,
+    after: u64,
+    /// The next ones, last first.
+    entries: Vec<DirEntry>,
+}
+
+impl Fs {
+    /// Finds a path from the top of the volume, following no symbolic link.
+    pub fn resolve(&self, path: &Path) -> Result<Ino> {
+        let mut names = path.components().filter(|part| *part != Component::RootDir);
+        names.try_fold(Ino::ROOT, |dir, name| Ok(self.lookup(dir, name.as_os_str().as_bytes())?.0))
+    }
+
+    /// Visits `top`, whose path is empty, and all below it. A directory is skipped if `visit`
+    /// returns false on entering it.
+    pub fn walk(&self, top: Ino, mut visit: impl FnMut(&Path, Step) -> bool) {
+        let (mut path, mut levels) = (PathBuf::new(), Vec::<Level>::new());
+        let mut next = Some(top);
+        loop {
+            if let Some(ino) = next.take() {
+                // A directory belongs to one parent, which rules out cycles.
+                let fits = |inode: &Inode| {
+                    levels.last().is_none_or(|up| !inode.is_dir() || inode.parent == up.ino && ino != top)
+                };
+                let inode = self
+                    .attributes(ino)
+                    .and_then(|i| if fits(&i) { Ok(i) } else { Err(Error::malformed("a directory entry")) });
+                let descend = match inode {
+                    Ok(inode) => {
+                        Some(inode).filter(|inode| visit(&path, Step::Enter(ino, *inode)) && inode.is_dir())
+                    }
+                    Err(error) => {
+                        visit(&path, Step::Lost(error));
+                        None
+                    }
+                };
+                match descend {
+                    Some(inode) => levels.push(Level { ino, inode, after: 2, entries: Vec::new() }),
+                    None => drop(path.pop()),
+                }
+            }
+            let Some(level) = levels.last_mut() else { return };
+            if level.entries.is_empty() {
+                match self.list(level.ino, level.after, 64, false) {
+                    Ok(entries) => level.entries.extend(entries.into_iter().rev()),
+                    Err(error) => drop(visit(&path, Step::Lost(error))),
+                }
+            }
+            if let Some(entry) = level.entries.pop() {
+                level.after = entry.cookie;
+                path.push(OsStr::from_bytes(&entry.name));
+                next = Some(entry.ino);
+            } else {
+                visit(&path, Step::Leave(level.ino, level.inode));
+                path.pop();
+                levels.pop();
+            }
+        }
+    }
+
+    /// The paths that cannot be read in full: how many there are, and the first `count` of them.
+    pub fn paths_hit_by(&self, loss: &Loss, count: usize) -> (u64, Vec<PathBuf>) {
+        let (mut total, mut paths) = (0, Vec::new());
+        self.walk(Ino::ROOT, |path, step| {
+            let hit = match step {
+                Step::Enter(ino, inode) => {
+                    self.is_hit(ino, &inode, loss).unwrap_or_else(|error| is_damage(&error))
+                }
+                Step::Lost(error) => is_damage(&error),
+                Step::Leave(..) => false,
+            };
+            total += u64::from(hit);
+            paths.extend((hit && paths.len() < count).then(|| Path::new("/").join(path)));
+            true
+        });
+        (total, paths)
+    }
+
+    fn is_hit(&self, ino: Ino, inode: &Inode, loss: &Loss) -> Result<bool> {
+        for name in self.xattr_names(ino)? {
+            self.xattr(ino, &name)?;
+        }
+        if inode.kind() == libc::S_IFLNK {
+            self.read_link(ino)?;
+        }
+        let mut range = 0..if inode.kind() == libc::S_IFREG { inode.size } else { 0 };
+        loop {
+            let extents = self.store.view(|txn| extents::overlapping(txn, ino, &range, EXTENT_BATCH))?;
+            let Some(last) = extents.last() else { return Ok(false) };
+            for mapped in extents.iter().map(|mapped| mapped.clipped(&range)) {
+                let (start, end) = (mapped.at.offset, mapped.at.plus(mapped.len()).offset);
+                if loss
+                    .get(&mapped.at.segment)
+                    .is_some_and(|lost| lost.iter().any(|r| r.start < end && start < r.end))
+                {
+                    return Ok(true);
+                }
+            }
+            range.start = last.range.end;
+        }
+    }
+
+    /// Moves what is still readable out of damaged segments, so that they can go once the damaged files have.
+    pub fn salvage(&self, loss: &Loss) -> Result<()> {
+        self.store.evacuate::<Extents>(&loss.keys().copied().collect::<Vec<_>>())
+    }
+}
+
+/// Other errors come from files that were deleted during the walk.
+fn is_damage(error: &Error) -> bool {
+    !matches!(error, Error::Errno(_))
+}

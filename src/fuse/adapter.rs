@@ -1,0 +1,444 @@
+//! One `fuser` callback for each operation of the filesystem.
+//!
+//! Locks and `copy_file_range` are left to the kernel, which does them right for a local mount.
+
+use super::convert::{self, attributes, caller, errno};
+use crate::base::{Error, Result};
+use crate::fs::{Allocation, Fs, Ino, Inode, NAME_MAX, New, Rename, SetAttributes};
+use fuser::{
+    BsdFileFlags, Errno, FileHandle, Filesystem, FopenFlags, Generation, INodeNo, InitFlags, KernelConfig,
+    LockOwner, OpenFlags, Owner, RenameFlags, ReplyAttr, ReplyCreate, ReplyData, ReplyDirectory,
+    ReplyDirectoryPlus, ReplyEmpty, ReplyEntry, ReplyLseek, ReplyOpen, ReplyStatfs, ReplyWrite, ReplyXattr,
+    Request, TimeOrNow, WriteFlags,
+};
+use std::ffi::OsStr;
+use std::os::unix::ffi::OsStrExt;
+use std::path::Path;
+use std::sync::Arc;
+use std::time::{Duration, SystemTime};
+
+/// Every change comes through the kernel, so what it has cached stays true.
+const TTL: Duration = Duration::from_secs(24 * 3600);
+/// Inode numbers are never used twice, so one generation serves.
+const GENERATION: Generation = Generation(1);
+const HANDLE: FileHandle = FileHandle(0);
+const OPENED: FopenFlags = FopenFlags::FOPEN_KEEP_CACHE.union(FopenFlags::FOPEN_NOFLUSH);
+
+pub struct Adapter {
+    pub fs: Arc<Fs>,
+    /// What the kernel offered.
+    pub offered: InitFlags,
+}
+
+/// Replies with the error, or else as the body says.
+macro_rules! answer {
+    ($reply:ident, $result:expr) => {
+        answer!($reply, $result, |()| $reply.ok())
+    };
+    ($reply:ident, $result:expr, |$value:pat_param| $body:expr) => {
+        match $result {
+            Ok($value) => $body,
+            Err(error) => $reply.error(errno(&error)),
+        }
+    };
+}
+
+impl Adapter {
+    fn entry(&self, reply: ReplyEntry, result: Result<(Ino, Inode)>) {
+        answer!(reply, result, |(ino, inode)| {
+            self.fs.hold(ino);
+            reply.entry(&TTL, &attributes(ino, &inode), GENERATION);
+        });
+    }
+
+    fn make(&self, parent: INodeNo, name: &OsStr, new: New, reply: ReplyEntry) {
+        self.entry(reply, self.fs.create(Ino(parent.0), Some(name.as_bytes()), new));
+    }
+
+    fn make_open(&self, parent: INodeNo, name: Option<&OsStr>, new: New, reply: ReplyCreate) {
+        answer!(reply, self.fs.create(Ino(parent.0), name.map(OsStr::as_bytes), new), |(ino, inode)| {
+            self.fs.hold(ino);
+            // The kernel takes one link off a new nameless file by itself.
+            reply.created(&TTL, &attributes(ino, &Inode { links: 1, ..inode }), GENERATION, HANDLE, OPENED);
+        });
+    }
+
+    /// Opening needs no state here. Told so once, a kernel that can stops asking.
+    fn open_stateless(&self, ability: InitFlags, reply: ReplyOpen) {
+        if self.offered.contains(ability) { reply.error(Errno::ENOSYS) } else { reply.opened(HANDLE, OPENED) }
+    }
+}
+
+fn send_xattr(reply: ReplyXattr, room: u32, result: Result<Vec<u8>>) {
+    answer!(reply, result, |bytes| match room as usize {
+        0 => reply.size(bytes.len() as u32),
+        room if room < bytes.len() => reply.error(Errno::ERANGE),
+        _ => reply.data(&bytes),
+    });
+}
+
+impl Filesystem for Adapter {
+    fn init(&mut self, _: &Request, config: &mut KernelConfig) -> std::io::Result<()> {
+        // No write-back cache: a write that is accepted has its space, and is durable within seconds.
+        let wanted = InitFlags::FUSE_EXPORT_SUPPORT
+            | InitFlags::FUSE_DONT_MASK
+            | InitFlags::FUSE_POSIX_ACL
+            | InitFlags::FUSE_DO_READDIRPLUS
+            | InitFlags::FUSE_PARALLEL_DIROPS
+            | InitFlags::FUSE_ASYNC_DIO
+            | InitFlags::FUSE_CACHE_SYMLINKS
+            | InitFlags::FUSE_HANDLE_KILLPRIV_V2;
+        self.offered = config.capabilities();
+        config.add_capabilities(wanted & self.offered).map_err(|_| std::io::ErrorKind::Unsupported)?;
+        let _ = config.set_max_write(1 << 20);
+        let _ = config.set_max_background(64);
+        Ok(())
+    }
+
+    fn lookup(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
+        match self.fs.lookup(Ino(parent.0), name.as_bytes()) {
+            // Inode 0 lets the kernel remember that the name does not exist.
+            Err(Error::Errno(libc::ENOENT)) => {
+                reply.entry(&TTL, &attributes(Ino(0), &Inode::default()), GENERATION)
+            }
+            result => self.entry(reply, result),
+        }
+    }
+
+    fn forget(&self, _: &Request, ino: INodeNo, count: u64) {
+        self.fs.release(Ino(ino.0), count);
+    }
+
+    fn getattr(&self, _: &Request, ino: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
+        answer!(reply, self.fs.attributes(Ino(ino.0)), |inode| reply
+            .attr(&TTL, &attributes(Ino(ino.0), &inode)));
+    }
+
+    fn setattr(
+        &self,
+        _: &Request,
+        ino: INodeNo,
+        mode: Option<u32>,
+        uid: Option<u32>,
+        gid: Option<u32>,
+        size: Option<u64>,
+        accessed: Option<TimeOrNow>,
+        modified: Option<TimeOrNow>,
+        _: Option<SystemTime>,
+        _: Option<FileHandle>,
+        _: Option<SystemTime>,
+        _: Option<SystemTime>,
+        _: Option<SystemTime>,
+        _: Option<BsdFileFlags>,
+        drop_privileges: bool,
+        reply: ReplyAttr,
+    ) {
+        let now = self.fs.now();
+        let time = |time| if let TimeOrNow::SpecificTime(time) = time { convert::time(time) } else { now };
+        let (accessed, modified) = (accessed.map(time), modified.map(time));
+        let mut set = SetAttributes { mode, uid, gid, size, accessed, modified, drop_privileges };
+        // The kernel sends an empty change before it modifies a file whose privileges must go.
+        set.drop_privileges |= set == SetAttributes::default();
+        answer!(reply, self.fs.set_attributes(Ino(ino.0), set), |inode| reply
+            .attr(&TTL, &attributes(Ino(ino.0), &inode)));
+    }
+
+    fn readlink(&self, _: &Request, ino: INodeNo, reply: ReplyData) {
+        answer!(reply, self.fs.read_link(Ino(ino.0)), |target| reply.data(&target));
+    }
+
+    fn mknod(
+        &self,
+        _: &Request,
+        parent: INodeNo,
+        name: &OsStr,
+        mode: u32,
+        umask: u32,
+        device: u32,
+        owner: Owner,
+        reply: ReplyEntry,
+    ) {
+        self.make(parent, name, New { mode, umask, owner: caller(owner), device, target: &[] }, reply);
+    }
+
+    fn mkdir(
+        &self,
+        _: &Request,
+        parent: INodeNo,
+        name: &OsStr,
+        mode: u32,
+        umask: u32,
+        owner: Owner,
+        reply: ReplyEntry,
+    ) {
+        self.make(
+            parent,
+            name,
+            New { mode: libc::S_IFDIR | mode, umask, owner: caller(owner), ..New::default() },
+            reply,
+        );
+    }
+
+    fn symlink(
+        &self,
+        _: &Request,
+        parent: INodeNo,
+        name: &OsStr,
+        target: &Path,
+        owner: Owner,
+        reply: ReplyEntry,
+    ) {
+        let (mode, target) = (libc::S_IFLNK | 0o777, target.as_os_str().as_bytes());
+        self.make(parent, name, New { mode, owner: caller(owner), target, ..New::default() }, reply);
+    }
+
+    fn create(
+        &self,
+        _: &Request,
+        parent: INodeNo,
+        name: &OsStr,
+        mode: u32,
+        umask: u32,
+        _: i32,
+        _: bool,
+        owner: Owner,
+        reply: ReplyCreate,
+    ) {
+        self.make_open(
+            parent,
+            Some(name),
+            New { mode, umask, owner: caller(owner), ..New::default() },
+            reply,
+        );
+    }
+
+    fn tmpfile(
+        &self,
+        _: &Request,
+        parent: INodeNo,
+        mode: u32,
+        umask: u32,
+        _: i32,
+        _: bool,
+        owner: Owner,
+        reply: ReplyCreate,
+    ) {
+        self.make_open(parent, None, New { mode, umask, owner: caller(owner), ..New::default() }, reply);
+    }
+
+    fn link(&self, _: &Request, ino: INodeNo, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
+        self.entry(
+            reply,
+            self.fs.link(Ino(ino.0), Ino(parent.0), name.as_bytes()).map(|inode| (Ino(ino.0), inode)),
+        );
+    }
+
+    fn unlink(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        answer!(reply, self.fs.remove(Ino(parent.0), name.as_bytes(), false));
+    }
+
+    fn rmdir(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        answer!(reply, self.fs.remove(Ino(parent.0), name.as_bytes(), true));
+    }
+
+    fn rename(
+        &self,
+        _: &Request,
+        parent: INodeNo,
+        name: &OsStr,
+        new_parent: INodeNo,
+        new_name: &OsStr,
+        flags: RenameFlags,
+        _: Option<Owner>,
+        reply: ReplyEmpty,
+    ) {
+        let how = match flags.bits() {
+            0 => Rename::Replace,
+            libc::RENAME_NOREPLACE => Rename::NoReplace,
+            libc::RENAME_EXCHANGE => Rename::Exchange,
+            _ => return reply.error(Errno::EINVAL),
+        };
+        answer!(
+            reply,
+            self.fs.rename((Ino(parent.0), name.as_bytes()), (Ino(new_parent.0), new_name.as_bytes()), how)
+        );
+    }
+
+    fn open(&self, _: &Request, _: INodeNo, _: OpenFlags, _: bool, reply: ReplyOpen) {
+        self.open_stateless(InitFlags::FUSE_NO_OPEN_SUPPORT, reply);
+    }
+
+    fn opendir(&self, _: &Request, _: INodeNo, _: OpenFlags, reply: ReplyOpen) {
+        self.open_stateless(InitFlags::FUSE_NO_OPENDIR_SUPPORT, reply);
+    }
+
+    fn read(
+        &self,
+        _: &Request,
+        ino: INodeNo,
+        _: FileHandle,
+        offset: u64,
+        len: u32,
+        _: OpenFlags,
+        _: Option<LockOwner>,
+        reply: ReplyData,
+    ) {
+        answer!(reply, self.fs.read(Ino(ino.0), offset, len as usize), |bytes| reply.data(&bytes));
+    }
+
+    fn write(
+        &self,
+        _: &Request,
+        ino: INodeNo,
+        _: FileHandle,
+        offset: u64,
+        data: &[u8],
+        flags: WriteFlags,
+        _: OpenFlags,
+        _: Option<LockOwner>,
+        reply: ReplyWrite,
+    ) {
+        let drop_privileges = flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID);
+        answer!(reply, self.fs.write(Ino(ino.0), offset, data, drop_privileges), |len| reply
+            .written(len as u32));
+    }
+
+    fn flush(&self, _: &Request, _: INodeNo, _: FileHandle, _: LockOwner, reply: ReplyEmpty) {
+        reply.error(Errno::ENOSYS);
+    }
+
+    fn fsync(&self, _: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
+        answer!(reply, self.fs.sync());
+    }
+
+    fn fsyncdir(&self, _: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
+        answer!(reply, self.fs.sync());
+    }
+
+    fn syncfs(&self, _: &Request, _: INodeNo, reply: ReplyEmpty) {
+        answer!(reply, self.fs.sync());
+    }
+
+    fn readdir(&self, _: &Request, ino: INodeNo, _: FileHandle, after: u64, mut reply: ReplyDirectory) {
+        answer!(reply, self.fs.list(Ino(ino.0), after, 128, false), |entries| {
+            for entry in entries {
+                if reply.add(
+                    INodeNo(entry.ino.0),
+                    entry.cookie,
+                    convert::kind(entry.kind),
+                    OsStr::from_bytes(&entry.name),
+                ) {
+                    break;
+                }
+            }
+            reply.ok();
+        });
+    }
+
+    fn readdirplus(
+        &self,
+        _: &Request,
+        ino: INodeNo,
+        _: FileHandle,
+        after: u64,
+        mut reply: ReplyDirectoryPlus,
+    ) {
+        /// The least that one entry takes up in a reply.
+        const ENTRY_BYTES: usize = 160;
+        let count = (reply.remaining_capacity() / ENTRY_BYTES).clamp(1, 256);
+        answer!(reply, self.fs.list(Ino(ino.0), after, count, true), |entries| {
+            for entry in entries {
+                let (name, attributes) =
+                    (OsStr::from_bytes(&entry.name), attributes(entry.ino, &entry.inode.unwrap_or_default()));
+                if reply.add(attributes.ino, entry.cookie, name, &TTL, &attributes, GENERATION) {
+                    break;
+                }
+                if name != "." && name != ".." {
+                    self.fs.hold(entry.ino);
+                }
+            }
+            reply.ok();
+        });
+    }
+
+    fn statfs(&self, _: &Request, _: INodeNo, reply: ReplyStatfs) {
+        const BLOCK: u64 = 4096;
+        /// Roughly what an empty file takes up.
+        const FILE_BYTES: u64 = 160;
+        answer!(reply, self.fs.usage(), |usage| {
+            let (free, free_files) = (usage.available / BLOCK, usage.available / FILE_BYTES);
+            let files = usage.files.saturating_add(free_files);
+            reply.statfs(
+                usage.capacity / BLOCK,
+                free,
+                free,
+                files,
+                free_files,
+                BLOCK as u32,
+                NAME_MAX as u32,
+                BLOCK as u32,
+            );
+        });
+    }
+
+    fn setxattr(
+        &self,
+        request: &Request,
+        ino: INodeNo,
+        name: &OsStr,
+        value: &[u8],
+        flags: i32,
+        _: u32,
+        reply: ReplyEmpty,
+    ) {
+        let outsider =
+            |inode: Inode| inode.mode & libc::S_ISGID != 0 && !convert::is_in_group(request, inode.gid);
+        let drop_setgid = self.fs.attributes(Ino(ino.0)).is_ok_and(outsider);
+        answer!(reply, self.fs.set_xattr(Ino(ino.0), name.as_bytes(), Some(value), flags, drop_setgid));
+    }
+
+    fn removexattr(&self, _: &Request, ino: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        answer!(reply, self.fs.set_xattr(Ino(ino.0), name.as_bytes(), None, 0, false));
+    }
+
+    fn getxattr(&self, _: &Request, ino: INodeNo, name: &OsStr, room: u32, reply: ReplyXattr) {
+        send_xattr(reply, room, self.fs.xattr(Ino(ino.0), name.as_bytes()));
+    }
+
+    fn listxattr(&self, request: &Request, ino: INodeNo, room: u32, reply: ReplyXattr) {
+        let names = self.fs.xattr_names(Ino(ino.0)).map(|names| {
+            let shown =
+                names.iter().filter(|name| request.uid() == Some(0) || !name.starts_with(b"trusted."));
+            shown.flat_map(|name| name.iter().copied().chain([0])).collect()
+        });
+        send_xattr(reply, room, names);
+    }
+
+    fn fallocate(
+        &self,
+        _: &Request,
+        ino: INodeNo,
+        _: FileHandle,
+        offset: u64,
+        len: u64,
+        mode: i32,
+        reply: ReplyEmpty,
+    ) {
+        let (clear, check_space) = match mode & !libc::FALLOC_FL_KEEP_SIZE {
+            0 => (false, true),
+            libc::FALLOC_FL_ZERO_RANGE | libc::FALLOC_FL_PUNCH_HOLE => (true, false),
+            _ => return reply.error(Errno::EOPNOTSUPP),
+        };
+        let how = Allocation { clear, check_space, keep_size: mode & libc::FALLOC_FL_KEEP_SIZE != 0 };
+        answer!(reply, self.fs.allocate(Ino(ino.0), offset, len, how));
+    }
+
+    fn lseek(&self, _: &Request, ino: INodeNo, _: FileHandle, offset: i64, whence: i32, reply: ReplyLseek) {
+        let found = match (whence, u64::try_from(offset)) {
+            (libc::SEEK_DATA, Ok(offset)) => self.fs.seek_data(Ino(ino.0), offset),
+            (libc::SEEK_HOLE, Ok(offset)) => self.fs.seek_hole(Ino(ino.0), offset),
+            _ => return reply.error(Errno::ENXIO),
+        };
+        answer!(reply, found, |offset| reply.offset(offset as i64));
+    }
+}

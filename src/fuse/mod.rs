@@ -1,0 +1,5 @@
+//! The adapter between `fuser` and the filesystem, and mounting it.
+
+mod adapter;
+mod convert;
+pub mod mount;

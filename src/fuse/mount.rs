@@ -1,0 +1,136 @@
+//! Mounting and unmounting, as root or through `fusermount3`, and finding what is mounted.
+
+use super::adapter::Adapter;
+use crate::base::error::Context;
+use crate::base::{Error, Result};
+use crate::fs::Fs;
+use fuser::{Config, InitFlags, Session};
+pub use fuser::{MountOption, SessionACL};
+use rustix::io::Errno;
+use rustix::mount::UnmountFlags;
+use std::ffi::OsString;
+use std::io;
+use std::os::unix::ffi::OsStringExt;
+use std::path::{Path, PathBuf};
+use std::process::Command;
+use std::sync::Arc;
+
+const THREADS: usize = 8;
+const HELPER_MISSING: &str =
+    "without root this needs the program fusermount3; install the package fuse3, or run it as root";
+
+/// A line of the mount table whose type is `fuse.regenfs`.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Mounted {
+    pub path: PathBuf,
+    /// As `major:minor`. Bind mounts share it.
+    pub device: String,
+    pub owner: u32,
+}
+
+impl Mounted {
+    /// Reading the table never touches a mount, so this cannot hang.
+    pub fn all() -> Vec<Self> {
+        let table = std::fs::read("/proc/self/mountinfo").unwrap_or_default();
+        table.split(|&byte| byte == b'\n').filter_map(Self::parse).collect()
+    }
+
+    /// `path` must be resolved.
+    pub fn at(path: &Path) -> Option<Self> {
+        Self::all().into_iter().rfind(|mounted| mounted.path == path)
+    }
+
+    fn parse(line: &[u8]) -> Option<Self> {
+        let fields: Vec<&[u8]> = line.split(|&byte| byte == b' ').collect();
+        let &[_, _, device, _, path, .., b"-", b"fuse.regenfs", _, options] = &fields[..] else {
+            return None;
+        };
+        let owner =
+            str::from_utf8(options).ok()?.split(',').find_map(|option| option.strip_prefix("user_id="))?;
+        // The kernel writes blanks and backslashes as three octal digits after a backslash.
+        let mut parts = path.split(|&byte| byte == b'\\');
+        let mut path = parts.next()?.to_vec();
+        for part in parts {
+            let (digits, rest) = part.split_at_checked(3)?;
+            path.push(u8::from_str_radix(str::from_utf8(digits).ok()?, 8).ok()?);
+            path.extend(rest);
+        }
+        let device = str::from_utf8(device).ok()?.to_owned();
+        Some(Self { path: OsString::from_vec(path).into(), device, owner: owner.parse().ok()? })
+    }
+
+    /// Whether its daemon has died.
+    pub fn is_dead(&self) -> bool {
+        matches!(rustix::fs::statfs(&self.path), Err(Errno::NOTCONN | Errno::CONNABORTED))
+    }
+
+    /// A `lazy` unmount succeeds while files are open.
+    pub fn unmount(&self, lazy: bool) -> Result<()> {
+        let path = self.path.display();
+        let busy = || {
+            Error::Refused(format!(
+                "{path} is in use; close its files (`fuser -vm` lists who has them) and try again"
+            ))
+        };
+        match rustix::mount::unmount(
+            &self.path,
+            if lazy { UnmountFlags::DETACH } else { UnmountFlags::empty() },
+        ) {
+            Err(Errno::PERM) => {}
+            Err(Errno::BUSY) => return Err(busy()),
+            result => return result.context(format_args!("cannot unmount {path}")),
+        }
+        let output = Command::new("fusermount3")
+            .args([if lazy { "-uz" } else { "-u" }, "--"])
+            .arg(&self.path)
+            .output();
+        let output =
+            output.map_err(|_| Error::Refused(format!("cannot unmount {path}: {HELPER_MISSING}")))?;
+        match String::from_utf8_lossy(&output.stderr).trim() {
+            _ if output.status.success() => Ok(()),
+            why if why.contains("busy") => Err(busy()),
+            why => Err(Error::Refused(format!("cannot unmount {path}: {why}"))),
+        }
+    }
+}
+
+/// Mounts `fs`, and serves it on threads of its own. `ended` is called once it has been unmounted.
+pub fn mount(
+    fs: Arc<Fs>,
+    path: &Path,
+    mut options: Vec<MountOption>,
+    acl: SessionACL,
+    ended: impl FnOnce() + Send + 'static,
+) -> Result<Mounted> {
+    let mut config = Config::default();
+    options.extend([
+        MountOption::DefaultPermissions,
+        MountOption::NoAtime,
+        MountOption::CUSTOM("subtype=regenfs".into()),
+    ]);
+    (config.mount_options, config.acl, config.n_threads) = (options, acl, Some(THREADS));
+    let session =
+        Session::new(Adapter { fs, offered: InitFlags::empty() }, path, &config).map_err(|error| {
+            let hint = match error.kind() {
+                io::ErrorKind::NotFound if error.to_string().contains("helper") => HELPER_MISSING.to_owned(),
+                _ if error.to_string().contains("/dev/fuse") => {
+                    format!("{error}; load the fuse module, and check the mode of /dev/fuse")
+                }
+                _ => error.to_string().trim().to_owned(),
+            };
+            Error::Refused(format!("cannot mount {}: {hint}", path.display()))
+        })?;
+    let mounted = Mounted::at(path).ok_or_else(|| {
+        Error::Refused("the mount is not in /proc/self/mountinfo; is /proc mounted?".into())
+    })?;
+    // Only root may ask for requests as large as writes are.
+    let _ = std::fs::write(format!("/sys/class/bdi/{}/read_ahead_kb", mounted.device), "2048");
+    let serve = move || {
+        if let Err(error) = session.run() {
+            tracing::error!(%error, "the connection to the kernel failed");
+        }
+        ended();
+    };
+    std::thread::Builder::new().name("fuse".to_owned()).spawn(serve).context("cannot start a thread")?;
+    Ok(mounted)
+}

@@ -1,0 +1,176 @@
+//! Checkpoints: merging the changes into the tree, publishing a root, and retiring what it frees.
+
+use super::commit::Committer;
+use super::key::Key;
+use super::merge::Merge;
+use super::page::Page;
+use super::state::{Changes, Counters, State};
+use super::store::Store;
+use super::tree::{PageSegment, Tree};
+use crate::array::{Segment, SegmentId};
+use crate::base::{Error, Result, wire};
+use crate::log::Address;
+use bincode::{Decode, Encode};
+use std::collections::BTreeSet;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+/// Short segments of pages are merged when there are more than this.
+const SHORT_MAX: usize = 16;
+
+/// The payload of a root.
+#[derive(Encode, Decode)]
+pub struct Checkpoint {
+    pub counters: Counters,
+    pub next_segment: u64,
+    pub tree: Tree,
+}
+
+impl Store {
+    /// Makes every transaction so far durable, and empties the journal.
+    pub fn checkpoint(&self) -> Result<()> {
+        self.checkpoint_if(|_| true)
+    }
+
+    pub(super) fn checkpoint_if(&self, wanted: impl Fn(&State) -> bool) -> Result<()> {
+        self.persevere(|| {
+            let mut committer = self.committer.lock();
+            if wanted(&self.state.read()) { self.checkpoint_locked(&mut committer, false) } else { Ok(()) }
+        })
+    }
+
+    /// Makes everything durable for the last time, and lets go of the nodes even if that fails.
+    pub fn close(&self) -> Result<()> {
+        self.state.write().closing = true;
+        let result = if self.array.is_read_only() {
+            Ok(())
+        } else {
+            self.persevere(|| {
+                let mut committer = self.committer.lock();
+                let result = self.checkpoint_locked(&mut committer, true);
+                committer.closed |= result.is_ok();
+                // Without a last root the journal is replayed, which loses nothing that it has.
+                if committer.durable >= self.state.read().version { Ok(()) } else { result }
+            })
+        };
+        self.retired.delete(&self.array, Duration::from_secs(1));
+        self.array.detach();
+        result
+    }
+
+    pub(super) fn checkpoint_locked(&self, committer: &mut Committer, closing: bool) -> Result<()> {
+        self.array.ensure_writable()?;
+        if committer.closed {
+            return Err(Error::Unavailable("the volume is closed".to_owned()));
+        }
+        self.state.write().seal(&self.array, &self.outbox);
+        // Space that stays taken is no reason to refuse a commit.
+        if let Err(error) = self.condemn_dead() {
+            tracing::warn!(%error, "cannot free dead segments");
+        }
+
+        let mut state = self.state.write();
+        state.seal(&self.array, &self.outbox);
+        let changes = Arc::new(std::mem::take(&mut state.changes));
+        state.merging = Some(Arc::clone(&changes));
+        state.unjournaled = Some(Vec::new());
+        let (old, counters, version) = (Arc::clone(&state.tree), state.counters, state.version);
+        let (mut condemned, sealed) = (std::mem::take(&mut state.condemned), self.outbox.ids());
+        drop(state);
+
+        let published = self.outbox.flush(&self.array, &sealed).and_then(|()| {
+            let (victims, visits) = self.page_victims(&old);
+            let mut tree = Merge::run(self, &old, &changes.map, &victims, &visits)?;
+            let emptied: Vec<_> =
+                tree.segments.values().filter(|s| s.live == 0).map(|s| s.segment.name()).collect();
+            tree.segments.retain(|_, segment| segment.live > 0);
+            let checkpoint = Checkpoint { counters, next_segment: self.next_segment.load(Relaxed), tree };
+            self.array.publish(&wire::encode(&checkpoint), closing)?;
+            Ok((checkpoint.tree, emptied))
+        });
+
+        let mut state = self.state.write();
+        state.merging = None;
+        match published {
+            Ok((tree, emptied)) => {
+                state.set_tree(tree);
+                drop(state);
+                (committer.durable, committer.checkpointed) = (version, version);
+                condemned.extend(emptied);
+                self.retired.add(condemned);
+                self.cleaner_bell.ring();
+                Ok(())
+            }
+            Err(error) => {
+                let newer = std::mem::replace(&mut state.changes, Arc::<Changes>::unwrap_or_clone(changes));
+                for (key, value) in newer.map {
+                    state.changes.insert(key, value);
+                }
+                state.condemned.append(&mut condemned);
+                state.unjournaled = None;
+                Err(error)
+            }
+        }
+    }
+
+    /// Takes the segments without live data out of the table.
+    fn condemn_dead(&self) -> Result<()> {
+        const BATCH: usize = 256;
+        for _ in 0..64 {
+            let count = self.change_regardless(|txn| {
+                let dead = txn.by_share(0..1, BATCH)?;
+                for usage in dead.iter().filter(|usage| usage.live == 0) {
+                    txn.set_usage(Some(*usage), None);
+                    txn.condemned.push(usage.segment.name());
+                }
+                Ok(dead.len())
+            })?;
+            if count < BATCH {
+                break;
+            }
+        }
+        Ok(())
+    }
+
+    /// Chooses segments of pages to empty, and finds a key that leads to each of their pages.
+    fn page_victims(&self, tree: &Tree) -> (BTreeSet<SegmentId>, Vec<Key>) {
+        let budget = self.budget();
+        let is_short = |entry: &PageSegment| u64::from(entry.segment.len) < budget.segment / 16;
+        let many_short = tree.segments.values().filter(|entry| is_short(entry)).count() > SHORT_MAX;
+        let share = |entry: &PageSegment| 100 * u64::from(entry.live) / u64::from(entry.segment.len.max(1));
+        let share_max = if budget.is_tight() { 95 } else { 50 };
+        let mut candidates: Vec<_> = tree.segments.values().collect();
+        candidates.retain(|entry| share(entry) < share_max || many_short && is_short(entry));
+        candidates.sort_by_key(|entry| share(entry));
+
+        let (mut victims, mut visits) = (BTreeSet::new(), Vec::new());
+        let (mut to_write, mut to_read) = ((budget.free / 2).min(budget.segment), 4 * budget.segment);
+        for entry in candidates {
+            let Some(write) = to_write.checked_sub(entry.live.into()) else { continue };
+            let Some(read) = to_read.checked_sub(entry.segment.len.into()) else { continue };
+            (to_write, to_read) = (write, read);
+            if let Ok(keys) = self.first_keys(entry.segment) {
+                victims.insert(entry.segment.id);
+                visits.extend(keys);
+            }
+        }
+        visits.sort_unstable();
+        (victims, visits)
+    }
+
+    fn first_keys(&self, segment: Segment) -> Result<Vec<Key>> {
+        let geometry = self.array.geometry(segment)?;
+        let mut bytes = crate::base::Buffer::new(segment.len as usize);
+        for range in (0..geometry.stripes()).map(|stripe| geometry.stripe_bytes(stripe)) {
+            self.array.read(&geometry, range.start, &mut bytes[range])?;
+        }
+        let (mut keys, mut offset) = (Vec::new(), 0);
+        while offset < bytes.len() {
+            let page = Page::parse(Address { segment: segment.id, offset: offset as u32 }, &bytes[offset..])?;
+            keys.push(page.key(0).owned());
+            offset += page.stored_bytes();
+        }
+        Ok(keys)
+    }
+}

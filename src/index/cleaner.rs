@@ -1,0 +1,199 @@
+//! The cleaner: it copies what is live out of the cheapest segments, so that they can be deleted.
+
+use super::store::Store;
+use super::table::{FULL, Usage};
+use super::txn::Txn;
+use crate::array::{Fetched, Purpose, SegmentId};
+use crate::base::{Error, Result};
+use crate::log::space::Need;
+use crate::log::{Address, read_summary};
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+/// How long a segment that could not be emptied is left alone.
+const RETRY_AFTER: Duration = Duration::from_secs(600);
+/// Short segments are merged when there are this many.
+const SHORT_MAX: usize = 64;
+const READERS_PATIENCE: Duration = Duration::from_secs(10);
+
+/// Bytes of a file, at the address that they are thought to have.
+#[derive(Clone, Copy, Debug)]
+pub struct Piece {
+    pub file: u64,
+    pub position: u64,
+    pub at: Address,
+    pub len: u32,
+}
+
+impl Piece {
+    pub fn part(&self, skip: u64, len: u64) -> Self {
+        Self { file: self.file, position: self.position + skip, at: self.at.plus(skip), len: len as u32 }
+    }
+}
+
+/// What the cleaner needs of whoever keeps the extents.
+pub trait Mover {
+    /// The parts of `piece` that its file still has at that address.
+    fn live_parts(txn: &Txn, piece: Piece) -> Result<Vec<Piece>>;
+
+    /// Points a live `piece` at its copy, and releases the original.
+    fn repoint(txn: &mut Txn, piece: Piece, to: Address) -> Result<()>;
+}
+
+type Stuck = BTreeMap<SegmentId, Duration>;
+
+impl Store {
+    /// One round of background work. Returns whether there may be more.
+    pub fn clean<M: Mover>(&self) -> Result<bool> {
+        if self.array.ensure_writable().is_err() {
+            return Ok(false);
+        }
+        let mut stuck = self.cleaning.lock();
+        self.retired.delete(&self.array, Duration::ZERO);
+        let (budget, idle) = (self.budget(), self.unused_for() > Duration::from_secs(1));
+        // The less hurry there is, the more copying a freed byte may cost.
+        let share_end = match (budget.is_tight(), idle) {
+            (_, true) => FULL - 4,
+            (true, false) => FULL - 8,
+            (false, false) => FULL / 3,
+        };
+        let mut victims = self.victims(&mut stuck, share_end)?;
+        let gain: u64 = victims.iter().map(|usage| u64::from(usage.stored.saturating_sub(usage.live))).sum();
+        if gain < if idle { budget.segment / 32 } else { budget.segment } {
+            victims = self.view(|txn| txn.short(SHORT_MAX))?;
+            victims.retain(|usage| !stuck.contains_key(&usage.segment.id));
+            if victims.len() < SHORT_MAX / 2 {
+                victims.clear();
+            }
+        }
+        let dead_wanted = if idle { 1 } else { 4 };
+        let has_dead = self.view(|txn| txn.by_share(0..1, dead_wanted))?.len() == dead_wanted;
+        let pages_dead = idle && budget.index_dead > budget.index_live.max(budget.segment / 16);
+        if victims.is_empty() && !has_dead && !pages_dead {
+            return Ok(false);
+        }
+        self.empty::<M>(&victims, &mut stuck)?;
+        let after = self.budget();
+        Ok(after.dead < budget.dead || after.index_dead < budget.index_dead || !victims.is_empty())
+    }
+
+    /// Frees space until a change of `bytes` is admitted. Returns false if there is none to free.
+    pub fn reclaim<M: Mover>(&self, need: Need, bytes: u64) -> Result<bool> {
+        let mut stuck = self.cleaning.lock();
+        let mut fruitless = 0;
+        while !self.budget().admits(need, bytes) {
+            if self.retired.delete(&self.array, READERS_PATIENCE) && self.budget().admits(need, bytes) {
+                break;
+            }
+            let before = self.budget();
+            let pending = self.committer.lock().checkpointed < self.state.read().version;
+            let has_dead = !self.view(|txn| txn.by_share(0..1, 1))?.is_empty();
+            let victims = if has_dead { Vec::new() } else { self.victims(&mut stuck, FULL)? };
+            let pages_dead = before.index_dead > before.index_live / 16 + before.segment / 16;
+            if fruitless == 3 || victims.is_empty() && !pending && !has_dead && !pages_dead {
+                return Ok(false);
+            }
+            self.empty::<M>(&victims, &mut stuck)?;
+            let after = self.budget();
+            fruitless = if after.free > before.free || after.dead < before.dead { 0 } else { fruitless + 1 };
+        }
+        Ok(true)
+    }
+
+    /// Moves all that can still be read out of these segments.
+    pub fn evacuate<M: Mover>(&self, ids: &[SegmentId]) -> Result<()> {
+        let mut stuck = self.cleaning.lock();
+        let victims = self
+            .view(|txn| ids.iter().filter_map(|&id| txn.usage(id).transpose()).collect::<Result<Vec<_>>>())?;
+        self.empty::<M>(&victims, &mut stuck)
+    }
+
+    /// The cheapest segments below a live share, as many as are worth one checkpoint.
+    fn victims(&self, stuck: &mut Stuck, share_end: u64) -> Result<Vec<Usage>> {
+        stuck.retain(|_, since| self.array.runtime.since(*since) < RETRY_AFTER);
+        let mut victims = self.view(|txn| txn.by_share(1..share_end, 32 + stuck.len().min(1024)))?;
+        let mut room = 4 * self.array.segment_bytes as i64;
+        victims.retain(|usage| {
+            let chosen = !stuck.contains_key(&usage.segment.id) && room >= usage.live.into();
+            room -= if chosen { usage.live.into() } else { 0 };
+            chosen
+        });
+        Ok(victims)
+    }
+
+    fn empty<M: Mover>(&self, victims: &[Usage], stuck: &mut Stuck) -> Result<()> {
+        for (index, usage) in victims.iter().enumerate() {
+            if index > 0 && !self.budget().admits(Need::Clean, usage.live.into()) {
+                break;
+            }
+            match self.move_out::<M>(usage.segment.id) {
+                Ok(()) => {}
+                Err(Error::Unreadable(why)) => {
+                    tracing::warn!(segment = usage.segment.id.0, why, "cannot empty a segment");
+                    stuck.insert(usage.segment.id, self.array.runtime.now());
+                }
+                Err(Error::Errno(libc::ENOSPC)) => break,
+                Err(error) => return Err(error),
+            }
+        }
+        self.checkpoint()?;
+        self.retired.delete(&self.array, READERS_PATIENCE);
+        Ok(())
+    }
+
+    fn move_out<M: Mover>(&self, id: SegmentId) -> Result<()> {
+        let _pin = self.retired.pin();
+        let Some(usage) = self.view(|txn| txn.usage(id))?.filter(|usage| usage.live > 0) else {
+            return Ok(());
+        };
+        self.outbox.flush(&self.array, &[id])?;
+        let geometry = self.array.geometry(usage.segment)?;
+        let (step, mut pieces) = (self.data_bytes_max() as u64, Vec::new());
+        for owner in read_summary(&self.array, &geometry, usage.stored)? {
+            let at = Address { segment: id, offset: owner.offset };
+            let whole = Piece { file: owner.file, position: owner.position, at, len: owner.len };
+            for skip in (0..owner.len.into()).step_by(step as usize) {
+                let part = whole.part(skip, step.min(u64::from(owner.len) - skip));
+                pieces.extend(self.view(|txn| M::live_parts(txn, part))?);
+            }
+        }
+        pieces.sort_by_key(|piece| piece.at);
+
+        let range = |piece: &Piece| piece.at.offset as usize..piece.at.offset as usize + piece.len as usize;
+        let mut bytes = Vec::new();
+        for near in
+            pieces.chunk_by(|a, b| geometry.stripe_of(range(a).start) == geometry.stripe_of(range(b).start))
+        {
+            let end = near.iter().map(|piece| range(piece).end).max().unwrap_or(0);
+            let fetched: Fetched =
+                self.array.fetch_bytes(&geometry, range(&near[0]).start..end, Purpose::Serve)?;
+            for piece in near {
+                bytes.resize(piece.len as usize, 0);
+                if fetched.read(range(piece).start, &mut bytes).is_ok() {
+                    self.change(Need::Clean, &bytes, |txn| move_piece::<M>(txn, *piece))?;
+                }
+            }
+        }
+        match self.view(|txn| txn.usage(id))? {
+            Some(usage) if usage.live > 0 => {
+                Err(Error::Unreadable("some of its data cannot be read".to_owned()))
+            }
+            _ => Ok(()),
+        }
+    }
+}
+
+/// Parts of the piece may have been overwritten since it was read. Their copies are dead at once.
+fn move_piece<M: Mover>(txn: &mut Txn, piece: Piece) -> Result<()> {
+    let parts = M::live_parts(txn, piece)?;
+    if parts.is_empty() {
+        return Ok(());
+    }
+    let copy = txn.append(piece.file, piece.position)?;
+    let mut dead = piece.len;
+    for part in parts {
+        M::repoint(txn, part, copy.plus(part.position - piece.position))?;
+        dead = dead.saturating_sub(part.len);
+    }
+    txn.release(copy.segment, dead.into())
+}

@@ -1,0 +1,160 @@
+//! Commits through the journal, and replaying them after a crash.
+
+use super::checkpoint::Checkpoint;
+use super::key::Key;
+use super::state::{Counters, State, Value};
+use super::store::Store;
+use super::table::ID_LIMIT;
+use crate::array::{Array, Recovered};
+use crate::base::{Error, Result, wire};
+use crate::log::{Head, Tail};
+use bincode::{Decode, Encode};
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+/// Changes that nobody syncs are committed after this time.
+const COMMIT_DELAY: Duration = Duration::from_secs(2);
+
+/// One record of the journal.
+#[derive(Encode, Decode)]
+struct Commit {
+    counters: Counters,
+    next_segment: u64,
+    /// Pairs of a key and its new value, or none.
+    changes: Vec<u8>,
+    tail: Option<Tail>,
+}
+
+#[derive(Default)]
+pub struct Committer {
+    /// The versions of the state that are durable, and that the last root holds.
+    pub durable: u64,
+    pub checkpointed: u64,
+    /// The version that the timer last saw, and when it first saw it.
+    seen: (u64, Duration),
+    /// When the timer last found everything durable.
+    clean_at: Duration,
+    pub closed: bool,
+}
+
+impl Store {
+    /// The state of the last root, with its journal replayed in memory.
+    pub fn recover(array: Arc<Array>, recovered: &Recovered, cache_bytes: usize) -> Result<Self> {
+        let store = Self::new(array, cache_bytes);
+        let Checkpoint { counters, mut next_segment, tree } = wire::decode(&recovered.payload, "the root")?;
+        let mut state = State { counters, ..State::default() };
+        state.set_tree(tree);
+        for record in &recovered.journal {
+            let what = "a journal record";
+            let commit: Commit = wire::decode(record, what)?;
+            (state.counters, next_segment) = (commit.counters, commit.next_segment);
+            let mut changes = &commit.changes[..];
+            while !changes.is_empty() {
+                let (key, value): (Key, Option<Value>) = wire::take(&mut changes, what)?;
+                if key.name.len() + value.as_ref().map_or(0, |value| value.len()) > 5000 {
+                    return Err(Error::malformed(what));
+                }
+                state.changes.insert(key, value);
+            }
+            if let Some(tail) = commit.tail {
+                state.head.take_if(|head| head.id != tail.at.segment);
+                state
+                    .head
+                    .get_or_insert_with(|| Head::new(tail.at.segment, store.array.segment_bytes))
+                    .replay(&tail)?;
+            }
+        }
+        if state.head_usage().is_none_or(|usage| usage.is_sealed()) {
+            state.head = None;
+        }
+        if next_segment >= ID_LIMIT / 2 || state.counters.last_object >= 1 << 62 {
+            return Err(Error::malformed("the root"));
+        }
+        store.next_segment.store(next_segment, Relaxed);
+        *store.state.write() = state;
+        Ok(store)
+    }
+
+    /// Makes every transaction so far durable. Callers that arrive together share one commit.
+    pub fn commit(&self) -> Result<()> {
+        let wanted = self.state.read().version;
+        self.persevere(|| {
+            let mut committer = self.committer.lock();
+            if committer.durable >= wanted || self.journal(&mut committer)? {
+                return Ok(());
+            }
+            self.checkpoint_locked(&mut committer, false)
+        })
+    }
+
+    /// Tries again once if the nodes were too few, and enough return soon.
+    pub(super) fn persevere(&self, attempt: impl Fn() -> Result<()>) -> Result<()> {
+        match attempt() {
+            Err(Error::Unavailable(_)) => self.await_writable().and_then(|()| attempt()),
+            result => result,
+        }
+    }
+
+    /// Returns false if only a checkpoint will do.
+    fn journal(&self, committer: &mut Committer) -> Result<bool> {
+        let mut state = self.state.write();
+        if state.unjournaled.is_none() || !self.array.is_settled() {
+            return Ok(false);
+        }
+        // Much data is better written once, as a short segment, than twice.
+        if state.head.as_ref().is_some_and(|head| head.unjournaled() > self.array.segment_bytes / 16) {
+            state.seal(&self.array, &self.outbox);
+        }
+        let Some(changes) = state.unjournaled.replace(Vec::new()) else {
+            state.unjournaled = None;
+            return Ok(false);
+        };
+        let tail = state.head.as_mut().and_then(Head::take_tail);
+        let commit =
+            Commit { counters: state.counters, next_segment: self.next_segment.load(Relaxed), changes, tail };
+        let (version, sealed) = (state.version, self.outbox.ids());
+        drop(state);
+
+        let written = self
+            .outbox
+            .flush(&self.array, &sealed)
+            .map(|()| self.array.append_journal(&wire::encode(&commit)));
+        if matches!(written, Ok(true)) {
+            committer.durable = version;
+        } else {
+            // No later record may follow one that is missing.
+            self.state.write().unjournaled = None;
+        }
+        written
+    }
+
+    /// The timer's work. Call it at least twice a second. It writes nothing on an idle volume.
+    pub fn tick(&self) -> Result<()> {
+        if self.array.is_read_only() {
+            return Ok(());
+        }
+        self.note_writable()?;
+        let mut committer = self.committer.lock();
+        let (now, state) = (self.array.runtime.now(), self.state.read());
+        let (version, large) = (state.version, state.changes.memory_bytes() > self.changes_bytes_max);
+        drop(state);
+        if committer.seen.0 != version {
+            committer.seen = (version, now);
+        }
+        if committer.durable >= version {
+            committer.clean_at = now;
+        }
+        let overdue = now >= committer.clean_at + COMMIT_DELAY;
+        // An idle volume is left with an empty journal, so that it has nothing to write later.
+        let resting = committer.checkpointed < version && now >= committer.seen.1 + COMMIT_DELAY;
+        let crowded = large || self.array.journal_fill() > 0.75;
+        if resting || crowded || !self.array.is_settled() || overdue && !self.journal(&mut committer)? {
+            self.checkpoint_locked(&mut committer, false)?;
+        } else if !overdue {
+            return Ok(());
+        }
+        committer.clean_at = now;
+        Ok(())
+    }
+}

@@ -1,0 +1,189 @@
+//! Making the next tree: the last one plus a sorted batch of changes, sharing all untouched pages.
+
+use super::key::{Key, KeyRef};
+use super::page::{PAGE_BYTES, Page, PageRef, encode_entry, encode_page};
+use super::state::Value;
+use super::store::Store;
+use super::tree::{PageSegment, Tree};
+use crate::array::SegmentId;
+use crate::base::Result;
+use crate::base::wire::{self, FRAME_HEADER};
+use crate::log::Head;
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+
+type Change<'a> = (&'a Key, &'a Option<Value>);
+
+/// Encoded entries of one level that are in no page yet.
+#[derive(Default)]
+struct Loose {
+    bytes: Vec<u8>,
+    /// Where each entry ends.
+    ends: Vec<usize>,
+}
+
+/// Walks the old tree in key order, and builds the new one from the leaves up as it goes.
+pub struct Merge<'a> {
+    store: &'a Store,
+    tree: Tree,
+    /// Segments to be emptied.
+    victims: &'a BTreeSet<SegmentId>,
+    /// By level.
+    loose: Vec<Loose>,
+    head: Option<Head>,
+    /// The last entry that was added above the leaves.
+    last_child: Option<PageRef>,
+}
+
+impl<'a> Merge<'a> {
+    /// Writes the new pages. `visits` holds the first key of each page in the `victims`, sorted.
+    pub fn run(
+        store: &'a Store,
+        old: &Tree,
+        changes: &BTreeMap<Key, Option<Value>>,
+        victims: &'a BTreeSet<SegmentId>,
+        visits: &[Key],
+    ) -> Result<Tree> {
+        if changes.is_empty() && visits.is_empty() {
+            return Ok(old.clone());
+        }
+        let mut merge =
+            Self { store, tree: old.clone(), victims, loose: Vec::new(), head: None, last_child: None };
+        let changes: Vec<Change> = changes.iter().collect();
+        match old.top {
+            Some(top) => merge.rewrite(top, &*merge.load(top)?, &changes, visits)?,
+            None => merge.leaf(None, &changes)?,
+        }
+        merge.finish()
+    }
+
+    fn load(&self, at: PageRef) -> Result<Arc<Page>> {
+        self.store.pages.load(&self.store.array, self.tree.segment_of(at)?, at)
+    }
+
+    fn rewrite(
+        &mut self,
+        at: PageRef,
+        page: &Page,
+        mut changes: &[Change],
+        mut visits: &[Key],
+    ) -> Result<()> {
+        if let Some(segment) = self.tree.segments.get_mut(&at.at.segment) {
+            segment.live = segment.live.saturating_sub(at.len.into());
+        }
+        self.store.pages.remove(at);
+        if page.level == 0 {
+            return self.leaf(Some(page), changes);
+        }
+        for index in 0..page.len() {
+            let belongs = |key: &Key| index + 1 == page.len() || key.borrowed() < page.key(index + 1);
+            let (own_changes, own_visits);
+            (own_changes, changes) = changes.split_at(changes.partition_point(|(key, _)| belongs(key)));
+            (own_visits, visits) = visits.split_at(visits.partition_point(belongs));
+            let at = page.child(index)?;
+            let below = usize::from(page.level) - 1;
+            let touched = !own_changes.is_empty()
+                || self.victims.contains(&at.at.segment)
+                || below > 0 && !own_visits.is_empty();
+            // A remainder that would make a very small page joins its neighbour.
+            let scant =
+                self.loose.get(below).is_some_and(|loose| (1..PAGE_BYTES / 4).contains(&loose.bytes.len()));
+            let child =
+                if touched { Some(self.load(at)?) } else { scant.then(|| self.load(at).ok()).flatten() };
+            if let Some(child) = child {
+                page.ensure_parent_of(index, &child)?;
+                self.rewrite(at, &child, own_changes, own_visits)?;
+            } else {
+                (0..=below).try_for_each(|level| self.pack(level, 0))?;
+                self.add_child(below + 1, page.key(index), at)?;
+            }
+        }
+        Ok(())
+    }
+
+    fn leaf(&mut self, page: Option<&Page>, changes: &[Change]) -> Result<()> {
+        let mut old =
+            page.iter().flat_map(|page| (0..page.len()).map(|i| (page.key(i), page.value(i)))).peekable();
+        for (key, value) in changes {
+            let key = key.borrowed();
+            while let Some((before, value)) = old.next_if(|(old, _)| *old < key) {
+                self.add(0, before, value)?;
+            }
+            old.next_if(|(old, _)| *old == key);
+            if let Some(value) = value {
+                self.add(0, key, value)?;
+            }
+        }
+        old.try_for_each(|(key, value)| self.add(0, key, value))
+    }
+
+    fn add_child(&mut self, level: usize, key: KeyRef, child: PageRef) -> Result<()> {
+        self.last_child = Some(child);
+        self.add(level, key, &wire::encode(&child))
+    }
+
+    fn add(&mut self, level: usize, key: KeyRef, value: &[u8]) -> Result<()> {
+        if self.loose.len() <= level {
+            self.loose.resize_with(level + 1, Loose::default);
+        }
+        let loose = &mut self.loose[level];
+        encode_entry(key, value, &mut loose.bytes);
+        loose.ends.push(loose.bytes.len());
+        self.pack(level, 2 * PAGE_BYTES)
+    }
+
+    /// Turns loose entries into pages until at most `keep` bytes are left.
+    fn pack(&mut self, level: usize, keep: usize) -> Result<()> {
+        while let Some(loose) = self.loose.get_mut(level).filter(|loose| loose.bytes.len() > keep) {
+            // The last pages of a stretch share their entries evenly.
+            let total = loose.bytes.len();
+            let target = if keep > 0 { PAGE_BYTES } else { total.div_ceil(total.div_ceil(PAGE_BYTES + 500)) };
+            let count = loose.ends.partition_point(|&end| end < target).min(loose.ends.len() - 1) + 1;
+            let cut = loose.ends[count - 1];
+            let entries: Vec<u8> = loose.bytes.drain(..cut).collect();
+            loose.ends = loose.ends[count..].iter().map(|end| end - cut).collect();
+            let (at, page) = self.write_page(level as u8, &entries)?;
+            self.add_child(level + 1, page.key(0), at)?;
+        }
+        Ok(())
+    }
+
+    fn write_page(&mut self, level: u8, entries: &[u8]) -> Result<(PageRef, Arc<Page>)> {
+        if self.head.as_ref().is_some_and(|head| !head.fits(FRAME_HEADER + 1 + entries.len())) {
+            self.write_segment()?;
+        }
+        let head = self.head.get_or_insert_with(|| self.store.new_head());
+        let bytes = encode_page(head.end(), level, entries);
+        let at = PageRef { at: head.end(), len: bytes.len() as u16 };
+        head.append(&bytes);
+        // Parsing also makes sure that nothing is committed which could not be read back.
+        let page = Arc::new(Page::parse(at.at, &bytes)?);
+        self.store.pages.insert(at, Arc::clone(&page));
+        Ok((at, page))
+    }
+
+    fn write_segment(&mut self) -> Result<()> {
+        let Some(head) = self.head.take() else { return Ok(()) };
+        let array = &self.store.array;
+        let (geometry, blocks) = head.seal(array);
+        let segment = geometry.segment;
+        array.write_segment(&Arc::new(array.encode(geometry, blocks)))?;
+        self.tree.segments.insert(segment.id, PageSegment { segment, live: segment.len });
+        Ok(())
+    }
+
+    fn finish(mut self) -> Result<Tree> {
+        self.tree.top = None;
+        let mut level = 0;
+        while level < self.loose.len() {
+            if level > 0 && level + 1 == self.loose.len() && self.loose[level].ends.len() == 1 {
+                self.tree.top = self.last_child;
+                break;
+            }
+            self.pack(level, 0)?;
+            level += 1;
+        }
+        self.write_segment()?;
+        Ok(self.tree)
+    }
+}

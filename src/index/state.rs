@@ -1,0 +1,98 @@
+//! All that has changed since the last checkpoint. One lock guards it, and is never held across I/O.
+
+use super::key::Key;
+use super::table::{self, Usage};
+use super::tree::Tree;
+use crate::array::{Array, ShardName};
+use crate::base::wire;
+use crate::log::{Head, Outbox};
+use bincode::{Decode, Encode};
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+pub type Value = Box<[u8]>;
+
+/// Totals that every commit carries whole.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Encode, Decode)]
+pub struct Counters {
+    /// Objects are numbered from 1, and no number is used twice.
+    pub last_object: u64,
+    pub objects: u64,
+    /// The file data in all segments, and how much of it is live.
+    pub stored: u64,
+    pub live: u64,
+}
+
+/// New values, and `None` for deleted keys.
+#[derive(Clone, Default)]
+pub struct Changes {
+    pub map: BTreeMap<Key, Option<Value>>,
+    /// Their names and values.
+    pub bytes: usize,
+}
+
+impl Changes {
+    pub fn insert(&mut self, key: Key, value: Option<Value>) {
+        let (name, size) = (key.name.len(), |value: &Option<Value>| value.as_ref().map_or(0, |v| v.len()));
+        self.bytes += name + size(&value);
+        self.bytes -= self.map.insert(key, value).map_or(0, |old| name + size(&old));
+    }
+
+    pub fn memory_bytes(&self) -> usize {
+        self.bytes + 128 * self.map.len()
+    }
+}
+
+#[derive(Default)]
+pub struct State {
+    pub changes: Changes,
+    /// The changes that a running checkpoint is merging. They lie between `changes` and `tree`.
+    pub merging: Option<Arc<Changes>>,
+    pub tree: Arc<Tree>,
+    /// What `tree.bytes()` gives.
+    pub tree_bytes: (u64, u64),
+    pub head: Option<Head>,
+    pub counters: Counters,
+    /// Counts transactions.
+    pub version: u64,
+    /// The encoded changes since the last commit. `None` if only a checkpoint can commit them.
+    pub unjournaled: Option<Vec<u8>>,
+    /// Shards that have left the index, and that the last root may still refer to.
+    pub condemned: Vec<ShardName>,
+    /// The last checkpoint has begun, so a change would be accepted and never committed.
+    pub closing: bool,
+}
+
+impl State {
+    pub fn set(&mut self, key: Key, value: Option<Value>) {
+        /// More than any journal holds.
+        const UNJOURNALED_MAX: usize = 4 << 20;
+        self.unjournaled.take_if(|bytes| bytes.len() > UNJOURNALED_MAX);
+        if let Some(bytes) = &mut self.unjournaled {
+            wire::encode_into(&(&key, &value), bytes);
+        }
+        self.changes.insert(key, value);
+    }
+
+    pub fn set_tree(&mut self, tree: Tree) {
+        self.tree_bytes = tree.bytes();
+        self.tree = Arc::new(tree);
+    }
+
+    /// The table's row for the open segment. A checkpoint seals, so it is always among the changes.
+    pub fn head_usage(&self) -> Option<Usage> {
+        let row = self.changes.map.get(&table::row_key(self.head.as_ref()?.id))?;
+        wire::decode(row.as_ref()?, "a row").ok()
+    }
+
+    pub fn seal(&mut self, array: &Array, outbox: &Outbox) {
+        let usage = self.head_usage();
+        let (Some(head), Some(usage)) = (self.head.take(), usage) else { return };
+        let (geometry, blocks) = head.seal(array);
+        let sealed = Usage { segment: geometry.segment, ..usage };
+        for (key, value) in table::updates(Some(usage), Some(sealed), array.segment_bytes) {
+            self.set(key, value);
+        }
+        outbox.push(geometry, blocks);
+    }
+}

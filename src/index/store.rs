@@ -1,0 +1,298 @@
+//! The index and the log as one transactional store: running transactions, and reading data.
+
+use super::commit::Committer;
+use super::page::{PAGE_BYTES, Page, PageRef};
+use super::state::{Changes, State};
+use super::tree::PageCache;
+use super::txn::Txn;
+use crate::array::{Array, Geometry, Segment, SegmentId};
+use crate::base::runtime::Bell;
+use crate::base::{Buffer, Error, Result};
+use crate::log::space::{Budget, Need};
+use crate::log::{Address, Head, Outbox, Reader, Retired, Span};
+use bincode::{Decode, Encode};
+use parking_lot::{Mutex, RwLock};
+use std::cell::Cell;
+use std::collections::{BTreeMap, HashMap};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::time::Duration;
+
+/// How long a change waits for enough nodes to return before it fails.
+const OUTAGE_GRACE: Duration = Duration::from_secs(3);
+
+/// Bytes in the log.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Encode, Decode)]
+pub struct Extent {
+    pub at: Address,
+    pub len: u32,
+}
+
+pub struct Store {
+    pub array: Arc<Array>,
+    pub outbox: Outbox,
+    /// Rung when there may be space to give back.
+    pub cleaner_bell: Bell,
+    pub(super) state: RwLock<State>,
+    /// Held for the whole of a commit or checkpoint.
+    pub(super) committer: Mutex<Committer>,
+    pub(super) pages: PageCache,
+    pub(super) retired: Retired,
+    pub(super) next_segment: AtomicU64,
+    /// Changes start a checkpoint at this size, and wait for it at twice this size.
+    pub(super) changes_bytes_max: usize,
+    /// Held by the cleaner. Lists segments that it could not empty, with the time of its failure.
+    pub(super) cleaning: Mutex<BTreeMap<SegmentId, Duration>>,
+    reader: Reader,
+    last_use_ms: AtomicU64,
+    last_writable_ms: AtomicU64,
+}
+
+/// Pages that a transaction has asked for. Holding them here keeps it from ever going round in circles.
+type Loaded = HashMap<PageRef, Arc<Page>>;
+
+enum Attempt<T> {
+    Done(T),
+    Wants(Segment, PageRef),
+}
+
+impl Store {
+    /// An empty store. Nothing is durable until its first checkpoint.
+    pub fn new(array: Arc<Array>, cache_bytes: usize) -> Self {
+        Self {
+            outbox: Outbox::default(),
+            cleaner_bell: Bell::default(),
+            state: RwLock::default(),
+            committer: Mutex::default(),
+            pages: PageCache::new(cache_bytes / 2),
+            retired: Retired::default(),
+            next_segment: AtomicU64::new(1),
+            changes_bytes_max: cache_bytes / 8,
+            cleaning: Mutex::default(),
+            reader: Reader::new(Arc::clone(&array), cache_bytes * 3 / 8),
+            last_use_ms: AtomicU64::new(0),
+            last_writable_ms: AtomicU64::new(0),
+            array,
+        }
+    }
+
+    /// The most data that one transaction can carry.
+    pub fn data_bytes_max(&self) -> usize {
+        (self.array.segment_bytes / 2).min(1 << 20)
+    }
+
+    pub(super) fn new_head(&self) -> Head {
+        Head::new(SegmentId(self.next_segment.fetch_add(1, Relaxed)), self.array.segment_bytes)
+    }
+
+    fn now_ms(&self) -> u64 {
+        self.array.runtime.now().as_millis() as u64
+    }
+
+    /// Tells background work that someone is using the volume.
+    pub fn mark_used(&self) {
+        self.last_use_ms.store(self.now_ms(), Relaxed);
+    }
+
+    pub fn unused_for(&self) -> Duration {
+        Duration::from_millis(self.now_ms().saturating_sub(self.last_use_ms.load(Relaxed)))
+    }
+
+    /// Runs a transaction that only reads.
+    pub fn view<T>(&self, mut read: impl FnMut(&Txn) -> Result<T>) -> Result<T> {
+        self.with_pages(|loaded| self.attempt(&self.state.read(), loaded, 0, |txn| read(&txn)))
+    }
+
+    /// Runs a transaction that may [`Txn::append`] `data`. Fails with `ENOSPC` if the space for
+    /// `need` is not free right now.
+    pub fn change<T>(&self, need: Need, data: &[u8], change: impl FnMut(&mut Txn) -> Result<T>) -> Result<T> {
+        self.await_writable()?;
+        if !data.is_empty() {
+            self.outbox.make_room(&self.array)?;
+        }
+        let bytes = self.state.read().changes.memory_bytes();
+        if bytes > 2 * self.changes_bytes_max {
+            self.checkpoint_if(|state| state.changes.memory_bytes() > self.changes_bytes_max)?;
+        } else if bytes > self.changes_bytes_max {
+            self.array.commit_bell.ring();
+        }
+        self.apply(Some(need), data, change)
+    }
+
+    /// As `change`, where space and memory are the caller's concern.
+    pub fn change_regardless<T>(&self, change: impl FnMut(&mut Txn) -> Result<T>) -> Result<T> {
+        self.array.ensure_writable()?;
+        self.apply(None, &[], change)
+    }
+
+    pub(super) fn await_writable(&self) -> Result<()> {
+        loop {
+            match self.note_writable() {
+                Err(Error::Unavailable(_))
+                    if self.now_ms()
+                        < self.last_writable_ms.load(Relaxed) + OUTAGE_GRACE.as_millis() as u64 =>
+                {
+                    self.array.runtime.sleep(Duration::from_millis(20));
+                }
+                result => return result,
+            }
+        }
+    }
+
+    pub(super) fn note_writable(&self) -> Result<()> {
+        self.array.ensure_writable().inspect(|()| self.last_writable_ms.store(self.now_ms(), Relaxed))
+    }
+
+    fn apply<T>(
+        &self,
+        need: Option<Need>,
+        data: &[u8],
+        mut change: impl FnMut(&mut Txn) -> Result<T>,
+    ) -> Result<T> {
+        self.with_pages(|loaded| {
+            let mut state = self.state.write();
+            if !data.is_empty() && state.head.as_ref().is_none_or(|head| !head.fits(data.len())) {
+                state.seal(&self.array, &self.outbox);
+                state.head = Some(self.new_head());
+            }
+            let run = |mut txn: Txn| {
+                let value = change(&mut txn)?;
+                Ok((value, txn.writes, txn.counters, txn.appended, txn.condemned))
+            };
+            let (value, writes, counters, appended, condemned) =
+                match self.attempt(&state, loaded, data.len(), run)? {
+                    Attempt::Done(outcome) => outcome,
+                    Attempt::Wants(segment, page) => return Ok(Attempt::Wants(segment, page)),
+                };
+            if writes.is_empty() {
+                return Ok(Attempt::Done(value));
+            }
+            if state.closing && condemned.is_empty() {
+                return Err(Error::Errno(libc::ENOTCONN));
+            }
+            if need.is_some_and(|need| !self.budget_of(&state).admits(need, data.len() as u64)) {
+                return Err(Error::NO_SPACE);
+            }
+            if let (Some((file, position)), Some(head)) = (appended, &mut state.head) {
+                head.append_for(file, position, data);
+            }
+            for (key, value) in writes {
+                state.set(key, value);
+            }
+            state.condemned.extend(condemned);
+            state.counters = counters;
+            state.version += 1;
+            Ok(Attempt::Done(value))
+        })
+    }
+
+    /// Repeats `attempt`, loading each page that it wants while no lock is held.
+    fn with_pages<T>(&self, mut attempt: impl FnMut(&Loaded) -> Result<Attempt<T>>) -> Result<T> {
+        let (_pin, mut loaded) = (self.retired.pin(), Loaded::new());
+        loop {
+            match attempt(&loaded)? {
+                Attempt::Done(value) => return Ok(value),
+                Attempt::Wants(segment, page) => {
+                    loaded.insert(page, self.pages.load(&self.array, segment, page)?)
+                }
+            };
+        }
+    }
+
+    fn attempt<T>(
+        &self,
+        state: &State,
+        loaded: &Loaded,
+        data_len: usize,
+        run: impl FnOnce(Txn) -> Result<T>,
+    ) -> Result<Attempt<T>> {
+        let wanted = Cell::new(None);
+        let pages = |at: PageRef| {
+            self.pages.get(at).or_else(|| loaded.get(&at).cloned()).ok_or_else(|| {
+                wanted.set(Some(at));
+                Error::PageWanted
+            })
+        };
+        let result = run(Txn {
+            state,
+            pages: &pages,
+            segment_bytes: self.array.segment_bytes,
+            room: state.head.as_ref().filter(|_| data_len > 0).map(|head| (head.end(), data_len as u32)),
+            appended: None,
+            writes: BTreeMap::new(),
+            condemned: Vec::new(),
+            counters: state.counters,
+        });
+        match wanted.get() {
+            Some(page) => Ok(Attempt::Wants(state.tree.segment_of(page)?, page)),
+            None => result.map(Attempt::Done),
+        }
+    }
+
+    /// Reads data. `locate` gives the length of the result, and in order the extents that go into
+    /// it, each with its offset there. The gaps between them read as zeros.
+    pub fn read(
+        &self,
+        mut locate: impl FnMut(&Txn) -> Result<(usize, Vec<(usize, Extent)>)>,
+    ) -> Result<Buffer> {
+        let pin = self.retired.pin();
+        let (mut bytes, sealed, spans) = self.view(|txn| {
+            let (len, extents) = locate(txn)?;
+            let (mut bytes, mut sealed, mut spans, mut filled) =
+                (Buffer::new(len), Vec::new(), Vec::new(), 0);
+            for (to, extent) in extents {
+                let (offset, len) = (extent.at.offset as usize, extent.len as usize);
+                bytes.get_mut(filled..to).ok_or_else(|| Error::malformed("the extents of a file"))?.fill(0);
+                filled = to + len;
+                if let Some(head) = txn.state.head.as_ref().filter(|head| head.id == extent.at.segment) {
+                    head.read(offset, &mut bytes[to..filled])?;
+                } else if let Some(segment) = self.outbox.find(extent.at.segment) {
+                    sealed.push((segment, offset, to..filled));
+                } else {
+                    let geometry = self.array.geometry(txn.required_usage(extent.at.segment)?.segment)?;
+                    spans.push(Span { geometry, offset, len, to });
+                }
+            }
+            bytes[filled..].fill(0);
+            Ok((bytes, sealed, spans))
+        })?;
+        for (segment, offset, range) in sealed {
+            segment.read(offset, &mut bytes[range])?;
+        }
+        self.reader.read(spans, &mut bytes, &pin, &|id| self.following(id))?;
+        Ok(bytes)
+    }
+
+    fn following(&self, id: SegmentId) -> Option<Geometry> {
+        let next = self.view(|txn| txn.usages(id.0.saturating_add(1)..u64::MAX, 1)).ok()?.pop()?;
+        self.array.geometry(next.segment).ok().filter(|_| self.outbox.find(next.segment.id).is_none())
+    }
+
+    pub fn budget(&self) -> Budget {
+        self.budget_of(&self.state.read())
+    }
+
+    fn budget_of(&self, state: &State) -> Budget {
+        let (index_live, index_dead) = state.tree_bytes;
+        // At worst each key costs a leaf and its parent, and all keys together the whole tree.
+        let merge_cost = |changes: &Changes| {
+            index_live.min((2 * PAGE_BYTES * changes.map.len()) as u64)
+                + (changes.bytes + 24 * changes.map.len()) as u64
+        };
+        // The outbox is asked first: a segment leaves it only after its nodes were measured again.
+        let owed = self.outbox.bytes()
+            + state.head.as_ref().map_or(0, |head| head.size() as u64)
+            + merge_cost(&state.changes)
+            + state.merging.as_deref().map_or(0, merge_cost);
+        let (free, total) = self.array.room();
+        Budget {
+            total,
+            free: free.saturating_sub(owed),
+            stored: state.counters.stored,
+            dead: state.counters.stored.saturating_sub(state.counters.live),
+            index_live,
+            index_dead,
+            segment: self.array.segment_bytes as u64,
+        }
+    }
+}

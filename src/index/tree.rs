@@ -1,0 +1,142 @@
+//! Reading the tree of the last checkpoint, through a cache of pages.
+
+use super::key::KeyRef;
+use super::page::{PAGE_BYTES_MAX, Page, PageRef};
+use crate::array::{Array, Segment, SegmentId};
+use crate::base::{Error, Result};
+use bincode::{Decode, Encode};
+use lru::LruCache;
+use parking_lot::Mutex;
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+/// A segment of pages. The root lists these, as the tree cannot describe its own whereabouts.
+#[derive(Clone, Copy, Debug, Encode, Decode)]
+pub struct PageSegment {
+    pub segment: Segment,
+    pub live: u32,
+}
+
+#[derive(Clone, Debug, Default, Encode, Decode)]
+pub struct Tree {
+    pub top: Option<PageRef>,
+    pub segments: BTreeMap<SegmentId, PageSegment>,
+}
+
+impl Tree {
+    pub fn segment_of(&self, page: PageRef) -> Result<Segment> {
+        let found = self.segments.get(&page.at.segment).filter(|_| usize::from(page.len) <= PAGE_BYTES_MAX);
+        found.map(|entry| entry.segment).ok_or_else(|| Error::malformed("the address of an index page"))
+    }
+
+    /// The bytes of its pages, and the other bytes of their segments.
+    pub fn bytes(&self) -> (u64, u64) {
+        let sum = |bytes: fn(&PageSegment) -> u32| self.segments.values().map(|s| u64::from(bytes(s))).sum();
+        (sum(|entry| entry.live), sum(|entry| entry.segment.len.saturating_sub(entry.live)))
+    }
+}
+
+pub struct PageCache {
+    /// With the bytes that they take up.
+    pages: Mutex<(LruCache<PageRef, Arc<Page>>, usize)>,
+    bytes_max: usize,
+}
+
+impl PageCache {
+    pub fn new(bytes_max: usize) -> Self {
+        Self { pages: Mutex::new((LruCache::unbounded(), 0)), bytes_max }
+    }
+
+    pub fn get(&self, at: PageRef) -> Option<Arc<Page>> {
+        self.pages.lock().0.get(&at).cloned()
+    }
+
+    pub fn insert(&self, at: PageRef, page: Arc<Page>) {
+        let (pages, bytes) = &mut *self.pages.lock();
+        *bytes += page.memory_bytes();
+        *bytes -= pages.put(at, page).map_or(0, |old| old.memory_bytes());
+        while *bytes > self.bytes_max
+            && let Some((_, old)) = pages.pop_lru()
+        {
+            *bytes -= old.memory_bytes();
+        }
+    }
+
+    pub fn remove(&self, at: PageRef) {
+        let (pages, bytes) = &mut *self.pages.lock();
+        *bytes -= pages.pop(&at).map_or(0, |old| old.memory_bytes());
+    }
+
+    pub fn load(&self, array: &Array, segment: Segment, at: PageRef) -> Result<Arc<Page>> {
+        if let Some(page) = self.get(at) {
+            return Ok(page);
+        }
+        let mut bytes = vec![0; at.len.into()];
+        array.read(&array.geometry(segment)?, at.at.offset as usize, &mut bytes)?;
+        let page = Arc::new(Page::parse(at.at, &bytes)?);
+        self.insert(at, Arc::clone(&page));
+        Ok(page)
+    }
+}
+
+pub type Pages<'a> = &'a dyn Fn(PageRef) -> Result<Arc<Page>>;
+
+pub fn descend(pages: Pages, parent: &Page, index: usize) -> Result<Arc<Page>> {
+    let child = pages(parent.child(index)?)?;
+    parent.ensure_parent_of(index, &child)?;
+    Ok(child)
+}
+
+/// A position in the tree: a page and an index at each level, from the top down.
+pub struct Cursor<'a> {
+    pages: Pages<'a>,
+    path: Vec<(Arc<Page>, usize)>,
+}
+
+impl<'a> Cursor<'a> {
+    /// Starts at the first key that is not below `key`.
+    pub fn seek(pages: Pages<'a>, top: Option<PageRef>, key: KeyRef) -> Result<Self> {
+        let mut path = Vec::with_capacity(4);
+        let mut next = top.map(pages).transpose()?;
+        while let Some(page) = next.take() {
+            let index = if page.level == 0 {
+                page.search(key).unwrap_or_else(|after| after)
+            } else {
+                let index = page.route(key);
+                next = Some(descend(pages, &page, index)?);
+                index
+            };
+            path.push((page, index));
+        }
+        Ok(Self { pages, path })
+    }
+
+    /// The entry here, unless the cursor stands at the end of a leaf.
+    pub fn entry(&self) -> Option<(KeyRef<'_>, &[u8])> {
+        let (page, index) = self.path.last()?;
+        (*index < page.len()).then(|| (page.key(*index), page.value(*index)))
+    }
+
+    pub fn advance(&mut self) {
+        if let Some((_, index)) = self.path.last_mut() {
+            *index += 1;
+        }
+    }
+
+    /// Moves from the end of a leaf to the next. Loads no page that starts at or after `end`.
+    pub fn settle(&mut self, end: KeyRef) -> Result<()> {
+        while let Some((page, index)) = self.path.last() {
+            if *index >= page.len() {
+                self.path.pop();
+                self.advance();
+            } else if page.key(*index) >= end {
+                self.path.clear();
+            } else if page.level == 0 {
+                break;
+            } else {
+                self.path.push((descend(self.pages, page, *index)?, 0));
+            }
+        }
+        Ok(())
+    }
+}

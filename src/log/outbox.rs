@@ -1,0 +1,101 @@
+//! Sealed segments on their way to the nodes. They stay readable here until they have arrived.
+
+use crate::array::{Array, Encoded, Geometry, SegmentId, copy_out};
+use crate::base::runtime::Bell;
+use crate::base::{Buffer, Error, Result};
+use parking_lot::{Condvar, Mutex, MutexGuard};
+use std::sync::Arc;
+
+/// One is encoded while another is written. Writers wait when there are more.
+const WAITING_MAX: usize = 2;
+
+pub struct Sealed {
+    pub geometry: Geometry,
+    /// The blocks, until they move into their encoding.
+    contents: Mutex<(Buffer, Option<Arc<Encoded>>)>,
+}
+
+impl Sealed {
+    pub fn read(&self, offset: usize, into: &mut [u8]) -> Result<()> {
+        if offset + into.len() > self.geometry.segment.len as usize {
+            return Err(Error::malformed("an address in the log"));
+        }
+        let (blocks, encoded) = &*self.contents.lock();
+        copy_out(encoded.as_ref().map_or(blocks, |encoded| &encoded.data), offset, into);
+        Ok(())
+    }
+
+    fn encoded(&self, array: &Array) -> Arc<Encoded> {
+        let (blocks, encoded) = &mut *self.contents.lock();
+        let encode = || Arc::new(array.encode(self.geometry.clone(), std::mem::take(blocks)));
+        Arc::clone(encoded.get_or_insert_with(encode))
+    }
+}
+
+/// Each segment, and whether a thread is writing it.
+type Queue = Vec<(Arc<Sealed>, bool)>;
+
+#[derive(Default)]
+pub struct Outbox {
+    queue: Mutex<Queue>,
+    finished: Condvar,
+    /// Rung when a segment arrives.
+    pub bell: Bell,
+}
+
+impl Outbox {
+    pub fn push(&self, geometry: Geometry, blocks: Buffer) {
+        self.queue.lock().push((Arc::new(Sealed { geometry, contents: Mutex::new((blocks, None)) }), false));
+        self.bell.ring();
+    }
+
+    pub fn find(&self, id: SegmentId) -> Option<Arc<Sealed>> {
+        self.queue.lock().iter().map(|(sealed, _)| sealed).find(|s| s.geometry.segment.id == id).cloned()
+    }
+
+    pub fn ids(&self) -> Vec<SegmentId> {
+        self.queue.lock().iter().map(|(sealed, _)| sealed.geometry.segment.id).collect()
+    }
+
+    pub fn bytes(&self) -> u64 {
+        let queue = self.queue.lock();
+        queue.iter().map(|(s, _)| s.geometry.layout.padded(s.geometry.segment.len.into())).sum()
+    }
+
+    /// Writes the segments that nobody else is writing.
+    pub fn drain(&self, array: &Array) -> Result<()> {
+        self.write_until(array, |queue| queue.iter().all(|(_, busy)| *busy))
+    }
+
+    /// Returns once another segment may be sealed.
+    pub fn make_room(&self, array: &Array) -> Result<()> {
+        self.write_until(array, |queue| queue.len() <= WAITING_MAX)
+    }
+
+    /// Returns once these segments are durable.
+    pub fn flush(&self, array: &Array, ids: &[SegmentId]) -> Result<()> {
+        self.write_until(array, |queue| !queue.iter().any(|(s, _)| ids.contains(&s.geometry.segment.id)))
+    }
+
+    /// Whoever has to wait helps, so nothing depends on a background thread.
+    fn write_until(&self, array: &Array, done: impl Fn(&Queue) -> bool) -> Result<()> {
+        let mut queue = self.queue.lock();
+        while !done(&queue) {
+            let Some((sealed, busy)) = queue.iter_mut().find(|(_, busy)| !*busy) else {
+                self.finished.wait(&mut queue);
+                continue;
+            };
+            *busy = true;
+            let sealed = Arc::clone(sealed);
+            let result = MutexGuard::unlocked(&mut queue, || array.write_segment(&sealed.encoded(array)));
+            queue.retain_mut(|(other, busy)| {
+                let same = Arc::ptr_eq(other, &sealed);
+                *busy &= !same;
+                !(same && result.is_ok())
+            });
+            self.finished.notify_all();
+            result?;
+        }
+        Ok(())
+    }
+}

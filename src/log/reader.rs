@@ -1,0 +1,182 @@
+//! Reading written segments: exactly what is asked for, or whole stripes ahead of a sequential reader.
+//!
+//! Readers are followed along the log, not along files, so small files that were written together
+//! are read together.
+
+use super::Address;
+use crate::array::{Array, Fetched, Geometry, Purpose, SegmentId, ShardName};
+use crate::base::pool::Pool;
+use crate::base::{Error, Result};
+use crate::repair::Pin;
+use lru::LruCache;
+use parking_lot::Mutex;
+use std::num::NonZeroUsize;
+use std::sync::{Arc, OnceLock};
+
+const STRIPE_BYTES: usize = 3 << 19;
+const STREAMS_MAX: usize = 16;
+
+type Stripe = Arc<OnceLock<Fetched>>;
+
+/// Bytes of a written segment, and where in the caller's buffer they belong.
+pub struct Span {
+    pub geometry: Geometry,
+    pub offset: usize,
+    pub len: usize,
+    pub to: usize,
+}
+
+#[derive(Clone, Copy, Default)]
+struct Stream {
+    end: Address,
+    reads: usize,
+    bytes: usize,
+    /// The stripe that reading ahead was last started from.
+    planned: Option<(SegmentId, usize)>,
+}
+
+pub struct Reader {
+    array: Arc<Array>,
+    stripes: Mutex<LruCache<(ShardName, usize), Stripe>>,
+    /// Most recent last.
+    streams: Mutex<Vec<Stream>>,
+    ahead_max: usize,
+    pool: Pool,
+}
+
+impl Reader {
+    pub fn new(array: Arc<Array>, cache_bytes: usize) -> Self {
+        let stripes = NonZeroUsize::new(cache_bytes / STRIPE_BYTES).unwrap_or(NonZeroUsize::MIN);
+        Self {
+            ahead_max: (stripes.get() / 2).min(if array.has_remote_nodes() { 16 } else { 4 }),
+            stripes: Mutex::new(LruCache::new(stripes.saturating_add(1))),
+            streams: Mutex::default(),
+            pool: Pool::new(&array.runtime, "read-ahead", 16),
+            array,
+        }
+    }
+
+    /// `following` gives the segment that comes after one, and `pin` keeps them all in existence.
+    pub fn read(
+        &self,
+        spans: Vec<Span>,
+        into: &mut [u8],
+        pin: &Pin,
+        following: &dyn Fn(SegmentId) -> Option<Geometry>,
+    ) -> Result<()> {
+        let (sender, receiver) = crossbeam_channel::unbounded();
+        let scattered = spans.len() > 2;
+        for span in spans {
+            let target = &mut into[span.to..span.to + span.len];
+            if span.offset + span.len > span.geometry.segment.len as usize {
+                return Err(Error::malformed("an address in the log"));
+            }
+            let sequential = self.follow(&span, pin, following);
+            if self.read_cached(&span, sequential, target) {
+                continue;
+            }
+            if scattered {
+                let (array, sender) = (Arc::clone(&self.array), sender.clone());
+                let fetch = move || {
+                    (
+                        array.fetch_bytes(
+                            &span.geometry,
+                            span.offset..span.offset + span.len,
+                            Purpose::Serve,
+                        ),
+                        span,
+                    )
+                };
+                self.pool.spawn(fetch, move |result| drop(sender.send(result)));
+            } else {
+                self.array.read(&span.geometry, span.offset, target)?;
+            }
+        }
+        drop(sender);
+        receiver
+            .iter()
+            .try_for_each(|(fetched, span)| fetched?.read(span.offset, &mut into[span.to..][..span.len]))
+    }
+
+    /// Fills `into` from whole stripes, if they are cached or `load` allows fetching them.
+    fn read_cached(&self, span: &Span, load: bool, mut into: &mut [u8]) -> bool {
+        let (geometry, mut offset) = (&span.geometry, span.offset);
+        while !into.is_empty() {
+            let index = geometry.stripe_of(offset);
+            let key = (geometry.segment.name(), index);
+            let mut stripes = self.stripes.lock();
+            let stripe =
+                if load { Some(stripes.get_or_insert(key, Stripe::default)) } else { stripes.get(&key) };
+            let Some(stripe) = stripe.cloned() else { return false };
+            drop(stripes);
+            let (part, rest) = into.split_at_mut(into.len().min(geometry.stripe_bytes(index).end - offset));
+            if stripe.get_or_init(|| self.array.fetch_stripe(geometry, index)).read(offset, part).is_err() {
+                // The nodes that it lacked may be back by now.
+                self.stripes.lock().pop(&key);
+                return false;
+            }
+            offset += part.len();
+            into = rest;
+        }
+        true
+    }
+
+    /// Returns whether the span continues a sequential reader, and if so reads ahead of it.
+    fn follow(&self, span: &Span, pin: &Pin, following: &dyn Fn(SegmentId) -> Option<Geometry>) -> bool {
+        let (id, len) = (span.geometry.segment.id, span.len);
+        // The kernel's large requests arrive somewhat out of order.
+        let slack = (64 << 10).max(3 * len);
+        let continues = |stream: &Stream| match id.0.wrapping_sub(stream.end.segment.0) {
+            0 => span.offset.abs_diff(stream.end.offset as usize) <= slack,
+            1..4 => span.offset <= slack && stream.reads > 1,
+            _ => false,
+        };
+        let mut streams = self.streams.lock();
+        let mut stream = streams.iter().rposition(continues).map(|at| streams.remove(at)).unwrap_or_default();
+        stream.end = Address { segment: id, offset: (span.offset + len) as u32 };
+        (stream.reads, stream.bytes) = (stream.reads + 1, stream.bytes + len);
+        let sequential = stream.reads >= 8 || stream.reads >= 3 && stream.bytes >= 256 << 10;
+        let here = span.geometry.stripe_of(span.offset + len - 1);
+        let moved_on = sequential && stream.planned.replace((id, here)) != Some((id, here));
+        if streams.len() == STREAMS_MAX {
+            streams.remove(0);
+        }
+        streams.push(stream);
+        drop(streams);
+        if moved_on {
+            let count = (2 * stream.bytes / STRIPE_BYTES).clamp(1, self.ahead_max.max(1));
+            self.read_ahead(span.geometry.clone(), here, count, pin, following);
+        }
+        sequential
+    }
+
+    fn read_ahead(
+        &self,
+        mut geometry: Geometry,
+        mut index: usize,
+        count: usize,
+        pin: &Pin,
+        following: &dyn Fn(SegmentId) -> Option<Geometry>,
+    ) {
+        for _ in 0..count {
+            index += 1;
+            if index >= geometry.stripes() {
+                let Some(next) = following(geometry.segment.id) else { return };
+                (geometry, index) = (next, 0);
+            }
+            let key = (geometry.segment.name(), index);
+            let mut stripes = self.stripes.lock();
+            if stripes.contains(&key) || self.pool.unfinished() > self.ahead_max {
+                continue;
+            }
+            let stripe = Arc::clone(stripes.get_or_insert(key, Stripe::default));
+            drop(stripes);
+            let (array, geometry, pin) = (Arc::clone(&self.array), geometry.clone(), Arc::clone(pin));
+            let load = move || {
+                stripe.get_or_init(|| array.fetch_stripe(&geometry, index));
+                pin
+            };
+            self.pool.spawn(load, drop);
+        }
+    }
+}

@@ -1,0 +1,57 @@
+//! How much of the nodes' space each kind of change may use. All figures are decoded bytes.
+
+/// Why a change needs space. The less urgent stop earlier, so the more urgent can always go on.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Need {
+    /// New data or names.
+    Grow,
+    /// Deleting, or changing something in place.
+    Shrink,
+    /// The cleaner's copies.
+    Clean,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Budget {
+    pub total: u64,
+    /// What the nodes have free, less all that is accepted and not yet written.
+    pub free: u64,
+    /// Written data, and how much of it is dead.
+    pub stored: u64,
+    pub dead: u64,
+    pub index_live: u64,
+    pub index_dead: u64,
+    pub segment: u64,
+}
+
+impl Budget {
+    /// What must stay free after a change.
+    fn floor(&self, need: Need) -> u64 {
+        match need {
+            Need::Grow => 8 * self.segment + self.index_live / 16,
+            Need::Shrink => 3 * self.segment,
+            Need::Clean => 2 * self.segment,
+        }
+    }
+
+    pub fn admits(&self, need: Need, bytes: u64) -> bool {
+        self.free >= self.floor(need) + bytes
+    }
+
+    /// Whether writers will soon have to wait for the cleaner.
+    pub fn is_tight(&self) -> bool {
+        !self.admits(Need::Grow, 8 * self.segment)
+    }
+
+    /// The size of the volume, as users can fill it.
+    pub fn capacity(&self) -> u64 {
+        self.total.saturating_sub(self.floor(Need::Grow))
+    }
+
+    /// What can still be stored, counting the dead bytes that the cleaner is sure to free.
+    pub fn available(&self) -> u64 {
+        let live = self.stored.saturating_sub(self.dead);
+        let freeable = self.dead.saturating_sub(live / 63);
+        (self.free.saturating_add(freeable)).saturating_sub(self.floor(Need::Grow)).min(self.capacity())
+    }
+}

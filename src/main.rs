@@ -1,0 +1,5 @@
+//! The `regenfs` program.
+
+fn main() -> std::process::ExitCode {
+    regenfs::main()
+}

@@ -1,0 +1,240 @@
+//! A node in a directory: atomic, durable objects out of files, renames and syncs.
+
+use super::disk::{Disk, Mode, Stat, parent};
+use super::{Entry, GONE, JOURNAL, LABEL, Node, PARTIAL, Space, found};
+use crate::base::Buffer;
+use crate::base::buffer::ALIGN;
+use lru::LruCache;
+use parking_lot::Mutex;
+use std::io;
+use std::num::NonZeroUsize;
+use std::sync::Arc;
+
+pub struct Directory<D: Disk> {
+    location: String,
+    disk: D,
+    /// Shards that are open for reading.
+    shards: Mutex<LruCache<String, Arc<D::File>>>,
+    /// The journal, with its inode number.
+    journal: Mutex<Option<(Arc<D::File>, u64)>>,
+    /// The label as it was last read or written.
+    label: Mutex<Option<Stat>>,
+    /// The last folder that is known to be durable. Also keeps its makers and removers apart.
+    folder: Mutex<String>,
+}
+
+impl<D: Disk> Directory<D> {
+    pub fn new(location: String, disk: D, open_max: NonZeroUsize) -> Self {
+        Self {
+            location,
+            disk,
+            shards: Mutex::new(LruCache::new(open_max)),
+            journal: Mutex::default(),
+            label: Mutex::default(),
+            folder: Mutex::default(),
+        }
+    }
+
+    fn ensure_folder(&self, folder: &str) -> io::Result<()> {
+        let mut known = self.folder.lock();
+        if folder.is_empty() || (*known == folder && self.disk.stat(folder).is_ok()) {
+            return Ok(());
+        }
+        for end in folder.match_indices('/').map(|(at, _)| at).chain([folder.len()]) {
+            match self.disk.make_folder(&folder[..end]) {
+                Err(error) if error.kind() != io::ErrorKind::AlreadyExists => return Err(error),
+                // One that exists may be left from a crash or a failed sync, and not be durable.
+                _ => self.disk.sync_folder(parent(&folder[..end]))?,
+            }
+        }
+        folder.clone_into(&mut known);
+        Ok(())
+    }
+
+    fn write_and_rename(&self, partial: &str, name: &str, parts: &[&[u8]]) -> io::Result<()> {
+        let file = self.disk.open(partial, Mode::Create)?;
+        self.disk.write(&file, 0, parts)?;
+        self.disk.sync(&file)?;
+        // A name that appears behind a running `rm -rf` would make that fail.
+        self.check()?;
+        if name != LABEL {
+            return self.disk.rename(partial, name);
+        }
+        let mut label = self.label.lock();
+        self.disk.rename(partial, name)?;
+        *label = Some(self.disk.stat(LABEL)?);
+        Ok(())
+    }
+
+    /// Closing a file can block, so it happens outside the lock.
+    fn close_shards(&self, chosen: impl Fn(&str) -> bool) {
+        let mut shards = self.shards.lock();
+        let names: Vec<_> = shards.iter().map(|(name, _)| name).filter(|n| chosen(n)).cloned().collect();
+        let closed: Vec<_> = names.iter().map(|name| shards.pop(name)).collect();
+        drop(shards);
+        drop(closed);
+    }
+
+    /// Reads page by page where the whole cannot be read, so that one bad sector costs one page.
+    fn read_around_errors(&self, file: &D::File, offset: u64, into: &mut [u8]) -> io::Result<usize> {
+        const FAILURES_MAX: usize = 8;
+        let mut failures = 0;
+        match self.disk.read(file, offset, into) {
+            Err(error) if error.raw_os_error() == Some(libc::EIO) && into.len() > ALIGN => {}
+            whole => return whole,
+        }
+        for (at, page) in (offset..).step_by(ALIGN).zip(into.chunks_mut(ALIGN)) {
+            match self.disk.read(file, at, page) {
+                Ok(len) => page[len..].fill(0),
+                Err(error) if failures == FAILURES_MAX => return Err(error),
+                Err(_) => {
+                    // Zeros fail their checksum.
+                    page.fill(0);
+                    failures += 1;
+                }
+            }
+        }
+        Ok(into.len())
+    }
+}
+
+impl<D: Disk> Node for Directory<D> {
+    fn location(&self) -> &str {
+        &self.location
+    }
+
+    fn is_remote(&self) -> bool {
+        false
+    }
+
+    fn home(&self) -> io::Result<u64> {
+        self.disk.home()
+    }
+
+    fn create(&self) -> io::Result<()> {
+        self.disk.create()
+    }
+
+    fn attach(&self) -> io::Result<()> {
+        self.detach();
+        self.disk.attach()
+    }
+
+    fn detach(&self) {
+        self.disk.detach();
+        self.close_shards(|_| true);
+        let _journal = self.journal.lock().take();
+        *self.label.lock() = None;
+        self.folder.lock().clear();
+    }
+
+    /// The lock that `attach` took already keeps everyone else out.
+    fn claim(&self) -> io::Result<()> {
+        Ok(())
+    }
+
+    fn check(&self) -> io::Result<()> {
+        self.disk.check()?;
+        let label = self.label.lock();
+        if label.is_some() && *label != found(self.disk.stat(LABEL))? {
+            return Err(io::Error::new(GONE, "its label was removed or changed"));
+        }
+        Ok(())
+    }
+
+    fn space(&self) -> io::Result<Option<Space>> {
+        self.disk.space().map(Some)
+    }
+
+    fn put(&self, name: &str, parts: &[&[u8]]) -> io::Result<()> {
+        self.check()?;
+        self.ensure_folder(parent(name))?;
+        let partial = format!("{name}{PARTIAL}");
+        if let Err(error) = self.write_and_rename(&partial, name, parts) {
+            // After a failed sync the file's pages may be lost, so it is never synced again.
+            let _ = self.disk.remove(&partial);
+            return Err(error);
+        }
+        self.close_shards(|open| open == name);
+        self.disk.sync_folder(parent(name))?;
+        self.check()
+    }
+
+    fn get(&self, name: &str, len_max: usize) -> io::Result<Buffer> {
+        let stat = self.disk.stat(name)?;
+        if name == LABEL {
+            *self.label.lock() = Some(stat);
+        }
+        let mut bytes = Buffer::new((stat.size as usize).min(len_max).next_multiple_of(ALIGN));
+        let len = self.read_around_errors(&self.disk.open(name, Mode::Read)?, 0, &mut bytes)?;
+        bytes.truncate(len);
+        Ok(bytes)
+    }
+
+    fn read(&self, name: &str, offset: u64, into: &mut [u8]) -> io::Result<usize> {
+        let open = self.shards.lock().get(name).cloned();
+        let file = if let Some(file) = open {
+            file
+        } else {
+            let file = Arc::new(self.disk.open(name, Mode::Read)?);
+            let _evicted = self.shards.lock().push(name.to_owned(), Arc::clone(&file));
+            file
+        };
+        self.read_around_errors(&file, offset, into)
+    }
+
+    fn list(&self, folder: &str) -> io::Result<Vec<Entry>> {
+        // Whoever lists wants the files as they are now, not ones that were deleted or replaced.
+        self.close_shards(|open| parent(open) == folder);
+        let entries = found(self.disk.list(folder))?.unwrap_or_default();
+        self.check()?;
+        Ok(entries)
+    }
+
+    fn delete(&self, name: &str) -> io::Result<()> {
+        self.check()?;
+        self.close_shards(|open| open == name);
+        if name == LABEL {
+            *self.label.lock() = None;
+        }
+        found(self.disk.remove(name)).map(drop)
+    }
+
+    fn journal_prepare(&self, len: usize) -> io::Result<()> {
+        if found(self.disk.stat(JOURNAL))?.is_none_or(|stat| stat.size != len as u64) {
+            // Written out in full, so that a commit changes no metadata of the filesystem below.
+            let mut zeros = Buffer::new(len);
+            zeros.fill(0);
+            self.put(JOURNAL, &[&zeros])?;
+        } else {
+            self.disk.sync_folder("")?;
+        }
+        let inode = self.disk.stat(JOURNAL)?.inode;
+        let file = Arc::new(self.disk.open(JOURNAL, Mode::Overwrite)?);
+        let _old = self.journal.lock().replace((file, inode));
+        Ok(())
+    }
+
+    fn journal_write(&self, _generation: u64, offset: u64, bytes: &[u8]) -> io::Result<()> {
+        let gone = || io::Error::new(GONE, "its journal was removed");
+        let (file, inode) = self.journal.lock().clone().ok_or_else(gone)?;
+        self.disk.write(&file, offset, &[bytes])?;
+        self.disk.sync(&file)?;
+        // A deleted file accepts writes too.
+        self.disk.check()?;
+        found(self.disk.stat(JOURNAL))?.filter(|stat| stat.inode == inode).map(drop).ok_or_else(gone)
+    }
+
+    fn journal_read(&self, _generation: u64, len: usize) -> io::Result<Buffer> {
+        let bytes = self.get(JOURNAL, len)?;
+        if bytes.len() < len {
+            return Err(io::Error::new(io::ErrorKind::UnexpectedEof, "its journal is cut short"));
+        }
+        Ok(bytes)
+    }
+
+    /// The next generation overwrites the same file.
+    fn journal_trim(&self, _generation: u64) -> io::Result<()> {
+        Ok(())
+    }
+}

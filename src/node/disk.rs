@@ -1,0 +1,52 @@
+//! The system calls of a directory node. The simulator implements them too, so that it tests the
+//! real order of writes and syncs.
+
+use super::{Entry, Space};
+use std::io;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Mode {
+    Read,
+    Overwrite,
+    /// Makes a new, empty file.
+    Create,
+}
+
+/// Tells one file, and one state of it, from another.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub struct Stat {
+    pub inode: u64,
+    pub size: u64,
+    pub changed_ns: i128,
+}
+
+/// Names are relative to the attached directory, which itself is called "".
+pub trait Disk: Send + Sync {
+    type File: Send + Sync;
+
+    fn home(&self) -> io::Result<u64>;
+    fn create(&self) -> io::Result<()>;
+    fn attach(&self) -> io::Result<()>;
+    fn detach(&self);
+    /// Fails if the attached directory has left its path, or someone is deleting from it.
+    fn check(&self) -> io::Result<()>;
+    fn space(&self) -> io::Result<Space>;
+
+    fn open(&self, name: &str, mode: Mode) -> io::Result<Self::File>;
+    fn read(&self, file: &Self::File, offset: u64, into: &mut [u8]) -> io::Result<usize>;
+    fn write(&self, file: &Self::File, offset: u64, parts: &[&[u8]]) -> io::Result<()>;
+    fn sync(&self, file: &Self::File) -> io::Result<()>;
+
+    fn stat(&self, name: &str) -> io::Result<Stat>;
+    fn rename(&self, from: &str, to: &str) -> io::Result<()>;
+    /// Removes a file or an empty folder.
+    fn remove(&self, name: &str) -> io::Result<()>;
+    fn make_folder(&self, name: &str) -> io::Result<()>;
+    fn sync_folder(&self, name: &str) -> io::Result<()>;
+    fn list(&self, folder: &str) -> io::Result<Vec<Entry>>;
+}
+
+/// The folder that holds `name`.
+pub fn parent(name: &str) -> &str {
+    name.rsplit_once('/').map_or("", |(folder, _)| folder)
+}

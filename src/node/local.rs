@@ -1,0 +1,215 @@
+//! The real disk under a directory node.
+//!
+//! Every call is relative to a descriptor of the directory. So when its disk is unmounted, nothing
+//! lands on the filesystem that shows up in its place.
+
+use super::disk::{Disk, Mode, Stat, parent};
+use super::intruder::Watch;
+use super::{Entry, GONE, Space, found};
+use parking_lot::Mutex;
+use rustix::fs::{self, AtFlags, FileType, FlockOperation, OFlags};
+use rustix::io::{Errno, retry_on_intr};
+use std::io::{self, IoSlice};
+use std::os::fd::OwnedFd;
+use std::os::unix::fs::DirBuilderExt;
+use std::path::PathBuf;
+use std::sync::Arc;
+
+const PRIVATE_FILE: fs::Mode = fs::Mode::RUSR.union(fs::Mode::WUSR);
+
+struct Attached {
+    fd: OwnedFd,
+    id: (u64, u64),
+    watch: Arc<Watch>,
+}
+
+pub struct LocalDisk {
+    path: PathBuf,
+    attached: Mutex<Option<Arc<Attached>>>,
+    /// Kept from one attachment to the next of the same directory, so that a long `rm` is seen to its end.
+    watch: Mutex<((u64, u64), Arc<Watch>)>,
+}
+
+impl LocalDisk {
+    pub fn new(path: PathBuf) -> Self {
+        Self { path, attached: Mutex::default(), watch: Mutex::default() }
+    }
+
+    fn attached(&self) -> io::Result<Arc<Attached>> {
+        self.attached.lock().clone().ok_or_else(|| io::Error::new(GONE, "it is not attached"))
+    }
+
+    fn open_at(&self, name: &str, flags: OFlags) -> io::Result<OwnedFd> {
+        let (top, name) = (self.attached()?, if name.is_empty() { "." } else { name });
+        // Non-blocking, or a FIFO under one of our names would hang the call.
+        let flags = flags | OFlags::CLOEXEC | OFlags::NOFOLLOW | OFlags::NONBLOCK;
+        // Access times would wake sleeping disks, but only a file's owner may switch them off.
+        match fs::openat(&top.fd, name, flags | OFlags::NOATIME, PRIVATE_FILE) {
+            Err(Errno::PERM) => Ok(fs::openat(&top.fd, name, flags, PRIVATE_FILE)?),
+            other => Ok(other?),
+        }
+    }
+}
+
+/// Repeats `call` through the page cache if the filesystem turns direct I/O down only now.
+fn direct_or_not<T>(file: &OwnedFd, mut call: impl FnMut() -> Result<T, Errno>) -> io::Result<T> {
+    match retry_on_intr(&mut call) {
+        Err(Errno::INVAL) => Ok(go_buffered(file).and_then(|()| retry_on_intr(call))?),
+        other => Ok(other?),
+    }
+}
+
+fn go_buffered(file: &OwnedFd) -> Result<(), Errno> {
+    // Read-ahead would pull in the symbols that a repair does not need.
+    let _ = fs::fadvise(file, 0, None, fs::Advice::Random);
+    fs::fcntl_setfl(file, fs::fcntl_getfl(file)? - OFlags::DIRECT - OFlags::NONBLOCK)
+}
+
+impl Disk for LocalDisk {
+    type File = OwnedFd;
+
+    fn home(&self) -> io::Result<u64> {
+        super::home::identify(&self.path)
+    }
+
+    fn create(&self) -> io::Result<()> {
+        let missing = self.path.ancestors().take_while(|path| !path.exists()).count();
+        std::fs::create_dir_all(self.path.parent().unwrap_or(&self.path))?;
+        std::fs::DirBuilder::new().recursive(true).mode(0o700).create(&self.path)?;
+        self.path.ancestors().skip(1).take(missing).try_for_each(|up| std::fs::File::open(up)?.sync_all())
+    }
+
+    fn attach(&self) -> io::Result<()> {
+        let fd = fs::open(&self.path, OFlags::DIRECTORY | OFlags::CLOEXEC, fs::Mode::empty())?;
+        fs::flock(&fd, FlockOperation::NonBlockingLockExclusive)?;
+        let stat = fs::fstat(&fd)?;
+        let (id, mut watch) = ((stat.st_dev, stat.st_ino), self.watch.lock());
+        if watch.0 != id {
+            *watch = (id, Arc::default());
+        }
+        let attached = Attached { fd, id, watch: Arc::clone(&watch.1) };
+        *self.attached.lock() = Some(Arc::new(attached));
+        Ok(())
+    }
+
+    fn detach(&self) {
+        let attached = self.attached.lock().take();
+        if let Some(attached) = attached {
+            let _ = fs::flock(&attached.fd, FlockOperation::Unlock);
+        }
+    }
+
+    fn check(&self) -> io::Result<()> {
+        let top = self.attached()?;
+        let now = found(fs::stat(&self.path).map_err(io::Error::from))?;
+        if now.is_none_or(|stat| (stat.st_dev, stat.st_ino) != top.id) {
+            return Err(io::Error::new(GONE, "its directory was deleted, moved or unmounted"));
+        }
+        if top.watch.saw_intruder() {
+            return Err(io::Error::new(GONE, "another program is deleting its files"));
+        }
+        Ok(())
+    }
+
+    fn space(&self) -> io::Result<Space> {
+        let top = self.attached()?;
+        let stat = fs::fstatvfs(&top.fd)?;
+        let bytes = |blocks: u64| blocks.saturating_mul(stat.f_frsize);
+        Ok(Space { free: bytes(stat.f_bavail), total: bytes(stat.f_blocks), device: top.id.0 })
+    }
+
+    fn open(&self, name: &str, mode: Mode) -> io::Result<OwnedFd> {
+        let flags = match mode {
+            Mode::Read => OFlags::RDONLY,
+            Mode::Overwrite => OFlags::WRONLY,
+            Mode::Create => {
+                self.attached()?.watch.add(&self.path, parent(name));
+                found(self.remove(name))?;
+                OFlags::WRONLY | OFlags::CREATE | OFlags::EXCL
+            }
+        };
+        let file = self.open_at(name, flags)?;
+        if fs::fcntl_setfl(&file, OFlags::DIRECT | OFlags::NOATIME).is_err() {
+            go_buffered(&file)?;
+        }
+        Ok(file)
+    }
+
+    fn read(&self, file: &OwnedFd, offset: u64, into: &mut [u8]) -> io::Result<usize> {
+        let mut done = 0;
+        while done < into.len() {
+            let at = offset + done as u64;
+            match direct_or_not(file, || rustix::io::pread(file, &mut into[done..], at))? {
+                0 => break,
+                len => done += len,
+            }
+        }
+        Ok(done)
+    }
+
+    fn write(&self, file: &OwnedFd, mut offset: u64, parts: &[&[u8]]) -> io::Result<()> {
+        let mut slices: Vec<_> = parts.iter().map(|part| IoSlice::new(part)).collect();
+        let mut rest = &mut slices[..];
+        while !rest.is_empty() {
+            let len = direct_or_not(file, || rustix::io::pwritev(file, rest, offset))?;
+            IoSlice::advance_slices(&mut rest, len);
+            offset += len as u64;
+            if len == 0 && !rest.is_empty() {
+                return Err(io::ErrorKind::WriteZero.into());
+            }
+        }
+        Ok(())
+    }
+
+    fn sync(&self, file: &OwnedFd) -> io::Result<()> {
+        Ok(fs::fdatasync(file)?)
+    }
+
+    fn stat(&self, name: &str) -> io::Result<Stat> {
+        let stat = fs::statat(&self.attached()?.fd, name, AtFlags::SYMLINK_NOFOLLOW)?;
+        let changed_ns = i128::from(stat.st_mtime) * 1_000_000_000 + i128::from(stat.st_mtime_nsec);
+        Ok(Stat { inode: stat.st_ino, size: stat.st_size as u64, changed_ns })
+    }
+
+    fn rename(&self, from: &str, to: &str) -> io::Result<()> {
+        let top = self.attached()?;
+        Ok(fs::renameat(&top.fd, from, &top.fd, to)?)
+    }
+
+    fn remove(&self, name: &str) -> io::Result<()> {
+        let top = self.attached()?;
+        Ok(top.watch.own_removal(name, || match fs::unlinkat(&top.fd, name, AtFlags::empty()) {
+            Err(Errno::ISDIR) => fs::unlinkat(&top.fd, name, AtFlags::REMOVEDIR),
+            other => other,
+        })?)
+    }
+
+    fn make_folder(&self, name: &str) -> io::Result<()> {
+        Ok(fs::mkdirat(&self.attached()?.fd, name, fs::Mode::RWXU)?)
+    }
+
+    fn sync_folder(&self, name: &str) -> io::Result<()> {
+        Ok(fs::fsync(self.open_at(name, OFlags::DIRECTORY)?)?)
+    }
+
+    fn list(&self, folder: &str) -> io::Result<Vec<Entry>> {
+        /// Far more than a folder of shards holds.
+        const ENTRIES_MAX: usize = 100_000;
+        let fd = self.open_at(folder, OFlags::DIRECTORY)?;
+        self.attached()?.watch.add(&self.path, folder);
+        let mut entries = Vec::new();
+        for entry in fs::Dir::read_from(&fd)?.take(ENTRIES_MAX) {
+            let entry = entry?;
+            let name = entry.file_name().to_string_lossy().into_owned();
+            if name == "." || name == ".." {
+                continue;
+            }
+            let stat = fs::statat(&fd, entry.file_name(), AtFlags::SYMLINK_NOFOLLOW);
+            if let Some(stat) = found(stat.map_err(io::Error::from))? {
+                let is_folder = FileType::from_raw_mode(stat.st_mode) == FileType::Directory;
+                entries.push(Entry { name, size: (!is_folder).then_some(stat.st_size as u64) });
+            }
+        }
+        Ok(entries)
+    }
+}

@@ -1,0 +1,109 @@
+//! A place that stores shards: a directory, a bucket or a simulated disk.
+
+pub mod directory;
+pub mod disk;
+mod home;
+mod intruder;
+mod local;
+pub mod location;
+#[cfg(feature = "s3")]
+mod s3;
+
+use crate::base::Buffer;
+use std::io;
+
+pub const LABEL: &str = "label";
+pub const ROOT: &str = "root";
+pub const JOURNAL: &str = "journal";
+/// Ends the name of an object that is still being written.
+pub const PARTIAL: &str = ".partial";
+/// In a store, the mark of its writer. Listings do not show it.
+pub const CLAIM: &str = "claim";
+
+/// The error kind of a node that another process on this machine has open.
+pub const IN_USE: io::ErrorKind = io::ErrorKind::WouldBlock;
+/// The error kind of a node that a later writer has claimed.
+pub const FENCED: io::ErrorKind = io::ErrorKind::Deadlock;
+/// The error kind of a node that is no longer the one that was attached.
+pub const GONE: io::ErrorKind = io::ErrorKind::StaleNetworkFileHandle;
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Entry {
+    pub name: String,
+    /// `None` for a folder.
+    pub size: Option<u64>,
+}
+
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Space {
+    pub free: u64,
+    pub total: u64,
+    /// Equal for nodes that draw on the same space.
+    pub device: u64,
+}
+
+/// Objects have names like `folder/file`. All buffers and offsets are multiples of 4 KiB, and any
+/// call may block for ever.
+pub trait Node: Send + Sync {
+    /// How users name this node. It holds no secret.
+    fn location(&self) -> &str;
+
+    /// Whether each call crosses a network, and so is slow and may cost money.
+    fn is_remote(&self) -> bool;
+
+    /// Identifies the filesystem that the location lies on now, whether or not it exists.
+    fn home(&self) -> io::Result<u64>;
+
+    /// Makes the location exist.
+    fn create(&self) -> io::Result<()>;
+
+    /// Opens what is at the location now, and keeps other processes out of it. Writes nothing.
+    fn attach(&self) -> io::Result<()>;
+
+    fn detach(&self);
+
+    /// Makes all later writes by other machines fail with [`FENCED`]. Precedes the first write.
+    fn claim(&self) -> io::Result<()>;
+
+    /// Fails if the attached node has left its location, or someone is deleting from it.
+    fn check(&self) -> io::Result<()>;
+
+    /// `None` if there is no limit to speak of.
+    fn space(&self) -> io::Result<Option<Space>>;
+
+    /// Creates or replaces an object, all or nothing. On success it is durable and inside the node.
+    fn put(&self, name: &str, parts: &[&[u8]]) -> io::Result<()>;
+
+    /// A whole small object, cut off at `len_max`.
+    fn get(&self, name: &str, len_max: usize) -> io::Result<Buffer>;
+
+    /// Fills `into`, unless the object ends first. Returns how much it filled.
+    fn read(&self, name: &str, offset: u64, into: &mut [u8]) -> io::Result<usize>;
+
+    /// What lies directly in `folder`. A folder that does not exist is empty.
+    fn list(&self, folder: &str) -> io::Result<Vec<Entry>>;
+
+    /// Removes an object or an empty folder, if it exists.
+    fn delete(&self, name: &str) -> io::Result<()>;
+
+    /// Makes room for a journal of `len` bytes.
+    fn journal_prepare(&self, len: usize) -> io::Result<()>;
+
+    /// Durably writes into the journal that follows the root `generation`. It may destroy the
+    /// journals of other generations.
+    fn journal_write(&self, generation: u64, offset: u64, bytes: &[u8]) -> io::Result<()>;
+
+    /// The journal of `generation`, with arbitrary bytes wherever nothing was written.
+    fn journal_read(&self, generation: u64, len: usize) -> io::Result<Buffer>;
+
+    /// Frees what the journals of other generations take up.
+    fn journal_trim(&self, generation: u64) -> io::Result<()>;
+}
+
+/// Turns "not found" into `None`.
+pub fn found<T>(result: io::Result<T>) -> io::Result<Option<T>> {
+    match result {
+        Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(None),
+        other => other.map(Some),
+    }
+}

@@ -1,0 +1,289 @@
+//! A node in an S3-compatible store.
+//!
+//! Labels and roots are never overwritten. Each has a new name, `root.CLAIM-COUNT`, and the highest
+//! counts. A writer puts a claim above all others, and lists the claims again after every write. So
+//! whatever a fenced writer still sends is neither acknowledged nor in the way, and the store needs
+//! no conditional writes: only listings that show all finished writes.
+
+mod address;
+mod client;
+mod profile;
+mod settings;
+
+pub use address::Address;
+
+use super::{CLAIM, Entry, FENCED, GONE, IN_USE, JOURNAL, LABEL, Node, ROOT, Space};
+use crate::base::{Buffer, Result, wire};
+use client::Client;
+use parking_lot::Mutex;
+use std::hash::{BuildHasher, RandomState};
+use std::io::{self, ErrorKind};
+use std::os::linux::net::SocketAddrExt;
+use std::os::unix::net::{SocketAddr, UnixDatagram};
+use std::time::SystemTime;
+
+#[derive(Default)]
+struct Session {
+    /// Keeps other processes of this machine from fencing this one.
+    lock: Option<UnixDatagram>,
+    /// The end of the name of this writer's claim. Claims sort by age.
+    claim: Option<String>,
+    /// Whether the claim was seen since the node was attached, and whether a label was.
+    claimed: bool,
+    labelled: bool,
+    versions: u64,
+    /// Of the journal that was written last.
+    generation: u64,
+}
+
+pub struct Bucket {
+    location: String,
+    home: u64,
+    client: Client,
+    session: Mutex<Session>,
+}
+
+/// The objects that are versions of `name`, oldest first.
+fn versions<'a>(top: &'a [Entry], name: &str) -> Vec<&'a Entry> {
+    let mut found: Vec<_> = top.iter().filter(|entry| stem(entry) == Some(name)).collect();
+    found.sort_by_key(|entry| &entry.name);
+    found
+}
+
+fn stem(entry: &Entry) -> Option<&str> {
+    let (stem, version) = entry.name.split_once('.')?;
+    let ours = version.len() >= 33 && version.bytes().all(|byte| byte.is_ascii_hexdigit() || byte == b'-');
+    (ours && entry.size.is_some() && [LABEL, ROOT, CLAIM].contains(&stem)).then_some(stem)
+}
+
+impl Bucket {
+    pub fn new(address: &Address) -> Result<Self> {
+        let (store, endpoint) = settings::connect(address)?;
+        let prefix = if address.prefix.is_empty() { String::new() } else { format!("{}/", address.prefix) };
+        let home = wire::checksum(0, format!("{endpoint} {} {prefix}", address.bucket).as_bytes());
+        Ok(Self {
+            location: address.to_string(),
+            home,
+            client: Client { store, prefix },
+            session: Mutex::default(),
+        })
+    }
+
+    /// Lists the top of the node, and makes sure by that that it is still this writer's.
+    fn checked_top(&self) -> io::Result<Vec<Entry>> {
+        let session = self.session.lock();
+        let (own, claimed, labelled) =
+            (session.claim.as_ref().map(|own| format!("{CLAIM}.{own}")), session.claimed, session.labelled);
+        drop(session);
+        let top = self.client.list("")?;
+        let newest = versions(&top, CLAIM).last().map(|entry| entry.name.clone());
+        if own.is_some() && newest > own {
+            return Err(io::Error::new(FENCED, "another machine has taken over this volume"));
+        }
+        if claimed && newest != own || labelled && versions(&top, LABEL).is_empty() {
+            return Err(io::Error::new(GONE, "its store was emptied"));
+        }
+        Ok(top)
+    }
+
+    fn is_hollow(&self, folder: &str, depth: u32) -> io::Result<bool> {
+        for entry in self.client.list(folder)? {
+            if entry.size.is_some()
+                || depth == 0
+                || !self.is_hollow(&format!("{folder}/{}", entry.name), depth - 1)?
+            {
+                return Ok(false);
+            }
+        }
+        Ok(true)
+    }
+
+    fn delete_versions(&self, top: &[Entry], name: &str, below: Option<&str>) -> io::Result<()> {
+        let older =
+            versions(top, name).into_iter().filter(|entry| below.is_none_or(|below| *entry.name < *below));
+        self.client.delete(older.map(|entry| entry.name.clone()))
+    }
+}
+
+impl Node for Bucket {
+    fn location(&self) -> &str {
+        &self.location
+    }
+
+    fn is_remote(&self) -> bool {
+        true
+    }
+
+    fn home(&self) -> io::Result<u64> {
+        Ok(self.home)
+    }
+
+    /// A prefix needs no making.
+    fn create(&self) -> io::Result<()> {
+        Ok(())
+    }
+
+    fn attach(&self) -> io::Result<()> {
+        self.detach();
+        let lock =
+            UnixDatagram::bind_addr(&SocketAddr::from_abstract_name(format!("regenfs/{:016x}", self.home))?);
+        self.session.lock().lock = Some(
+            lock.map_err(|error| if error.kind() == ErrorKind::AddrInUse { IN_USE.into() } else { error })?,
+        );
+        Ok(())
+    }
+
+    fn detach(&self) {
+        let mut session = self.session.lock();
+        (session.lock, session.claimed, session.labelled) = (None, false, false);
+    }
+
+    fn claim(&self) -> io::Result<()> {
+        let top = self.checked_top()?;
+        let newest = versions(&top, CLAIM).last().map(|entry| entry.name[CLAIM.len() + 1..].to_owned());
+        if newest.is_none() || newest != self.session.lock().claim {
+            let number = |claim: &String| u64::from_str_radix(claim.get(..16)?, 16).ok();
+            let known = newest.iter().chain(&self.session.lock().claim).filter_map(number).max().unwrap_or(0);
+            // The time keeps claims in order across a store that was emptied.
+            let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
+            let own = format!(
+                "{:016x}-{:016x}",
+                known.saturating_add(1).max(now.as_millis() as u64),
+                RandomState::new().hash_one(now)
+            );
+            let name = format!("{CLAIM}.{own}");
+            self.client.put(&name, &[b"regenfs\n"])?;
+            self.session.lock().claim = Some(own);
+            let top = self.checked_top()?;
+            if !top.iter().any(|entry| entry.name == name) {
+                return Err(io::Error::new(
+                    ErrorKind::Unsupported,
+                    "its listings do not show an object that was just written, so a second writer could not be \
+                     fenced off; switch the store to strong consistency, or mount with -o ro",
+                ));
+            }
+            self.delete_versions(&top, CLAIM, Some(&name))?;
+        }
+        self.session.lock().claimed = true;
+        Ok(())
+    }
+
+    fn check(&self) -> io::Result<()> {
+        self.checked_top().map(drop)
+    }
+
+    fn space(&self) -> io::Result<Option<Space>> {
+        Ok(None)
+    }
+
+    fn put(&self, name: &str, parts: &[&[u8]]) -> io::Result<()> {
+        let mut session = self.session.lock();
+        let claim = session
+            .claim
+            .clone()
+            .filter(|_| session.claimed)
+            .ok_or_else(|| io::Error::new(GONE, "it is not claimed"))?;
+        session.versions += 1;
+        let version =
+            [LABEL, ROOT].contains(&name).then(|| format!("{name}.{claim}-{:016x}", session.versions));
+        drop(session);
+        self.client.put(version.as_deref().unwrap_or(name), parts)?;
+        self.session.lock().labelled |= name == LABEL;
+        let top = self.checked_top()?;
+        version.map_or(Ok(()), |version| self.delete_versions(&top, name, Some(&version)))
+    }
+
+    fn get(&self, name: &str, len_max: usize) -> io::Result<Buffer> {
+        // A writer may replace the version between the listing and the reading.
+        for _ in 0..3 {
+            let top = self.client.list("")?;
+            let Some(&newest) = versions(&top, name).last() else { break };
+            let mut bytes = Buffer::new((newest.size.unwrap_or(0) as usize).clamp(1, len_max));
+            if let Some(len) = super::found(self.read(&newest.name, 0, &mut bytes))? {
+                self.session.lock().labelled |= name == LABEL;
+                bytes.truncate(len);
+                return Ok(bytes);
+            }
+        }
+        Err(ErrorKind::NotFound.into())
+    }
+
+    fn read(&self, name: &str, offset: u64, into: &mut [u8]) -> io::Result<usize> {
+        self.client.read(vec![(name, offset, into)])
+    }
+
+    fn list(&self, folder: &str) -> io::Result<Vec<Entry>> {
+        if !folder.is_empty() {
+            // What was listed before the claim was last seen cannot be a later writer's.
+            return self.client.list(folder).and_then(|entries| self.check().map(|()| entries));
+        }
+        let mut entries = Vec::new();
+        let top = self.checked_top()?;
+        let labelled = !versions(&top, LABEL).is_empty();
+        for entry in top {
+            match stem(&entry) {
+                Some(CLAIM) => {}
+                Some(stem) => entries.push(Entry { name: stem.to_owned(), ..entry }),
+                // Stores that keep objects as files may list a folder that has been emptied.
+                None if !labelled && entry.size.is_none() && self.is_hollow(&entry.name, 2)? => {}
+                None => entries.push(entry),
+            }
+        }
+        Ok(entries)
+    }
+
+    fn delete(&self, name: &str) -> io::Result<()> {
+        if ![LABEL, ROOT, CLAIM].contains(&name) {
+            // Folders are not objects, and every shard has a dash in its name.
+            let is_object = name.rsplit_once('/').is_some_and(|(_, last)| last.contains('-'));
+            return self.client.delete(is_object.then(|| name.to_owned()));
+        }
+        let top = self.checked_top()?;
+        self.session.lock().labelled &= name != LABEL;
+        self.delete_versions(&top, name, None)
+    }
+
+    fn journal_prepare(&self, _len: usize) -> io::Result<()> {
+        Ok(())
+    }
+
+    fn journal_write(&self, generation: u64, offset: u64, bytes: &[u8]) -> io::Result<()> {
+        self.session.lock().generation = generation;
+        self.put(&format!("{JOURNAL}/{generation:016x}-{offset:08x}"), &[bytes])
+    }
+
+    fn journal_read(&self, generation: u64, len: usize) -> io::Result<Buffer> {
+        let own = format!("{generation:016x}-");
+        let piece = |entry: Entry| {
+            Some((
+                usize::from_str_radix(entry.name.strip_prefix(&own)?, 16).ok()?,
+                format!("{JOURNAL}/{}", entry.name),
+            ))
+        };
+        let mut pieces: Vec<_> = self.list(JOURNAL)?.into_iter().filter_map(piece).collect();
+        pieces.sort();
+        let mut journal = Buffer::new(len);
+        journal.fill(0);
+        let (mut rest, mut reads) = (&mut journal[..], Vec::new());
+        for (offset, name) in pieces.iter().rev() {
+            if *offset < rest.len() {
+                let (before, into) = rest.split_at_mut(*offset);
+                reads.push((name.as_str(), 0, into));
+                rest = before;
+            }
+        }
+        self.client.read(reads)?;
+        Ok(journal)
+    }
+
+    fn journal_trim(&self, generation: u64) -> io::Result<()> {
+        let entries = self.list(JOURNAL)?;
+        // This runs behind the commits, which may have gone on to a later generation.
+        let kept =
+            [generation, self.session.lock().generation].map(|generation| format!("{generation:016x}-"));
+        let stale = entries
+            .iter()
+            .filter(|entry| entry.size.is_some() && !kept.iter().any(|kept| entry.name.starts_with(kept)));
+        self.client.delete(stale.map(|entry| format!("{JOURNAL}/{}", entry.name)))
+    }
+}

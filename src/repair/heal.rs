@@ -1,0 +1,75 @@
+//! Making the shards of one segment whole again.
+
+use super::Repairer;
+use crate::array::{Fetched, Geometry, Purpose, SegmentId, Want};
+use crate::code::{bits, mask};
+
+impl Repairer {
+    /// Gets the whole shards of `members` by the cheapest plan, reading nothing from `without`.
+    pub(super) fn fetch_shards(&self, geometry: &Geometry, members: u64, without: u64) -> Fetched {
+        let layout = &geometry.layout;
+        let symbols =
+            mask(bits(layout.nodes_of(members)).flat_map(|node| layout.code.symbols_of(node).to_vec()));
+        let wants: Vec<_> = bits(symbols).map(|symbol| Want { symbol, rows: 0..geometry.rows }).collect();
+        self.array.fetch(geometry, &wants, Purpose::Repair { without })
+    }
+
+    /// Rebuilds the shards that are `absent`, and mends those that are `damaged`, in one pass.
+    /// Returns the members that were written. The caller holds a pin and the work lock.
+    pub(super) fn heal(&self, geometry: &Geometry, absent: u64, damaged: u64) -> u64 {
+        let (id, layout) = (geometry.segment.id, &geometry.layout);
+        let mut targets = (absent | damaged) & self.array.writable() & layout.member_mask();
+        if targets == 0 {
+            return 0;
+        }
+        let mut fetched = self.fetch_shards(geometry, targets, absent);
+        if fetched.lost().next().is_none() {
+            self.array.forget_damage(id, targets);
+            return self.array.restore_shards(fetched, targets);
+        }
+        if layout.margin(layout.member_mask() & !absent & !fetched.unheard()).is_none() {
+            // Helpers are away. The next survey plans again.
+            return 0;
+        }
+        // Some rows are beyond the code. Save all others, on every node, and never overwrite a
+        // shard that could not be read.
+        drop(fetched);
+        fetched = self.fetch_shards(geometry, layout.member_mask(), absent);
+        targets = (targets | fetched.mendable()) & !fetched.unheard();
+        let lost = fetched.lost().next().is_some();
+        if lost && !self.memo().lost.insert(id) {
+            targets &= absent | fetched.mendable();
+        }
+        self.note_loss(id, lost);
+        self.array.forget_damage(id, u64::MAX);
+        self.array.restore_shards(fetched, targets)
+    }
+
+    pub(super) fn note_loss(&self, id: SegmentId, lost: bool) {
+        self.update_memo(|memo| {
+            if !lost {
+                memo.lost.remove(&id);
+            } else if memo.lost.insert(id) {
+                let message = format!(
+                    "a part of segment {} cannot be recovered; `regenfs scrub` lists the files",
+                    id.0
+                );
+                self.array.runtime.emit("data_lost", None, message);
+            }
+        });
+    }
+
+    /// Mends a segment in which a read met damage. Returns whether anything was written.
+    pub(super) fn heal_reported(&self, id: SegmentId, members: u64) -> bool {
+        let _pin = self.catalog.pin();
+        let Some(geometry) = self.segment(id).and_then(|segment| self.array.geometry(segment).ok()) else {
+            return false;
+        };
+        let written = self.heal(&geometry, 0, members);
+        for node in self.array.node_reports().iter().filter(|node| written >> node.member & 1 == 1) {
+            let message = format!("damaged blocks of segment {} on {} were repaired", id.0, node.path);
+            self.array.runtime.emit("damage_repaired", Some(&node.path), message);
+        }
+        written != 0
+    }
+}

@@ -1,0 +1,180 @@
+//! Deciding what to repair next, the most endangered segments first.
+
+use super::Repairer;
+use super::survey::Finding;
+use crate::array::Policy;
+use crate::base::Result;
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
+use std::time::Duration;
+
+/// Segments between two surveys of their folder.
+const BATCH: usize = 128;
+/// Segments in flight, so that the helpers are read while the new node is written.
+const WORKERS: usize = 3;
+/// How long a folder is left alone after work on it came to nothing.
+pub(super) const REST: Duration = Duration::from_secs(5);
+
+#[derive(Default)]
+pub struct Work {
+    /// The array's count of changes as last seen, and when it was first seen.
+    changes: Option<(u64, Duration)>,
+    patrolled: Duration,
+}
+
+impl Repairer {
+    /// Does a little of whatever is due, or only looks if `write` is false. Returns whether there
+    /// may be more to do at once.
+    pub fn step(&self, write: bool) -> bool {
+        let mut work = self.work.lock();
+        self.interrupted.store(false, Relaxed);
+        let write = write && self.array.ensure_writable().is_ok();
+        let (changes, now) = (self.array.changes(), self.array.runtime.now());
+        if work.changes.is_none_or(|(seen, _)| seen != changes) {
+            work.changes = Some((changes, now));
+            self.find_folders();
+            for folder in self.folders.lock().values_mut() {
+                folder.rest_until = Duration::ZERO;
+            }
+            // A node that has returned may have what was thought lost.
+            for id in self.memo().lost.into_iter().filter(|_| write) {
+                self.heal_reported(id, u64::MAX);
+                let _ = self.verify(id, &mut super::Scrub::default());
+            }
+        }
+        let more_to_survey = self.patrol(&mut work, changes, write);
+        if !write {
+            self.end_task("rebuild");
+            return more_to_survey;
+        }
+        if let Some((id, members)) = self.array.take_damaged()
+            && !self.memo().lost.contains(&id)
+        {
+            self.heal_reported(id, members);
+            return true;
+        }
+        let health = self.health();
+        if health.to_rebuild == 0 && !more_to_survey && self.end_task("rebuild") {
+            let tolerates = health.tolerates.unwrap_or(0);
+            self.array.runtime.emit(
+                "rebuild_finished",
+                None,
+                format!("the rebuild is done; {tolerates} more nodes can be lost"),
+            );
+        }
+        // Nodes that were lost together are rebuilt together.
+        let gathering = work.changes.is_some_and(|(_, since)| now < since + Duration::from_secs(2));
+        if gathering && self.array.awaits_rebuild() {
+            return more_to_survey;
+        }
+        if let Some((margin, folder)) = health.most_urgent {
+            self.set_task("rebuild", health.to_rebuild);
+            self.rebuild_in(folder, margin, changes);
+            return true;
+        }
+        more_to_survey || self.reshape_step(&health)
+    }
+
+    /// Surveys the folders that a change has made stale, and otherwise one now and then. Returns
+    /// whether stale ones remain.
+    fn patrol(&self, work: &mut Work, changes: u64, write: bool) -> bool {
+        const AT_ONCE: usize = 64;
+        let pause = Duration::from_secs(if self.array.has_remote_nodes() { 300 } else { 2 });
+        let due = self.array.runtime.since(work.patrolled) >= pause;
+        if due {
+            work.patrolled = self.array.runtime.now();
+            self.find_new_folders();
+        }
+        let mut order: Vec<_> =
+            self.folders.lock().iter().map(|(id, folder)| (folder.surveyed, *id)).collect();
+        order.sort_unstable();
+        let stale =
+            order.iter().filter(|(surveyed, _)| surveyed.is_none_or(|(seen, _)| seen < changes)).count();
+        for &(_, folder) in order.iter().take(stale.min(AT_ONCE).max(due.into())) {
+            let survey = self.survey(folder);
+            if write {
+                self.sweep(folder, &survey);
+            }
+        }
+        stale > AT_ONCE
+    }
+
+    fn rebuild_in(&self, folder: u64, margin_max: usize, changes: u64) {
+        let writable = self.array.writable();
+        let mut findings = self.survey(folder).findings;
+        findings.retain(|Finding { geometry, whole, cut }| {
+            let layout = &geometry.layout;
+            layout.member_mask() & !whole & writable != 0
+                && layout.margin(whole | cut).is_some()
+                && layout.margin(*whole).unwrap_or(0) <= margin_max
+        });
+        findings.truncate(BATCH);
+        let (next, helped) = (AtomicUsize::new(0), AtomicBool::new(false));
+        let work = |is_first: bool| {
+            while (is_first || self.is_hurried())
+                && self.ensure_running().is_ok()
+                && self.array.changes() == changes
+                && !self.interrupted.load(Relaxed)
+                && let Some(finding) = findings.get(next.fetch_add(1, Relaxed))
+            {
+                let (started, read) = (self.array.runtime.now(), self.bytes_read());
+                helped.fetch_or(self.rebuild(finding), Relaxed);
+                self.pace(started, self.bytes_read().saturating_sub(read));
+            }
+        };
+        std::thread::scope(|scope| {
+            for _ in 1..WORKERS.min(findings.len()) {
+                if self.array.runtime.has_threads() {
+                    let _ = std::thread::Builder::new().spawn_scoped(scope, || work(false));
+                }
+            }
+            work(true);
+        });
+        self.survey(folder);
+        if !helped.load(Relaxed) && next.load(Relaxed) > 0 {
+            self.rest(folder);
+        }
+    }
+
+    pub(super) fn rest(&self, folder: u64) {
+        self.folders.lock().entry(folder).or_default().rest_until = self.array.runtime.now() + REST;
+    }
+
+    fn rebuild(&self, Finding { geometry, whole, cut }: &Finding) -> bool {
+        let _pin = self.catalog.pin();
+        if self.segment(geometry.segment.id) != Some(geometry.segment) {
+            return true;
+        }
+        let written = self.heal(geometry, geometry.layout.member_mask() & !whole & !cut, *cut);
+        self.advance_task("rebuild", geometry.shard_bytes() * u64::from(written.count_ones()));
+        written != 0
+    }
+
+    /// Brings back every node that can be brought back, and returns when nothing more can be done.
+    pub fn repair_now(&self) -> Result<()> {
+        let runtime = &self.array.runtime;
+        let policy = Policy { rebuild: true, spare_delay: None, thorough: true };
+        let started = runtime.now();
+        self.array.probe(policy);
+        while self.array.awaits_rebuild() && runtime.since(started) < Duration::from_secs(5) {
+            runtime.sleep(Duration::from_millis(100));
+            self.array.probe(policy);
+        }
+        if !self.array.is_settled() {
+            self.catalog.settle()?;
+        }
+        self.array.ensure_writable()?;
+        self.work.lock().changes = None;
+        self.folders.lock().clear();
+        loop {
+            self.ensure_running()?;
+            if self.step(true) {
+                continue;
+            }
+            if self.health().most_urgent.is_none() {
+                return Ok(());
+            }
+            self.array.ensure_writable()?;
+            runtime.sleep(Duration::from_millis(100));
+        }
+    }
+}

@@ -1,0 +1,204 @@
+//! Changing the code and the nodes of a volume in use, by encoding each segment anew.
+//!
+//! A segment's old shards go only after its new ones are on all new nodes and a root says so.
+//! Whatever is still in an old layout is the work left, so a reshape resumes by itself.
+
+use super::{Health, Repairer};
+use crate::array::{BLOCK, Geometry, Layout, MemberId, PAYLOAD, Purpose, Recruit, copy_in};
+use crate::base::{Buffer, Error, Result, human};
+use crate::code::Code;
+use crate::node::{Node, Space};
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+/// Segments that exist in both layouts at once.
+const BATCH: usize = 4;
+
+impl Repairer {
+    /// Returns when all data is in `code` on `nodes`, and the other nodes have been emptied.
+    pub fn reshape(&self, code: Code, nodes: Vec<Arc<dyn Node>>) -> Result<()> {
+        self.begin_reshape(code, nodes)?;
+        let mut stalled = 0;
+        while self.array.layouts().len() > 1 {
+            self.ensure_running()?;
+            self.array.ensure_writable()?;
+            stalled = if self.step(true) { 0 } else { stalled + 1 };
+            if stalled == 100 {
+                return Err(Error::Unavailable(
+                    "the reshape cannot go on while one of the new nodes is away or data is lost. It resumes by \
+                     itself once that is put right; see `regenfs status`"
+                        .to_owned(),
+                ));
+            }
+            self.array.runtime.sleep(Duration::from_millis(100) * stalled.min(1));
+        }
+        Ok(())
+    }
+
+    fn begin_reshape(&self, code: Code, nodes: Vec<Arc<dyn Node>>) -> Result<()> {
+        let _admin = self.lock_admin()?;
+        let array = &self.array;
+        array.ensure_writable()?;
+        code.ensure_nodes(nodes.len())?;
+        let (mut members, mut recruits, mut free_ids) =
+            (Vec::new(), Vec::new(), array.free_ids().into_iter());
+        for node in nodes {
+            let location = node.location().to_owned();
+            members.push(match array.find_member(&location) {
+                Some(member) if array.writable() >> member & 1 == 1 => member,
+                Some(_) => {
+                    return Err(Error::Refused(format!(
+                        "{location} is not well; leave it out, or repair it first"
+                    )));
+                }
+                None => {
+                    let full = || {
+                        Error::Refused("too many nodes at once; let the running reshape finish".to_owned())
+                    };
+                    let id = free_ids.next().ok_or_else(full)?;
+                    recruits.push((id, array.recruit(node)?));
+                    id
+                }
+            });
+        }
+        let current = array.current_layout();
+        let same_nodes = crate::code::mask(members.iter().map(|&id| id.into())) == current.member_mask();
+        if same_nodes && current.code.definition().spec() == code.definition().spec() {
+            return Ok(());
+        }
+        if array.layouts().len() >= 4 {
+            return Err(Error::Refused("several reshapes are unfinished; let them finish first".to_owned()));
+        }
+        let next = Layout::new(0, code, members, array.segment_bytes);
+        self.ensure_space(&current, &next, &recruits)?;
+        for at in 0..recruits.len() {
+            let (id, recruit) = &mut recruits[at];
+            array
+                .enlist(recruit, *id)
+                .inspect_err(|_| recruits[..at].iter().for_each(|(_, r)| array.dismiss(r)))?;
+        }
+        array.runtime.emit(
+            "reshape_started",
+            None,
+            format!("changing from {} to {}", current.code, next.code),
+        );
+        array.add_layout(next.code, next.members, recruits);
+        self.catalog.settle()
+    }
+
+    /// Each filesystem must hold its new shards, less its old ones, plus the room to work in.
+    fn ensure_space(&self, old: &Layout, new: &Layout, recruits: &[(MemberId, Recruit)]) -> Result<()> {
+        let stored = self.catalog.stored_bytes() as f64;
+        let working = (12 * self.array.segment_bytes) as f64;
+        let recruits = recruits.iter().filter_map(|(id, recruit)| Some((*id, recruit.space?)));
+        let mut devices: BTreeMap<u64, (Space, f64, f64)> = BTreeMap::new();
+        for (member, space) in self.array.spaces().into_iter().chain(recruits) {
+            let (_, growth, slack) = devices.entry(space.device).or_insert((space, 0.0, 0.0));
+            if new.members.contains(&member) {
+                *growth += stored * new.share();
+                *slack += working * new.share();
+            }
+            if old.members.contains(&member) {
+                *growth -= stored * old.share();
+            }
+        }
+        for (space, growth, slack) in devices.into_values() {
+            let needed = (growth.max(0.0) + slack) as u64;
+            if space.free < needed {
+                return Err(Error::Refused(format!(
+                    "there is too little space for {}: one node's disk has {} free, and needs {}. Nothing was \
+                     changed; delete files, or use more or larger disks",
+                    new.code,
+                    human(space.free),
+                    human(needed)
+                )));
+            }
+        }
+        Ok(())
+    }
+
+    /// Returns whether it got anywhere. The caller holds the work lock.
+    pub(super) fn reshape_step(&self, health: &Health) -> bool {
+        let current = self.array.current_layout();
+        if self.array.layouts().len() == 1 || current.member_mask() & !self.array.writable() != 0 {
+            return false;
+        }
+        self.set_task("reshape", health.to_reshape);
+        let Some(folder) = health.to_reshape_in else {
+            return health.to_reshape == 0 && self.finish_reshape().is_ok();
+        };
+        let mut done = 0;
+        let findings = self.survey(folder).findings;
+        for finding in findings.iter().filter(|finding| finding.geometry.layout.id != current.id) {
+            let started = self.array.runtime.now();
+            match self.recode(&finding.geometry) {
+                Ok(()) => done += 1,
+                Err(Error::Unreadable(_)) => continue,
+                Err(_) => break,
+            }
+            let len = finding.geometry.segment.len.into();
+            self.advance_task("reshape", len);
+            self.pace(started, len);
+            if done == BATCH || self.ensure_running().is_err() {
+                break;
+            }
+        }
+        let advanced = done > 0 && self.catalog.settle().is_ok();
+        let left =
+            self.survey(folder).findings.iter().any(|finding| finding.geometry.layout.id != current.id);
+        if left && !advanced {
+            self.rest(folder);
+        }
+        advanced || !left
+    }
+
+    fn recode(&self, old: &Geometry) -> Result<()> {
+        let (_pin, len) = (self.catalog.pin(), old.segment.len as usize);
+        if self.segment(old.segment.id) != Some(old.segment) {
+            return Ok(());
+        }
+        let mut blocks = Buffer::new((len.div_ceil(PAYLOAD) + 32) * BLOCK);
+        let fetched = self.array.fetch_bytes(old, 0..len, Purpose::Repair { without: 0 })?;
+        for range in (0..old.stripes()).map(|stripe| old.stripe_bytes(stripe)) {
+            let mut bytes = Buffer::new(range.len());
+            fetched.read(range.start, &mut bytes)?;
+            copy_in(&mut blocks, range.start, &bytes);
+        }
+        drop(fetched);
+        let new = self.array.new_geometry(old.segment.id, len);
+        if self.array.write_segment(&Arc::new(self.array.encode(new.clone(), blocks)))?
+            != new.layout.member_mask()
+        {
+            return Err(Error::Unavailable("a new node has failed".to_owned()));
+        }
+        self.catalog.replace(old.segment, new.segment)
+    }
+
+    fn finish_reshape(&self) -> Result<()> {
+        let _admin = self.lock_admin()?;
+        // After this, nothing in an old layout is still on its way or known only to an older root.
+        self.catalog.settle()?;
+        self.survey_all(Duration::MAX);
+        let health = self.health();
+        if health.to_reshape > 0 {
+            return Ok(());
+        }
+        if health.tolerates.is_none() {
+            return Err(Error::Unreadable("a part of the volume cannot be read".to_owned()));
+        }
+        self.catalog.settle()?;
+        let former = self.array.drop_old_layouts();
+        self.end_task("reshape");
+        self.catalog.settle()?;
+        for node in &former {
+            self.array.dismiss(node);
+        }
+        self.array.runtime.emit(
+            "reshape_finished",
+            None,
+            format!("all data is now in {}", self.array.current_layout().code),
+        );
+        Ok(())
+    }
+}

@@ -1,0 +1,199 @@
+//! Comparing the shards that the nodes have with those that the catalog wants.
+//!
+//! No record is kept of what a node lacks. So a rebuild resumes by itself after a crash, and a node
+//! that returns is sent only what it missed.
+
+use super::Repairer;
+use crate::array::{FOLDER_SEGMENTS, Geometry, Listing, MemberId, ShardName};
+use crate::code::{bits, mask};
+use std::collections::{BTreeMap, BTreeSet};
+use std::time::Duration;
+
+/// A segment, and the members that have a whole shard of it or one of the wrong size.
+#[derive(Clone)]
+pub struct Finding {
+    pub geometry: Geometry,
+    pub whole: u64,
+    pub cut: u64,
+}
+
+pub struct Survey {
+    pub findings: Vec<Finding>,
+    pub listings: BTreeMap<MemberId, Listing>,
+}
+
+/// All that is remembered of a folder, which does not grow with its segments.
+#[derive(Default)]
+pub struct Folder {
+    /// By layout, and by members with a whole shard and with a cut one: the bytes of one shard of
+    /// each such segment.
+    groups: BTreeMap<(u32, u64, u64), u64>,
+    /// The array's count of changes at the survey, and its time. `None` before the first.
+    pub surveyed: Option<(u64, Duration)>,
+    unreadable: bool,
+    /// Work on it failed, and is not tried again before this time.
+    pub rest_until: Duration,
+}
+
+pub type Folders = BTreeMap<u64, Folder>;
+
+#[derive(Default)]
+pub struct Health {
+    /// How many more nodes can be lost, or `None` if some data cannot be read.
+    pub tolerates: Option<usize>,
+    /// By member: the bytes of shards that it lacks.
+    pub lacking: BTreeMap<MemberId, u64>,
+    /// The bytes of shards that can be rebuilt now.
+    pub to_rebuild: u64,
+    /// The decoded bytes that are still in an old layout.
+    pub to_reshape: u64,
+    /// Folders that have not been looked at since the mount.
+    pub unsurveyed: usize,
+    /// The folder that has the most endangered segment which can be helped.
+    pub(super) most_urgent: Option<(usize, u64)>,
+    pub(super) to_reshape_in: Option<u64>,
+}
+
+impl Repairer {
+    /// Learns which folders exist.
+    pub(super) fn find_folders(&self) {
+        let mut ids = self.array.list_folders();
+        ids.extend(self.catalog_folders(0));
+        let mut folders = self.folders.lock();
+        folders.retain(|id, _| ids.contains(id));
+        for id in ids {
+            folders.entry(id).or_default();
+        }
+    }
+
+    fn catalog_folders(&self, from: u64) -> impl Iterator<Item = u64> {
+        let next = |folder: u64| {
+            Some(self.catalog.first_id(folder.checked_mul(FOLDER_SEGMENTS)?)? / FOLDER_SEGMENTS)
+        };
+        std::iter::successors(next(from), move |folder| next(folder + 1))
+    }
+
+    /// Adds the folders that new segments have opened.
+    pub(super) fn find_new_folders(&self) {
+        let last = self.catalog.next_id() / FOLDER_SEGMENTS;
+        let from = self.folders.lock().keys().rev().find(|&&id| id <= last).copied().unwrap_or(0);
+        for id in self.catalog_folders(from) {
+            self.folders.lock().entry(id).or_default();
+        }
+    }
+
+    pub(super) fn survey(&self, folder: u64) -> Survey {
+        let (_pin, changes) = (self.catalog.pin(), self.array.changes());
+        let start = folder.saturating_mul(FOLDER_SEGMENTS);
+        // The catalog comes first: all that it lists was written before the nodes are listed.
+        let known = self.catalog.segments(start..start.saturating_add(FOLDER_SEGMENTS));
+        let listings = self.array.list_shards(folder);
+        let mut summary = Folder { unreadable: !known.complete, ..Folder::default() };
+        let mut findings = Vec::new();
+        for segment in known.segments {
+            let Ok(geometry) = self.array.geometry(segment) else {
+                summary.unreadable |= self.segment(segment.id) == Some(segment);
+                continue;
+            };
+            let having = |whole: bool| {
+                let fits = |size: &u64| (*size == geometry.shard_bytes()) == whole;
+                let holders = listings.iter().filter(|(_, l)| l.sizes.get(&segment.name()).is_some_and(fits));
+                mask(holders.map(|(member, _)| (*member).into())) & geometry.layout.member_mask()
+            };
+            let (whole, cut) = (having(true), having(false));
+            *summary.groups.entry((segment.layout, whole, cut)).or_default() += geometry.shard_bytes();
+            findings.push(Finding { geometry, whole, cut });
+        }
+        summary.surveyed = Some((changes, self.array.runtime.now()));
+        let mut folders = self.folders.lock();
+        let entry = folders.entry(folder).or_default();
+        *entry = Folder { rest_until: entry.rest_until, ..summary };
+        Survey { findings, listings }
+    }
+
+    /// Deletes what crashes and absences have left in a folder. The caller holds the work lock.
+    pub(super) fn sweep(&self, folder: u64, survey: &Survey) {
+        let wanted: BTreeSet<ShardName> = survey.findings.iter().map(|f| f.geometry.segment.name()).collect();
+        let listed =
+            survey.listings.values().flat_map(|listing| listing.sizes.keys().chain(&listing.partial));
+        let next_id = self.catalog.next_id();
+        let strays: BTreeSet<_> = listed.filter(|name| !wanted.contains(name)).copied().collect();
+        // Asking holds commits up, so segments that are merely new do not count.
+        let is_new = |name: &ShardName| (next_id..next_id + 4).contains(&name.id.0);
+        let garbage = if strays.iter().all(is_new) && self.catalog.idle_for() < Duration::from_secs(1)
+            || strays.is_empty()
+        {
+            Vec::new()
+        } else {
+            self.catalog.unreferenced(strays.into_iter().collect()).unwrap_or_default()
+        };
+        for (&member, listing) in &survey.listings {
+            let whole: Vec<_> =
+                garbage.iter().filter(|name| listing.sizes.contains_key(name)).copied().collect();
+            let abandoned = |name: &&ShardName| garbage.contains(name) || wanted.contains(name);
+            let partial: Vec<_> = listing.partial.iter().filter(abandoned).copied().collect();
+            self.array.delete_shards(1 << member, &whole, false);
+            self.array.delete_shards(1 << member, &partial, true);
+        }
+        let empty =
+            survey.listings.values().all(|listing| listing.sizes.is_empty() && listing.partial.is_empty());
+        if empty && wanted.is_empty() && folder + 1 < next_id / FOLDER_SEGMENTS {
+            self.array.delete_folder(u64::MAX, folder);
+            self.folders.lock().remove(&folder);
+        }
+    }
+
+    /// Surveys the folders, those first that were left longest, for at most `time`.
+    pub fn survey_all(&self, time: Duration) {
+        let start = self.array.runtime.now();
+        self.find_new_folders();
+        let mut order: Vec<_> =
+            self.folders.lock().iter().map(|(id, folder)| (folder.surveyed, *id)).collect();
+        order.sort_unstable();
+        for (_, folder) in order.into_iter().take_while(|_| self.array.runtime.since(start) <= time) {
+            self.survey(folder);
+        }
+    }
+
+    /// What the latest surveys and the members' present states add up to.
+    pub fn health(&self) -> Health {
+        let (layouts, current) = (self.array.layouts(), self.array.current_layout());
+        let (writable, now) = (self.array.writable(), self.array.runtime.now());
+        let mut health = Health { tolerates: current.margin(self.array.readable()), ..Health::default() };
+        // New data goes to the writable members alone.
+        health.tolerates = health.tolerates.map(|margin| margin.min(current.margin(writable).unwrap_or(0)));
+        let lost = self.memo().lost;
+        if lost.iter().any(|&id| self.segment(id).is_some()) {
+            health.tolerates = None;
+        }
+        for (&id, folder) in self.folders.lock().iter() {
+            let Some((changes, _)) = folder.surveyed else {
+                health.unsurveyed += 1;
+                continue;
+            };
+            health.tolerates = health.tolerates.filter(|_| !folder.unreadable);
+            let still = self.array.readable_since(changes);
+            for (&(layout, whole, cut), &bytes) in &folder.groups {
+                let Some(layout) = layouts.iter().find(|other| other.id == layout) else { continue };
+                let (whole, lacking) = (whole & still, layout.member_mask() & !(whole & still));
+                // Whether cut shards hold enough shows only when they are read.
+                let margin = layout.margin(whole).or(layout.margin(whole | cut & still).map(|_| 0));
+                health.tolerates = health.tolerates.min(margin);
+                for member in bits(lacking) {
+                    *health.lacking.entry(member as MemberId).or_default() += bytes;
+                }
+                let awake = now >= folder.rest_until;
+                if let Some(margin) = margin.filter(|_| lacking & writable != 0) {
+                    health.to_rebuild += bytes * u64::from((lacking & writable).count_ones());
+                    health.most_urgent =
+                        health.most_urgent.into_iter().chain(awake.then_some((margin, id))).min();
+                }
+                if layout.id != current.id {
+                    health.to_reshape += (bytes as f64 / layout.share()) as u64;
+                    health.to_reshape_in = health.to_reshape_in.or(awake.then_some(id));
+                }
+            }
+        }
+        health
+    }
+}
