@@ -9,6 +9,9 @@
 compile_error!("regenfs needs 64-bit Linux");
 
 // From the top layer down. Each uses only those below it.
+#[cfg(test)]
+mod sim;
+
 mod cli;
 
 mod daemon;

@@ -118,7 +118,16 @@ impl Array {
         }
         let capacity = prepare(&places, &code)?;
         // Small volumes get small segments, so that the cleaner's reserve stays a small share.
-        let segment_bytes = (capacity / 160).clamp(64 * KIB, SEGMENT_BYTES_MAX) as usize / BLOCK * PAYLOAD;
+        let row = (code.data_symbols() * BLOCK) as u64;
+        let least = (4 * row).max(64 * KIB);
+        if capacity < 24 * least {
+            let (room, wanted) = (human(capacity), human(24 * least));
+            return Err(Error::Refused(format!(
+                "these nodes hold {room}, and {code} needs {wanted}; use larger disks"
+            )));
+        }
+        let rows = (capacity / 160).clamp(least, SEGMENT_BYTES_MAX) / row;
+        let segment_bytes = rows as usize * code.data_symbols() * PAYLOAD;
         let journal_bytes = (capacity / 256).clamp(32 * KIB, 4 * MIB) as usize / BLOCK * BLOCK;
         let layout = Layout::new(0, code, (0..nodes.len() as u8).collect(), segment_bytes);
 
@@ -244,9 +253,6 @@ fn prepare(places: &[Arc<Place>], code: &Code) -> Result<u64> {
     }
     let sharers = |device| spaces.iter().filter(|other| other.device == device).count() as u64;
     let least = spaces.iter().map(|space| space.total / sharers(space.device)).min().unwrap_or(1 << 50);
-    if least < MIB {
-        return Err(Error::Refused(format!("a node has room for only {}; use larger disks", human(least))));
-    }
     Ok(least.saturating_mul(code.data_symbols() as u64) / code.symbols_per_node() as u64)
 }
 

@@ -38,14 +38,15 @@ pub(super) fn erase(place: &Place, volume: VolumeId) -> io::Result<()> {
     }
     let node = &*place.node;
     node.delete(ROOT)?;
-    remove_tree(node, &shard_folder(volume), 1)?;
     if node.is_remote() {
         remove_tree(node, JOURNAL, 0)?;
     }
     for name in [ROOT, JOURNAL, LABEL] {
         node.delete(&format!("{name}{PARTIAL}"))?;
-        node.delete(name)?;
     }
+    node.delete(JOURNAL)?;
+    remove_tree(node, &shard_folder(volume), 1)?;
+    node.delete(LABEL)?;
     if node.is_remote() {
         node.delete(CLAIM)?;
     }

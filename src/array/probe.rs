@@ -134,7 +134,9 @@ impl Array {
         let now = self.runtime.now();
         let mut roster = self.roster.lock();
         let wanted = (roster.current().share() * self.segment_bytes as f64) as u64;
-        let has_room = link.place.space.lock().is_none_or(|(_, space)| space.free >= wanted);
+        // Where the volume cannot be written without it, any room is worth a try.
+        let has_room = link.place.space.lock().is_none_or(|(_, space)| space.free >= wanted)
+            || !roster.is_quorum(roster.writable());
         let retry = roster.seats.get(&link.member).is_some_and(|seat| {
             seat.link.is_some() && seat.trouble.is_some() && has_room && now >= seat.retry_at()
         });

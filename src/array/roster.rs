@@ -140,6 +140,11 @@ impl Roster {
         self.members_where(|seat| seat.trouble.is_none())
     }
 
+    /// A full member would stay full for ever if nothing were deleted from it.
+    pub fn deletable(&self) -> u64 {
+        self.members_where(|seat| seat.trouble.as_ref().is_none_or(|trouble| trouble.state == "full"))
+    }
+
     pub fn links(&self, members: u64) -> Vec<Arc<Link>> {
         let chosen = self.seats.values().filter(|seat| members >> seat.record.id & 1 == 1);
         chosen.filter_map(|seat| seat.link.clone()).collect()

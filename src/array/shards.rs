@@ -171,7 +171,7 @@ impl Array {
         }
     }
 
-    /// Deletes shards, finished or not, from those of `members` that can be written.
+    /// Deletes shards, finished or not, from those of `members` that can be written or are full.
     pub fn delete_shards(&self, members: u64, names: &[ShardName], partial: bool) {
         let suffix = if partial { PARTIAL } else { "" };
         // In small batches, so that each is judged by a fair time limit.
@@ -187,7 +187,7 @@ impl Array {
 
     fn delete(&self, members: u64, paths: Vec<String>) {
         let roster = self.roster.lock();
-        let links = roster.links(if roster.fenced { 0 } else { roster.writable() & members });
+        let links = roster.links(if roster.fenced { 0 } else { roster.deletable() & members });
         drop(roster);
         let (effort, paths) = (paths.len() as u64 * (1 << 20), Arc::new(paths));
         self.write_all(&links, effort, |_| {

@@ -116,6 +116,8 @@ pub fn inscribe(place: &Place, label: &Label, home: Option<u64>) -> io::Result<u
         return Err(changed());
     }
     place.node.claim()?;
+    // The folder tells whose the other files are, should label and root both be damaged.
+    place.node.put(&format!("{}/volume-mark", shard_folder(label.volume)), &[])?;
     place.node.put(LABEL, &[&label.to_object()])?;
     place.measure()?;
     Ok(now)

@@ -15,6 +15,15 @@ const CONFIG: Configuration<LittleEndian, Varint, Limit<LIMIT>> = bincode::confi
 
 pub type Magic = [u8; 4];
 
+#[cfg(test)]
+type Tamper = Box<dyn FnMut(Magic, &mut [u8])>;
+
+#[cfg(test)]
+thread_local! {
+    /// Lets the fuzzer change a body before its checksum is made.
+    pub static TAMPER: std::cell::RefCell<Option<Tamper>> = const { std::cell::RefCell::new(None) };
+}
+
 pub fn checksum(salt: u64, bytes: &[u8]) -> u64 {
     XxHash3_64::oneshot_with_seed(salt, bytes)
 }
@@ -53,6 +62,10 @@ pub fn frame(magic: Magic, salt: u64, body: &[u8]) -> Vec<u8> {
     bytes.extend(VERSION.to_le_bytes());
     bytes.extend((body.len() as u32).to_le_bytes());
     bytes.extend(body);
+    #[cfg(test)]
+    TAMPER.with_borrow_mut(|tamper| {
+        tamper.iter_mut().for_each(|tamper| tamper(magic, &mut bytes[FRAME_HEADER..]))
+    });
     let sum = checksum(salt, &bytes[12..]);
     bytes[4..12].copy_from_slice(&sum.to_le_bytes());
     bytes

@@ -40,7 +40,13 @@ pub fn candidates(vertices: usize, degree: usize) -> impl Iterator<Item = (usize
         let at = |i| [(i, (i + 1) % half), (i, half + i), (half + i, half + (i + step) % half)];
         (0..half).flat_map(at).collect()
     });
-    let all = petersen.chain(circulants).chain([GIRTH_FIVE.to_vec()]).chain(random.take(2000));
+    // With two edges at each vertex, nothing beats the first of these, which is one cycle.
+    let (circulants, random) = if degree == 2 {
+        (circulants.take(1), random.take(0))
+    } else {
+        (circulants.take(256), random.take(2000))
+    };
+    let all = petersen.chain(circulants).chain([GIRTH_FIVE.to_vec()]).chain(random);
     all.filter_map(move |pairs: Vec<(usize, usize)>| {
         let mut edges: Edges = pairs.iter().map(|&(a, b)| (a.min(b) as u8, a.max(b) as u8)).collect();
         edges.sort_unstable();

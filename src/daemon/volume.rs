@@ -69,6 +69,10 @@ impl Volume {
             let volume = Self { warnings, journal_lost, ..Self::new(store, options) };
             volume.fs.attributes(crate::fs::Ino::ROOT)?;
             if options.access() != Access::Read {
+                if options.repair && volume.array.ensure_writable().is_err() {
+                    // Nodes that can decode may still be too few to write, until emptied ones rejoin.
+                    volume.repairer.gather();
+                }
                 volume.store.checkpoint()?;
             }
             Ok(volume)

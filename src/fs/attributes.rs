@@ -28,7 +28,7 @@ impl Fs {
         }
         let now = self.now();
         let inode = self.without_overhang(ino, || {
-            self.change(Need::Shrink, &[], |txn| {
+            self.change(if set.size.is_some() { Need::Shrink } else { Need::Alter }, &[], |txn| {
                 let mut inode =
                     if set.size.is_some() { Inode::load_file(txn, ino)? } else { Inode::load(txn, ino)? };
                 if let Some(size) = set.size {

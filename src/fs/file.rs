@@ -104,7 +104,7 @@ impl Fs {
         }
         loop {
             let rest = self.without_overhang(ino, || {
-                self.change(Need::Shrink, &[], |txn| {
+                self.change(if how.clear { Need::Shrink } else { Need::Alter }, &[], |txn| {
                     let mut inode = Inode::load_file(txn, ino)?;
                     if inode.overhang {
                         return Ok(None);

@@ -29,7 +29,7 @@ fn ensure_outside(txn: &Txn, moved: Ino, mut dir: Ino) -> Result<()> {
 impl Fs {
     pub fn rename(&self, from: (Ino, &[u8]), to: (Ino, &[u8]), how: Rename) -> Result<()> {
         let now = self.now();
-        let orphan = self.change(Need::Shrink, &[], |txn| {
+        let orphan = self.change(Need::Alter, &[], |txn| {
             let source: Named = txn.get(&name_key(from.0, from.1)?)?.ok_or(Error::Errno(libc::ENOENT))?;
             let target: Option<Named> = txn.get(&name_key(to.0, to.1)?)?;
             match (how, target) {

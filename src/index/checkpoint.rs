@@ -10,6 +10,7 @@ use super::tree::{PageSegment, Tree};
 use crate::array::{Segment, SegmentId};
 use crate::base::{Error, Result, wire};
 use crate::log::Address;
+use crate::log::space::short_bytes;
 use bincode::{Decode, Encode};
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -136,8 +137,9 @@ impl Store {
     /// Chooses segments of pages to empty, and finds a key that leads to each of their pages.
     fn page_victims(&self, tree: &Tree) -> (BTreeSet<SegmentId>, Vec<Key>) {
         let budget = self.budget();
-        let is_short = |entry: &PageSegment| u64::from(entry.segment.len) < budget.segment / 16;
-        let many_short = tree.segments.values().filter(|entry| is_short(entry)).count() > SHORT_MAX;
+        let is_short = |entry: &PageSegment| u64::from(entry.segment.len) < short_bytes(budget.segment);
+        let many_short = tree.segments.values().filter(|entry| is_short(entry)).count()
+            > if budget.is_tight() { 0 } else { SHORT_MAX };
         let share = |entry: &PageSegment| 100 * u64::from(entry.live) / u64::from(entry.segment.len.max(1));
         let share_max = if budget.is_tight() { 95 } else { 50 };
         let mut candidates: Vec<_> = tree.segments.values().collect();

@@ -12,7 +12,7 @@ use std::time::Duration;
 
 /// How long a segment that could not be emptied is left alone.
 const RETRY_AFTER: Duration = Duration::from_secs(600);
-/// Short segments are merged when there are this many.
+/// Short segments that are merged at once.
 const SHORT_MAX: usize = 64;
 const READERS_PATIENCE: Duration = Duration::from_secs(10);
 
@@ -58,13 +58,8 @@ impl Store {
             (false, false) => FULL / 3,
         };
         let mut victims = self.victims(&mut stuck, share_end)?;
-        let gain: u64 = victims.iter().map(|usage| u64::from(usage.stored.saturating_sub(usage.live))).sum();
-        if gain < if idle { budget.segment / 32 } else { budget.segment } {
-            victims = self.view(|txn| txn.short(SHORT_MAX))?;
-            victims.retain(|usage| !stuck.contains_key(&usage.segment.id));
-            if victims.len() < SHORT_MAX / 2 {
-                victims.clear();
-            }
+        if gain(&victims) < if idle { budget.segment / 32 } else { budget.segment } {
+            victims = self.short(&stuck, if budget.is_tight() { 3 } else { SHORT_MAX / 2 })?;
         }
         let dead_wanted = if idle { 1 } else { 4 };
         let has_dead = self.view(|txn| txn.by_share(0..1, dead_wanted))?.len() == dead_wanted;
@@ -88,7 +83,8 @@ impl Store {
             let before = self.budget();
             let pending = self.committer.lock().checkpointed < self.state.read().version;
             let has_dead = !self.view(|txn| txn.by_share(0..1, 1))?.is_empty();
-            let victims = if has_dead { Vec::new() } else { self.victims(&mut stuck, FULL)? };
+            let mut victims = if has_dead { Vec::new() } else { self.victims(&mut stuck, FULL)? };
+            victims.extend(self.short(&stuck, 3)?);
             let pages_dead = before.index_dead > before.index_live / 16 + before.segment / 16;
             if fruitless == 3 || victims.is_empty() && !pending && !has_dead && !pages_dead {
                 return Ok(false);
@@ -118,7 +114,16 @@ impl Store {
             room -= if chosen { usage.live.into() } else { 0 };
             chosen
         });
-        Ok(victims)
+        // The copies and their checkpoint each end in a row that is partly padding.
+        let worthwhile = gain(&victims) >= 2 * self.array.current_layout().padded(1);
+        Ok(if worthwhile { victims } else { Vec::new() })
+    }
+
+    /// Short segments, if there are `least` to merge.
+    fn short(&self, stuck: &Stuck, least: usize) -> Result<Vec<Usage>> {
+        let mut short = self.view(|txn| txn.short(SHORT_MAX))?;
+        short.retain(|usage| !stuck.contains_key(&usage.segment.id));
+        Ok(if short.len() < least { Vec::new() } else { short })
     }
 
     fn empty<M: Mover>(&self, victims: &[Usage], stuck: &mut Stuck) -> Result<()> {
@@ -181,6 +186,10 @@ impl Store {
             _ => Ok(()),
         }
     }
+}
+
+fn gain(victims: &[Usage]) -> u64 {
+    victims.iter().map(|usage| u64::from(usage.stored.saturating_sub(usage.live))).sum()
 }
 
 /// Parts of the piece may have been overwritten since it was read. Their copies are dead at once.

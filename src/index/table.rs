@@ -6,6 +6,7 @@ use super::txn::Txn;
 use crate::array::{Segment, SegmentId};
 use crate::base::{Error, Result, wire};
 use crate::log::Address;
+use crate::log::space::short_bytes;
 use bincode::{Decode, Encode};
 use std::ops::Range;
 
@@ -42,7 +43,7 @@ impl Usage {
         if self.is_sealed() && share < FULL {
             keys.push(Key::at(VOLUME, BY_SHARE, share << ID_BITS | id));
         }
-        if self.is_sealed() && (self.stored as usize) < segment_bytes / 16 {
+        if self.is_sealed() && u64::from(self.segment.len) < short_bytes(segment_bytes as u64) {
             keys.push(Key::at(VOLUME, SHORT, id));
         }
         keys

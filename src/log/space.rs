@@ -1,11 +1,18 @@
 //! How much of the nodes' space each kind of change may use. All figures are decoded bytes.
 
+/// Below this length a segment wastes much on filling up its last row, and is worth merging.
+pub fn short_bytes(segment_bytes: u64) -> u64 {
+    (segment_bytes / 16).max(512 << 10).min(segment_bytes / 2)
+}
+
 /// Why a change needs space. The less urgent stop earlier, so the more urgent can always go on.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Need {
     /// New data or names.
     Grow,
-    /// Deleting, or changing something in place.
+    /// Changing something in place.
+    Alter,
+    /// Deleting.
     Shrink,
     /// The cleaner's copies.
     Clean,
@@ -29,6 +36,7 @@ impl Budget {
     fn floor(&self, need: Need) -> u64 {
         match need {
             Need::Grow => 8 * self.segment + self.index_live / 16,
+            Need::Alter => 5 * self.segment,
             Need::Shrink => 3 * self.segment,
             Need::Clean => 2 * self.segment,
         }

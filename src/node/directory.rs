@@ -197,7 +197,9 @@ impl<D: Disk> Node for Directory<D> {
         if name == LABEL {
             *self.label.lock() = None;
         }
-        found(self.disk.remove(name)).map(drop)
+        found(self.disk.remove(name))?;
+        // A shard that a crash brings back is swept up. Other remains could pass for a stranger's files.
+        if parent(name).is_empty() { self.disk.sync_folder("") } else { Ok(()) }
     }
 
     fn journal_prepare(&self, len: usize) -> io::Result<()> {

@@ -149,8 +149,8 @@ impl Repairer {
         written != 0
     }
 
-    /// Brings back every node that can be brought back, and returns when nothing more can be done.
-    pub fn repair_now(&self) -> Result<()> {
+    /// Takes back the nodes that have returned, and starts afresh those that were emptied.
+    pub fn gather(&self) {
         let runtime = &self.array.runtime;
         let policy = Policy { rebuild: true, spare_delay: None, thorough: true };
         let started = runtime.now();
@@ -159,6 +159,12 @@ impl Repairer {
             runtime.sleep(Duration::from_millis(100));
             self.array.probe(policy);
         }
+    }
+
+    /// Brings back every node that can be brought back, and returns when nothing more can be done.
+    pub fn repair_now(&self) -> Result<()> {
+        let runtime = &self.array.runtime;
+        self.gather();
         if !self.array.is_settled() {
             self.catalog.settle()?;
         }

@@ -101,6 +101,7 @@ pub fn connect(address: &Address) -> Result<(AmazonS3, String)> {
         base: 2.0,
     };
     let retry = RetryConfig { backoff, max_retries: 5, retry_timeout: Duration::from_secs(5) };
+    #[allow(deprecated)] // Only for lacking post-quantum key exchange.
     let _ = rustls::crypto::ring::default_provider().install_default();
     let builder = builder
         .with_bucket_name(&address.bucket)

@@ -1,0 +1,238 @@
+//! The system calls of a directory node, on a simulated machine.
+
+use super::platter::{FOLDER, Platter};
+use crate::node::disk::{Disk, Mode, Stat, parent};
+use crate::node::{Entry, GONE, JOURNAL, Space};
+use fastrand::Rng;
+use parking_lot::Mutex;
+use std::io::{self, ErrorKind};
+use std::sync::Arc;
+
+#[derive(Default)]
+pub struct Drive {
+    /// `None` while the directory does not exist. A deleted one lives on for whoever has it open.
+    pub platter: Option<Arc<Mutex<Platter>>>,
+    pub unmounted: bool,
+    pub capacity: u64,
+    /// The chances that a call fails, and that a write lands in the wrong place.
+    pub failing: f64,
+    pub misdirecting: f64,
+}
+
+pub struct Machine {
+    pub drives: Vec<Drive>,
+    pub rng: Rng,
+    /// Writes until the power goes.
+    pub cut_in: Option<u64>,
+    /// Once it has: the drive that was last written to, and the writes that it still gets done.
+    pub dying: Option<(usize, u64)>,
+    pub bytes_read: u64,
+    /// Is told `bytes_read` after each read.
+    pub on_read: Option<Box<dyn Fn(u64) + Send>>,
+}
+
+impl Machine {
+    /// Real nodes are written in parallel, and here one after the other. So after a cut each drive
+    /// that has not had its turn yet gets a part of the way.
+    fn is_powered(&mut self, drive: usize, writes: bool) -> bool {
+        if writes && self.dying.is_none() {
+            self.dying = self.cut_in.filter(|&left| left == 0).map(|_| (drive, 0));
+            self.cut_in = self.cut_in.and_then(|left| left.checked_sub(1));
+        }
+        let Some((last, left)) = self.dying else { return true };
+        let (last, left) = match drive.cmp(&last) {
+            std::cmp::Ordering::Less => (usize::MAX, 0),
+            std::cmp::Ordering::Equal => (last, left),
+            std::cmp::Ordering::Greater => (drive, self.rng.u64(..7)),
+        };
+        self.dying = Some((last, left.saturating_sub(writes.into())));
+        left > 0
+    }
+}
+
+pub struct SimDisk {
+    pub machine: Arc<Mutex<Machine>>,
+    pub index: usize,
+    pub attached: Mutex<Option<Arc<Mutex<Platter>>>>,
+}
+
+pub struct Handle {
+    platter: Arc<Mutex<Platter>>,
+    inode: u64,
+    /// Whether it may be the victim of a misdirected write.
+    bulk: bool,
+}
+
+impl SimDisk {
+    fn call(&self, writes: bool) -> io::Result<()> {
+        let mut machine = self.machine.lock();
+        let chance = machine.drives[self.index].failing * if writes { 1.0 } else { 0.1 };
+        if !machine.is_powered(self.index, writes) || machine.rng.f64() < chance {
+            return Err(io::Error::from_raw_os_error(libc::EIO));
+        }
+        Ok(())
+    }
+
+    fn with<T>(&self, writes: bool, call: impl FnOnce(&mut Platter) -> io::Result<T>) -> io::Result<T> {
+        self.call(writes)?;
+        call(&mut self.attached.lock().as_ref().ok_or(GONE)?.lock())
+    }
+}
+
+fn find(platter: &Platter, name: &str) -> io::Result<u64> {
+    if name.is_empty() { Ok(FOLDER) } else { Ok(*platter.names.get(name).ok_or(ErrorKind::NotFound)?) }
+}
+
+impl Disk for SimDisk {
+    type File = Handle;
+
+    fn home(&self) -> io::Result<u64> {
+        self.call(false)?;
+        Ok(if self.machine.lock().drives[self.index].unmounted { 0 } else { 1 + self.index as u64 })
+    }
+
+    fn create(&self) -> io::Result<()> {
+        self.call(true)?;
+        let drive = &mut self.machine.lock().drives[self.index];
+        assert!(!drive.unmounted, "a directory was made where a disk is not mounted");
+        drive.platter.get_or_insert_default();
+        Ok(())
+    }
+
+    fn attach(&self) -> io::Result<()> {
+        self.call(false)?;
+        let drive = &self.machine.lock().drives[self.index];
+        *self.attached.lock() =
+            Some(drive.platter.clone().filter(|_| !drive.unmounted).ok_or(ErrorKind::NotFound)?);
+        Ok(())
+    }
+
+    fn detach(&self) {
+        *self.attached.lock() = None;
+    }
+
+    fn check(&self) -> io::Result<()> {
+        self.call(false)?;
+        let drive = &self.machine.lock().drives[self.index];
+        let same =
+            drive.platter.as_ref().zip(self.attached.lock().as_ref()).is_some_and(|(a, b)| Arc::ptr_eq(a, b));
+        if same && !drive.unmounted { Ok(()) } else { Err(GONE.into()) }
+    }
+
+    fn space(&self) -> io::Result<Space> {
+        let total = self.machine.lock().drives[self.index].capacity;
+        self.with(false, |platter| {
+            Ok(Space { free: total.saturating_sub(platter.used()), total, device: self.index as u64 })
+        })
+    }
+
+    fn open(&self, name: &str, mode: Mode) -> io::Result<Handle> {
+        let inode = self.with(mode == Mode::Create, |platter| match mode {
+            Mode::Create => find(platter, parent(name)).map(|_| platter.create(name)),
+            _ => find(platter, name),
+        })?;
+        Ok(Handle {
+            platter: self.attached.lock().clone().ok_or(GONE)?,
+            inode,
+            bulk: name.contains('/') || name == JOURNAL,
+        })
+    }
+
+    fn read(&self, file: &Handle, offset: u64, into: &mut [u8]) -> io::Result<usize> {
+        self.call(false)?;
+        let platter = file.platter.lock();
+        let bytes = platter.files[&file.inode].visible.get(offset as usize..).unwrap_or_default();
+        let len = bytes.len().min(into.len());
+        into[..len].copy_from_slice(&bytes[..len]);
+        let mut machine = self.machine.lock();
+        machine.bytes_read += len as u64;
+        machine.on_read.iter().for_each(|tell| tell(machine.bytes_read));
+        Ok(len)
+    }
+
+    fn write(&self, file: &Handle, offset: u64, parts: &[&[u8]]) -> io::Result<()> {
+        let (outcome, bytes) = (self.call(true), parts.concat());
+        let (mut machine, mut platter) = (self.machine.lock(), file.platter.lock());
+        let Drive { capacity, misdirecting, .. } = machine.drives[self.index];
+        let growth = (offset as usize + bytes.len()).saturating_sub(platter.files[&file.inode].visible.len());
+        if growth > 0 && platter.used() + growth as u64 > capacity {
+            return Err(ErrorKind::StorageFull.into());
+        }
+        platter.make_room(growth as u64, capacity);
+        // A write that fails may still have been done in part.
+        let len = if outcome.is_ok() {
+            bytes.len()
+        } else {
+            machine.rng.usize(..=bytes.len()) * usize::from(machine.dying.is_none())
+        };
+        let target = platter.files.get_mut(&file.inode).unwrap();
+        if file.bulk && len > 0 && outcome.is_ok() && machine.rng.f64() < misdirecting {
+            target.write(offset as usize + len, &[]);
+            let at = machine.rng.usize(..target.visible.len() / 4096) * 4096;
+            target.write(at, &bytes[bytes.len() - 4096..]);
+        } else {
+            target.write(offset as usize, &bytes[..len]);
+        }
+        outcome
+    }
+
+    fn sync(&self, file: &Handle) -> io::Result<()> {
+        let outcome = self.call(true);
+        let mut platter = file.platter.lock();
+        let file = platter.files.get_mut(&file.inode).unwrap();
+        if outcome.is_ok() || self.machine.lock().dying.is_none() {
+            // As on Linux, pages that failed to sync stay readable, and are never written.
+            for (offset, len) in std::mem::take(&mut file.unsynced).into_iter().filter(|_| outcome.is_ok()) {
+                file.persist(offset, len);
+            }
+        }
+        outcome
+    }
+
+    fn stat(&self, name: &str) -> io::Result<Stat> {
+        self.with(false, |platter| {
+            let inode = find(platter, name)?;
+            let (size, changed_ns) =
+                platter.files.get(&inode).map_or((0, 0), |file| (file.visible.len() as u64, file.version));
+            Ok(Stat { inode, size, changed_ns })
+        })
+    }
+
+    fn rename(&self, from: &str, to: &str) -> io::Result<()> {
+        self.with(true, |platter| {
+            find(platter, from).map(|inode| platter.change(Some(from), Some((to, inode))))
+        })
+    }
+
+    fn remove(&self, name: &str) -> io::Result<()> {
+        self.with(true, |platter| {
+            if find(platter, name)? == FOLDER && platter.names.keys().any(|other| parent(other) == name) {
+                return Err(ErrorKind::DirectoryNotEmpty.into());
+            }
+            platter.change(Some(name), None);
+            Ok(())
+        })
+    }
+
+    fn make_folder(&self, name: &str) -> io::Result<()> {
+        self.with(true, |platter| match find(platter, name) {
+            Ok(_) => Err(ErrorKind::AlreadyExists.into()),
+            Err(_) => find(platter, parent(name)).map(|_| platter.change(None, Some((name, FOLDER)))),
+        })
+    }
+
+    fn sync_folder(&self, name: &str) -> io::Result<()> {
+        self.with(true, |platter| find(platter, name).map(|_| platter.sync_folder(name)))
+    }
+
+    fn list(&self, folder: &str) -> io::Result<Vec<Entry>> {
+        self.with(false, |platter| {
+            find(platter, folder)?;
+            let entry = |(name, inode): (&String, &u64)| Entry {
+                name: name.rsplit('/').next().unwrap().to_owned(),
+                size: platter.files.get(inode).map(|file| file.visible.len() as u64),
+            };
+            Ok(platter.names.iter().filter(|(name, _)| parent(name) == folder).map(entry).collect())
+        })
+    }
+}

@@ -1,0 +1,104 @@
+//! A deterministic simulator: the real filesystem, log and repair code, on disks that misbehave.
+//!
+//! `REGENFS_SIM_SEEDS=17..18 cargo test --lib sim::seeds` replays a seed, or runs any range of them.
+
+mod disk;
+mod fuzz;
+mod model;
+mod platter;
+mod run;
+mod scenarios;
+mod world;
+
+use run::{Run, Stats, Weather};
+
+const CODES: [&str; 7] = ["msr:6,3,4", "mbr:6,2,2", "rs:4+2", "msr:4,2,3", "rs:1+1", "mbr:8,3,3", "rs:2+3"];
+
+/// A number below one of the limits, so that small and large ones are both common.
+fn below(rng: &mut fastrand::Rng, limits: &[usize]) -> usize {
+    let limit = limits[rng.usize(..limits.len())];
+    rng.usize(..limit)
+}
+
+/// Names the seed when its run fails.
+struct Seed(u64);
+
+impl Drop for Seed {
+    fn drop(&mut self) {
+        if std::thread::panicking() {
+            eprintln!("replay with REGENFS_SIM_SEEDS={}..{}", self.0, self.0 + 1);
+        }
+    }
+}
+
+fn seeds_or(default: std::ops::Range<u64>) -> impl Iterator<Item = Seed> {
+    let chosen = std::env::var("REGENFS_SIM_SEEDS").ok().map(|text| {
+        let (from, to) = text.split_once("..").expect("REGENFS_SIM_SEEDS is FROM..TO");
+        from.parse().unwrap()..to.parse().unwrap()
+    });
+    chosen.unwrap_or(default).map(Seed)
+}
+
+fn simulate(seed: u64) -> Stats {
+    let weather = [Weather::Faults, Weather::Faults, Weather::Partitions][seed as usize % 3];
+    let mut run = Run::new(seed, CODES[seed as usize % CODES.len()], weather);
+    for _era in 0..3 {
+        run.era(8, 40);
+    }
+    run.finish()
+}
+
+#[test]
+fn seeds() {
+    let mut total = Stats::default();
+    for seed in seeds_or(0..63) {
+        for (name, count) in simulate(seed.0) {
+            *total.entry(name).or_default() += count;
+        }
+    }
+    println!("{total:?}");
+    if total["run"] >= 63 {
+        for rare in [
+            "crash",
+            "crash in recovery",
+            "crash in cleaning",
+            "crash in repair",
+            "crash in reshape",
+            "rolled back",
+            "no space",
+            "reshaped",
+            "replaced",
+            "refused",
+        ] {
+            assert!(total.contains_key(rare), "no run reached {rare:?}");
+        }
+    }
+}
+
+#[test]
+fn a_seed_always_runs_the_same_way() {
+    assert_eq!(simulate(1000), simulate(1000));
+}
+
+/// With no crash and no I/O error, every answer must be the model's.
+#[test]
+fn random_operations_match_the_model_across_remounts_and_losses() {
+    for seed in seeds_or(0..7) {
+        let mut run = Run::new(seed.0, CODES[seed.0 as usize % CODES.len()], Weather::Losses);
+        for _era in 0..3 {
+            run.era(3, 400);
+        }
+        assert!(run.finish()["operation"] > 1000);
+    }
+}
+
+#[test]
+fn a_short_workload_survives_a_cut_at_every_write() {
+    for (seed, code) in (0..).zip(&CODES[..3]) {
+        let mut cut = 0;
+        while Run::new(seed, code, Weather::Faults).cut_once_at(cut) {
+            cut += 1;
+        }
+        assert!(cut > 300, "{code} wrote only {cut} times");
+    }
+}

@@ -1,0 +1,390 @@
+//! One run: eras of operations, faults and crashes, each ending with a volume that must be whole.
+
+use super::below;
+use super::model::{Model, Op, is_fault};
+use super::world::{DRIVES, World};
+use crate::base::Error;
+use crate::code::Code;
+use crate::daemon::Volume;
+use crate::daemon::status::State;
+use crate::fs::Ino;
+use crate::repair::Catalog;
+use fastrand::Rng;
+use std::collections::{BTreeMap, BTreeSet};
+use std::time::Duration;
+
+pub type Stats = BTreeMap<&'static str, u64>;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Weather {
+    /// Power cuts, and every kind of fault on as many nodes as the code can lose.
+    Faults,
+    /// Power cuts, and any number of nodes away. No data is destroyed.
+    Partitions,
+    /// Nodes are deleted, and the volume is closed cleanly.
+    Losses,
+}
+
+pub struct Run {
+    world: World,
+    rng: Rng,
+    weather: Weather,
+    /// The states that a crash may leave: the last that was synced, and all since.
+    states: Vec<Model>,
+    /// The drives that suffer in this era.
+    victims: Vec<usize>,
+    /// Whether this era tries to fill the volume, and whether it changes the nodes.
+    greedy: bool,
+    restless: bool,
+    stats: Stats,
+}
+
+fn drives_of(volume: &Volume) -> Vec<usize> {
+    volume.array.node_reports().iter().map(|node| node.path[1..].parse().unwrap()).collect()
+}
+
+impl Run {
+    pub fn new(seed: u64, code: &str, weather: Weather) -> Self {
+        let world = World::new(seed, code, None);
+        let states = vec![Model::of(&world.open("ro").unwrap().fs).unwrap()];
+        let (rng, stats) = (Rng::with_seed(seed), Stats::from([("run", 1)]));
+        Self { world, rng, weather, states, victims: Vec::new(), greedy: false, restless: false, stats }
+    }
+
+    fn count(&mut self, what: &'static str) {
+        *self.stats.entry(what).or_default() += 1;
+    }
+
+    fn model(&self) -> &Model {
+        self.states.last().unwrap()
+    }
+
+    fn synced(&mut self) {
+        self.states.drain(..self.states.len() - 1);
+    }
+
+    pub fn era(&mut self, mounts: usize, steps: usize) {
+        let volume = self.converge();
+        self.greedy = self.rng.u32(..5) == 0;
+        self.restless = self.weather == Weather::Faults && self.rng.u32(..4) == 0;
+        self.victims = drives_of(&volume);
+        self.rng.shuffle(&mut self.victims);
+        if self.weather != Weather::Partitions {
+            // The code that a reshape leads to survives one loss at least.
+            let most = if self.restless { 1 } else { volume.array.current_layout().code.tolerates() };
+            self.victims.truncate(if self.rng.bool() { most } else { self.rng.usize(..=most) });
+        }
+        drop(volume);
+        self.world.reboot();
+        for _ in 0..mounts {
+            if self.weather != Weather::Losses {
+                self.world.machine.lock().cut_in = Some(below(&mut self.rng, &[150, 600, 3000, 3000]) as u64);
+            }
+            if let Some(volume) = self.mount() {
+                for _ in 0..steps * if self.greedy { 3 } else { 1 } {
+                    if self.world.has_power() {
+                        self.step(&volume);
+                    }
+                }
+                if self.weather == Weather::Losses && volume.close().is_ok() {
+                    self.synced();
+                }
+            }
+            self.crash();
+        }
+    }
+
+    fn crash(&mut self) {
+        self.count("crash");
+        self.world.reboot();
+        for _ in 0..self.rng.usize(..4) {
+            self.misbehave();
+        }
+    }
+
+    /// Mounts, checks what was recovered, and returns the volume if it can be written.
+    fn mount(&mut self) -> Option<Volume> {
+        let strict = self.weather != Weather::Partitions;
+        let opened = match self.world.open("") {
+            // The nodes that are spared are always here, so no other history can exist.
+            Err(Error::Refused(why)) if strict && why.contains("degraded") => self.world.open("degraded"),
+            opened => opened,
+        };
+        let found = opened.and_then(|volume| Ok((Model::of(&volume.fs)?, volume)));
+        if !self.world.has_power() {
+            self.count("crash in recovery");
+            return None;
+        }
+        match found {
+            Ok((model, volume)) => {
+                self.expect_past_state(&model);
+                self.states = vec![model];
+                return Some(volume);
+            }
+            Err(error) if strict => {
+                assert!(
+                    matches!(error, Error::Unavailable(_) | Error::Errno(libc::ENOSPC)),
+                    "cannot mount: {error}"
+                );
+                self.expect_past_state(&Model::of(&self.world.open("ro").unwrap().fs).unwrap());
+            }
+            Err(error) => assert!(!error.to_string().contains("forked"), "{error}"),
+        }
+        self.count("refused");
+        None
+    }
+
+    fn expect_past_state(&mut self, found: &Model) {
+        assert!(
+            self.states.contains(found),
+            "the state is none of the {} since the last sync",
+            self.states.len()
+        );
+        if found != self.model() {
+            self.count("rolled back");
+        }
+    }
+
+    fn step(&mut self, volume: &Volume) {
+        let doing = match self.rng.u32(..100) {
+            0..62 => {
+                let op =
+                    self.model().clone().random_op(&mut self.rng, volume.store.data_bytes_max(), self.greedy);
+                self.apply(volume, &op);
+                "crash in an operation"
+            }
+            62..72 => {
+                if volume.fs.sync().is_ok() {
+                    self.synced();
+                }
+                "crash in a sync"
+            }
+            72..78 => self.read_or_hold(volume),
+            78..84 => {
+                // What is accepted is durable within five seconds.
+                let quarters = self.rng.u32(1..=20);
+                if self.world.pass(volume, quarters) && quarters >= 18 {
+                    self.synced();
+                }
+                "crash in the timer"
+            }
+            84..89 => {
+                let _ = volume.store.outbox.drain(&volume.array).and_then(|()| volume.fs.clean());
+                "crash in cleaning"
+            }
+            89..94 => {
+                volume.repairer.step(true);
+                "crash in repair"
+            }
+            94..97 if self.restless => self.rearrange(volume),
+            _ => {
+                self.misbehave();
+                return;
+            }
+        };
+        if !self.world.has_power() {
+            self.count(doing);
+        }
+    }
+
+    fn apply(&mut self, volume: &Volume, op: &Op) {
+        self.count("operation");
+        let result = op.run(&volume.fs);
+        match (self.model().after(op, *result.as_ref().unwrap_or(&Ino(u64::MAX))), result) {
+            (Ok(next), Ok(_)) => self.states.push(next),
+            (Err(expected), Err(error)) if expected == error.errno() => {}
+            (_, Err(Error::Errno(libc::ENOSPC))) => self.count("no space"),
+            (_, Err(error)) if is_fault(&error) => self.expect_excuse(volume, &error),
+            (expected, result) => panic!("{op:?} gave {result:?}, not {:?}", expected.err()),
+        }
+    }
+
+    fn expect_excuse(&mut self, volume: &Volume, error: &Error) {
+        self.count("error");
+        let layouts = volume.array.layouts();
+        let below_half = layouts.iter().any(|layout| 2 * self.victims.len() > layout.members.len());
+        let excused = !self.world.has_power()
+            || self.weather == Weather::Partitions
+            || below_half && matches!(error, Error::Unavailable(_));
+        assert!(excused, "{error}");
+    }
+
+    fn read_or_hold(&mut self, volume: &Volume) -> &'static str {
+        let ino = *self.rng.choice(self.states[self.states.len() - 1].0.keys()).unwrap();
+        match Model::read(&volume.fs, ino) {
+            Ok(file) => assert!(file == self.model().0[&ino], "{ino:?} reads wrongly"),
+            Err(error) => self.expect_excuse(volume, &error),
+        }
+        // If it is unlinked later, it stays until the crash, and must be freed after that.
+        volume.fs.hold(ino);
+        "crash in a read"
+    }
+
+    fn rearrange(&mut self, volume: &Volume) -> &'static str {
+        let members = drives_of(volume);
+        if self.rng.u32(..3) == 0 {
+            let old = format!("/{}", self.rng.choice(&members).unwrap());
+            let new = self.rng.choice(
+                (0..DRIVES)
+                    .filter(|drive| !members.contains(drive) && !self.victims.contains(drive))
+                    .collect::<Vec<_>>(),
+            );
+            if new.is_some_and(|new| volume.repairer.replace(&old, self.world.nodes([new]).remove(0)).is_ok())
+            {
+                self.count("replaced");
+            }
+            return "crash in replace";
+        }
+        let code: Code = self
+            .rng
+            .choice(["msr:6,3,4", "mbr:6,2,2", "rs:4+2", "msr:8,4,5", "rs:2+1"])
+            .unwrap()
+            .parse()
+            .unwrap();
+        let usable = (0..DRIVES).filter(|&drive| !self.world.drive(drive, |drive| drive.unmounted));
+        let drives = self.rng.choose_multiple(usable, code.nodes());
+        if volume.repairer.reshape(code, self.world.nodes(drives)).is_ok() {
+            self.count("reshaped");
+        }
+        "crash in reshape"
+    }
+
+    fn misbehave(&mut self) {
+        let Some(&victim) = self.rng.choice(&self.victims) else { return };
+        let (world, rng) = (&self.world, &mut self.rng);
+        match (self.weather, rng.u32(..10)) {
+            (Weather::Partitions, chance) => {
+                for &drive in &self.victims {
+                    world.drive(drive, |drive| drive.unmounted = rng.u32(..14) < chance);
+                }
+            }
+            (Weather::Losses, _) | (_, 0) => world.drive(victim, |drive| drive.platter = None),
+            (_, 1) => world.drive(victim, |drive| drive.unmounted = true),
+            (_, 2) => world.drive(victim, |drive| drive.failing = [0.02, 0.3][rng.usize(..2)]),
+            (_, 3) => world.drive(victim, |drive| drive.misdirecting = 0.2),
+            (_, 4) => {
+                let used = world.platter(victim, |platter| platter.used()).unwrap_or(0);
+                world.drive(victim, |drive| drive.capacity = used + rng.u64(..100_000));
+            }
+            (_, 5 | 6) => drop(world.platter(victim, |platter| {
+                for _ in 0..20 {
+                    let Some(file) = rng.choice(platter.files.values_mut()) else { return };
+                    file.flip(rng.usize(..=file.visible.len()), rng.u8(..8));
+                }
+            })),
+            (_, 7) => drop(world.platter(victim, |platter| {
+                let shards: Vec<_> =
+                    platter.names.keys().filter(|name| name.matches('/').count() == 2).cloned().collect();
+                match rng.choice(shards) {
+                    Some(name) if rng.bool() => platter.change(Some(&name), None),
+                    Some(name) => {
+                        let file = platter.files.get_mut(&platter.names[&name]).unwrap();
+                        file.visible.truncate(rng.usize(..=file.visible.len()));
+                        file.unsynced.clear();
+                        file.durable.clone_from(&file.visible);
+                    }
+                    None => {}
+                }
+            })),
+            _ => self.cure(victim),
+        }
+    }
+
+    fn cure(&self, drive: usize) {
+        let capacity = self.world.capacity;
+        self.world.drive(drive, |drive| {
+            (drive.unmounted, drive.failing, drive.misdirecting, drive.capacity) = (false, 0.0, 0.0, capacity)
+        });
+    }
+
+    /// With all faults gone, the volume must become healthy by itself, and hold what it should.
+    fn converge(&mut self) -> Volume {
+        for drive in 0..DRIVES {
+            self.cure(drive);
+        }
+        // Deleted nodes cannot vote, and too few others may be left to write.
+        let volume = self.world.open("").or_else(|error| {
+            if self.weather == Weather::Partitions { Err(error) } else { self.world.open("degraded") }
+        });
+        let volume = volume.unwrap_or_else(|error| panic!("cannot mount: {error}"));
+        let model = Model::of(&volume.fs).unwrap();
+        self.expect_past_state(&model);
+        self.states = vec![model];
+        self.settle(&volume);
+        let findings = volume.scrub(false).unwrap();
+        assert!(findings.state == State::Healthy && findings.unrecoverable_count == 0, "{findings:?}");
+        assert!(
+            volume
+                .scrub(false)
+                .unwrap()
+                .nodes
+                .iter()
+                .all(|node| node.found.bad_blocks + node.found.bad_records == 0)
+        );
+        assert_eq!(volume.fs.check().unwrap(), [""; 0]);
+        assert_eq!(volume.fs.usage().unwrap().files, self.model().0.len() as u64, "orphans remain");
+        volume
+    }
+
+    fn settle(&self, volume: &Volume) {
+        for _ in 0..200 {
+            self.world.pass(volume, 9);
+            let busy = volume.fs.clean().unwrap() | volume.repairer.step(true);
+            if !busy
+                && volume.fresh_status(Duration::MAX).state == State::Healthy
+                && volume.array.layouts().len() == 1
+            {
+                return;
+            }
+        }
+        panic!("repair does not converge: {:?}", volume.status());
+    }
+
+    /// Deletes everything, and checks that all space comes back.
+    pub fn finish(mut self) -> Stats {
+        let volume = self.converge();
+        for op in self.model().clearing(Ino::ROOT) {
+            op.run(&volume.fs).unwrap();
+        }
+        self.settle(&volume);
+        volume.repairer.repair_now().unwrap();
+        let budget = volume.store.budget();
+        assert!(budget.stored == 0 && budget.index_live + budget.index_dead < 100_000, "{budget:?}");
+        let wanted = volume.store.segments(0..u64::MAX).segments.len();
+        for drive in drives_of(&volume) {
+            let shards = |names: &BTreeMap<String, u64>| {
+                names.keys().filter(|name| name.matches('/').count() == 2).cloned().collect()
+            };
+            let shards: BTreeSet<String> =
+                self.world.platter(drive, |platter| shards(&platter.names)).unwrap();
+            assert_eq!(shards.len(), wanted, "drive {drive} holds {shards:?}");
+        }
+        self.stats
+    }
+
+    /// Runs a fixed workload with the power cut at one write, and then loses as many nodes as the
+    /// code allows. Returns false if the workload has fewer writes.
+    pub fn cut_once_at(mut self, cut: u64) -> bool {
+        self.world.machine.lock().cut_in = Some(cut);
+        let mut losable = Vec::new();
+        if let Some(volume) = self.mount() {
+            losable = self
+                .rng
+                .fork()
+                .choose_multiple(drives_of(&volume), volume.array.current_layout().code.tolerates());
+            losable.rotate_left(cut as usize % 2);
+            for _ in 0..70 {
+                if self.world.has_power() {
+                    self.step(&volume);
+                }
+            }
+        }
+        let was_cut = !self.world.has_power();
+        self.world.reboot();
+        for drive in losable.into_iter().skip(cut as usize % 3) {
+            self.world.drive(drive, |drive| drive.platter = None);
+        }
+        self.converge();
+        was_cut
+    }
+}

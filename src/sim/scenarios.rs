@@ -1,0 +1,231 @@
+//! Staged situations that chance would reach too rarely, and bugs that were found once.
+
+use super::below;
+use super::world::World;
+use crate::array::records::{Record, Root};
+use crate::base::{Error, MIB, wire};
+use crate::daemon::Volume;
+use crate::daemon::status::State;
+use crate::fs::{Ino, New, SetAttributes};
+use crate::index::Key;
+use crate::log::space::Need;
+use fastrand::Rng;
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+fn write(volume: &Volume, name: &str, len: usize) -> Ino {
+    let (ino, _) = volume
+        .fs
+        .create(Ino::ROOT, Some(name.as_bytes()), New { mode: libc::S_IFREG, ..New::default() })
+        .unwrap();
+    assert_eq!(volume.fs.write(ino, 0, &vec![7; len], false).unwrap(), len);
+    volume.fs.sync().unwrap();
+    ino
+}
+
+fn unmount_drives(world: &World, drives: &[usize]) {
+    for drive in 0..6 {
+        world.drive(drive, |state| state.unmounted = drives.contains(&drive));
+    }
+}
+
+fn failure(world: &World, options: &str) -> String {
+    world.open(options).err().expect("it was mounted").to_string()
+}
+
+#[test]
+fn the_index_matches_a_map_as_it_grows_deep_and_shrinks_again() {
+    let (world, mut rng) = (World::new(1, "rs:1+1", Some(256 * MIB)), Rng::with_seed(1));
+    let (volume, mut map) = (world.open("").unwrap(), BTreeMap::new());
+    let all = Key::at(2, 0, 0)..Key::at(3, 0, 0);
+    for round in 0..60 {
+        for _ in 0..rng.usize(1..500) {
+            let key = Key::named(2, 9, rng.u64(..3000), &[b'x'; 250]);
+            let value = (round < 25 && rng.u32(..5) > 0).then(|| vec![1_u8; below(&mut rng, &[20, 4000])]);
+            let change = |txn: &mut crate::index::Txn| {
+                match &value {
+                    Some(value) => txn.put(key.clone(), value),
+                    None => txn.delete(key.clone()),
+                }
+                Ok(())
+            };
+            volume.store.change(Need::Grow, &[], change).unwrap();
+            if rng.u32(..50) == 0 {
+                volume.fs.clean().unwrap();
+            }
+            map.remove(&key);
+            map.extend(value.map(|value| (key, value)));
+        }
+        if round % 6 == 0 {
+            let stored: Vec<(Key, Vec<u8>)> = volume.store.view(|txn| txn.list(&all, 200)).unwrap();
+            assert!(stored.iter().map(|(key, value)| (key, value)).eq(map.iter().take(200)));
+            for (key, value) in &map {
+                assert_eq!(volume.store.view(|txn| txn.get(key)).unwrap().as_ref(), Some(value));
+            }
+            assert_eq!(volume.store.verify(BTreeMap::new()).unwrap(), [""; 0]);
+        }
+    }
+    assert_eq!(volume.store.view(|txn| txn.list::<()>(&all, usize::MAX)).unwrap().len(), map.len());
+}
+
+#[test]
+fn a_running_half_and_a_degraded_half_are_known_as_a_fork() {
+    let world = World::new(1, "msr:6,3,4", None);
+    let volume = world.open("").unwrap();
+    unmount_drives(&world, &[3, 4, 5]);
+    write(&volume, "left", 100);
+    drop(volume);
+    unmount_drives(&world, &[0, 1, 2]);
+    assert!(failure(&world, "").contains("degraded"));
+    write(&world.open("degraded").unwrap(), "right", 100);
+    unmount_drives(&world, &[]);
+    assert!(failure(&world, "degraded").contains("forked"));
+}
+
+#[test]
+fn the_newest_state_is_never_given_up_for_an_older_one() {
+    let world = World::new(1, "msr:6,3,4", None);
+    unmount_drives(&world, &[3, 4, 5]);
+    write(&world.open("degraded").unwrap(), "new", 100);
+    unmount_drives(&world, &[1, 2]);
+    let why = failure(&world, "ro");
+    assert!(why.contains("/1: ") && why.contains("/2: "), "{why}");
+}
+
+#[test]
+fn a_node_is_recognised_after_any_number_of_terms() {
+    let world = World::new(1, "msr:6,3,4", None);
+    unmount_drives(&world, &[5]);
+    for _ in 0..140 {
+        world.open("").unwrap();
+    }
+    unmount_drives(&world, &[]);
+    assert_eq!(world.open("").unwrap().array.writable(), 0b11_1111);
+}
+
+#[test]
+fn a_gap_in_the_journal_is_an_error_until_it_is_given_up() {
+    let world = World::new(1, "msr:6,3,4", None);
+    let volume = world.open("").unwrap();
+    write(&volume, "first", 100);
+    write(&volume, "second", 100);
+    for drive in 0..4 {
+        world.platter(drive, |platter| platter.files.get_mut(&platter.names["journal"]).unwrap().flip(30, 0));
+    }
+    assert!(failure(&world, "").contains("rewind"));
+    assert_eq!(world.open("rewind").unwrap().fs.usage().unwrap().files, 1);
+}
+
+#[test]
+fn later_formats_are_refused_by_name() {
+    let world = World::new(1, "rs:1+1", None);
+    let store =
+        |object: &[u8]| world.platter(0, |p| p.files.get_mut(&p.names["root"]).unwrap().write(0, object));
+    let object = world.platter(0, |p| p.files[&p.names["root"]].visible.clone()).unwrap();
+    let root = Root::from_object(&object).unwrap().unwrap();
+    store(&Root { features: vec!["snapshots".to_owned()], ..root }.to_object());
+    assert!(failure(&world, "ro").contains("\"snapshots\""));
+    let header = [2, 0, 0, 0, 0, 0, 0, 0];
+    store(&[&Root::MAGIC[..], &wire::checksum(0, &header).to_le_bytes(), &header].concat());
+    assert!(failure(&world, "ro").contains("format version 2"));
+}
+
+#[test]
+fn values_keep_their_bytes() {
+    let value = (
+        7_u8,
+        250_u32,
+        251_u64,
+        1_u64 << 16,
+        1_u64 << 32,
+        -2_i64,
+        Some(true),
+        "hi",
+        Key::named(1, 2, 3, b"n"),
+    );
+    let bytes = [
+        7, 250, 251, 251, 0, 252, 0, 0, 1, 0, 253, 0, 0, 0, 0, 1, 0, 0, 0, 3, 1, 1, 2, b'h', b'i', 1, 2, 3,
+        1, b'n',
+    ];
+    assert_eq!(wire::encode(&value), bytes);
+    assert_eq!(wire::checksum(0, b""), 0x2d06_8005_38d3_94c2, "XXH3 of nothing");
+}
+
+#[test]
+fn a_truncation_that_a_crash_cuts_short_shows_no_old_bytes() {
+    for cut in (0..400).step_by(13) {
+        let world = World::new(cut, "rs:2+1", None);
+        let volume = world.open("").unwrap();
+        let ino = write(&volume, "file", 0);
+        for at in 0..1500 {
+            volume.fs.write(ino, 2 * at, &[7], false).unwrap();
+        }
+        volume.fs.sync().unwrap();
+        world.machine.lock().cut_in = Some(cut / 4);
+        let size = |size| SetAttributes { size: Some(size), ..SetAttributes::default() };
+        let _ = volume.fs.set_attributes(ino, size(0));
+        world.reboot();
+        let volume = world.open("").unwrap();
+        let was_cut = volume.fs.attributes(ino).unwrap().size == 0;
+        volume.fs.set_attributes(ino, size(3000)).unwrap();
+        let sevens =
+            volume.fs.read(ino, 0, 3000).unwrap().iter().map(|&byte| usize::from(byte == 7)).sum::<usize>();
+        assert_eq!(sevens, if was_cut { 0 } else { 1500 });
+        assert_eq!(volume.fs.check().unwrap(), [""; 0]);
+    }
+}
+
+#[test]
+fn the_most_endangered_segments_are_rebuilt_first() {
+    let world = World::new(1, "msr:6,3,4", None);
+    let volume = world.open("").unwrap();
+    write(&volume, "early", 500_000);
+    unmount_drives(&world, &[1]);
+    write(&volume, "late", 200_000);
+    volume.store.checkpoint().unwrap();
+    unmount_drives(&world, &[]);
+    world.drive(0, |drive| drive.platter = None);
+    world.pass(&volume, 12);
+    assert_eq!(volume.fresh_status(Duration::MAX).tolerates, 1);
+    volume.repairer.step(true);
+    let status = volume.fresh_status(Duration::MAX);
+    assert_eq!((status.tolerates, status.state), (2, State::Rebuilding));
+}
+
+#[test]
+fn a_degraded_small_read_fetches_only_its_rows() {
+    let world = World::new(1, "msr:6,3,4", Some(64 * MIB));
+    let volume = world.open("").unwrap();
+    let ino = write(&volume, "file", 1 << 20);
+    volume.store.checkpoint().unwrap();
+    let bytes_for = |offset| {
+        let before = world.machine.lock().bytes_read;
+        assert_eq!(volume.fs.read(ino, offset, 100).unwrap()[..], [7; 100]);
+        world.machine.lock().bytes_read - before
+    };
+    assert_eq!(bytes_for(0), 4096);
+    unmount_drives(&world, &[0]);
+    world.pass(&volume, 1);
+    assert_eq!(bytes_for(0), 3 * 4096);
+}
+
+#[test]
+fn a_scrub_resumes_after_a_remount() {
+    let world = World::new(1, "msr:6,3,4", None);
+    let volume = world.open("").unwrap();
+    write(&volume, "file", 1_000_000);
+    let whole = volume.repairer.scrub(false).unwrap().bytes_checked;
+    let (volume, halfway) = (Arc::new(volume), world.machine.lock().bytes_read + whole / 2);
+    let own = Arc::clone(&volume);
+    world.machine.lock().on_read =
+        Some(Box::new(move |bytes| (bytes > halfway).then(|| own.repairer.stop()).unwrap_or(())));
+    assert!(matches!(volume.repairer.scrub(true), Err(Error::Refused(_))));
+    world.machine.lock().on_read = None;
+    volume.close().unwrap();
+    let volume = world.open("").unwrap();
+    assert!(volume.repairer.scrub_is_due(Duration::MAX));
+    let rest = volume.repairer.scrub(true).unwrap().bytes_checked;
+    assert!(whole / 4 < rest && rest < whole * 3 / 4, "{rest} of {whole}");
+    assert!(!volume.repairer.scrub_is_due(Duration::from_secs(3600)));
+}

@@ -1,0 +1,93 @@
+//! A simulated machine with a volume on its drives.
+
+use super::disk::{Drive, Machine, SimDisk};
+use super::platter::Platter;
+use crate::base::{Result, Runtime};
+use crate::code::Code;
+use crate::daemon::Volume;
+use crate::daemon::options::Options;
+use crate::fs::Caller;
+use crate::node::Node;
+use crate::node::directory::Directory;
+use fastrand::Rng;
+use parking_lot::Mutex;
+use std::num::NonZeroUsize;
+use std::sync::Arc;
+use std::time::Duration;
+
+pub const DRIVES: usize = 10;
+
+pub struct World {
+    pub runtime: Arc<Runtime>,
+    pub machine: Arc<Mutex<Machine>>,
+    pub capacity: u64,
+}
+
+impl World {
+    pub fn new(seed: u64, code: &str, capacity: Option<u64>) -> Self {
+        let code: Code = code.parse().unwrap();
+        // Room for 32 of the smallest segments, of which a few MiB of files fill all.
+        let rows = 32 * 4.max(24 / code.data_symbols());
+        let capacity = capacity.unwrap_or((rows * code.symbols_per_node() * crate::array::BLOCK) as u64);
+        let drives = (0..DRIVES).map(|_| Drive { capacity, ..Drive::default() }).collect();
+        let machine = Machine {
+            drives,
+            rng: Rng::with_seed(!seed),
+            cut_in: None,
+            dying: None,
+            bytes_read: 0,
+            on_read: None,
+        };
+        let world =
+            Self { runtime: Runtime::simulated(seed), machine: Arc::new(Mutex::new(machine)), capacity };
+        Volume::create(Arc::clone(&world.runtime), &world.nodes(0..code.nodes()), code, Caller::default())
+            .unwrap();
+        world
+    }
+
+    pub fn nodes(&self, drives: impl IntoIterator<Item = usize>) -> Vec<Arc<dyn Node>> {
+        let node = |index: usize| -> Arc<dyn Node> {
+            let disk = SimDisk { machine: Arc::clone(&self.machine), index, attached: Mutex::default() };
+            Arc::new(Directory::new(format!("/{index}"), disk, NonZeroUsize::new(4).unwrap()))
+        };
+        drives.into_iter().map(node).collect()
+    }
+
+    /// Lists all drives, with a cache so small that pages are read again and again.
+    pub fn open(&self, options: &str) -> Result<Volume> {
+        let mut options = Options::parse(&[options.to_owned()]).unwrap();
+        options.cache_bytes = 128 << 10;
+        Volume::open(Arc::clone(&self.runtime), &self.nodes(0..DRIVES), &[], &options)
+    }
+
+    pub fn drive<T>(&self, index: usize, change: impl FnOnce(&mut Drive) -> T) -> T {
+        change(&mut self.machine.lock().drives[index])
+    }
+
+    pub fn platter<T>(&self, index: usize, change: impl FnOnce(&mut Platter) -> T) -> Option<T> {
+        self.drive(index, |drive| drive.platter.clone()).map(|platter| change(&mut platter.lock()))
+    }
+
+    pub fn has_power(&self) -> bool {
+        self.machine.lock().dying.is_none()
+    }
+
+    /// The volume must have been dropped.
+    pub fn reboot(&self) {
+        let Machine { drives, rng, cut_in, dying, .. } = &mut *self.machine.lock();
+        for platter in drives.iter().filter_map(|drive| drive.platter.as_ref()) {
+            platter.lock().lose_power(rng);
+        }
+        (*cut_in, *dying) = (None, None);
+    }
+
+    /// Lets time pass, with the watcher and the commit timer at work. Returns whether the timer met no error.
+    pub fn pass(&self, volume: &Volume, quarter_seconds: u32) -> bool {
+        let round = |_: &u32| {
+            self.runtime.sleep(Duration::from_millis(250));
+            volume.probe(false);
+            volume.store.tick().is_err()
+        };
+        (0..quarter_seconds).filter(round).count() == 0
+    }
+}

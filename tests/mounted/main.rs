@@ -1,0 +1,18 @@
+//! Tests of the real program on real mounts. They need root and the tools that `scripts/setup` installs.
+
+mod codes;
+mod commands;
+mod crashes;
+mod disks;
+mod fixtures;
+mod healing;
+mod lab;
+mod limits;
+mod monitoring;
+mod operations;
+mod programs;
+mod semantics;
+mod space;
+#[cfg(feature = "s3")]
+mod stores;
+mod users;

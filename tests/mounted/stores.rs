@@ -1,0 +1,213 @@
+//! Nodes in S3 stores. Each node has a server process of its own, on loopback.
+
+use crate::lab::Lab;
+use std::fmt::Write as _;
+use std::io::{BufRead, BufReader, Read, Write};
+use std::net::{TcpListener, TcpStream};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+
+struct Stores {
+    lab: Lab,
+    ports: Vec<u16>,
+}
+
+impl Stores {
+    /// The nodes are `s3://data/vol?profile=N`, each with keys of its own.
+    fn new(count: usize) -> Self {
+        let listeners: Vec<_> = (0..count).map(|_| TcpListener::bind("127.0.0.1:0").unwrap()).collect();
+        let ports = listeners.into_iter().map(|listener| listener.local_addr().unwrap().port()).collect();
+        let stores = Self { lab: Lab::new(), ports };
+        stores.lab.nodes.replace(format!("'s3://data/vol?profile='{{1..{count}}}"));
+        stores.lab.variables.replace(vec![("AWS_ALLOW_HTTP".into(), "true".into())]);
+        stores.write_profiles("127.0.0.1", &stores.ports);
+        (1..=count).for_each(|number| stores.start(number));
+        stores
+    }
+
+    fn write_profiles(&self, host: &str, ports: &[u16]) {
+        let mut text = String::new();
+        for (n, port) in (1..).zip(ports) {
+            writeln!(text, "[{n}]\nendpoint_url = http://{host}:{port}\naws_access_key_id = id{n}\naws_secret_access_key = hush{n}").unwrap();
+        }
+        std::fs::create_dir_all(self.lab.path(".aws")).unwrap();
+        std::fs::write(self.lab.path(".aws/credentials"), text).unwrap();
+    }
+
+    fn start(&self, n: usize) {
+        let port = self.ports[n - 1];
+        self.lab.sh(&format!(
+            "mkdir -p s/{n}/data; s3s-fs --host 127.0.0.1 --port {port} --access-key id{n} --secret-key hush{n} s/{n} >/dev/null 2>&1 &
+             echo $! >s/{n}.pid; until (: </dev/tcp/127.0.0.1/{port}) 2>/dev/null; do kill -0 $!; sleep 0.02; done"
+        ));
+    }
+
+    /// Puts a proxy before the first store. `meddle` gets each request's first line and its number,
+    /// and the store's answer, which it may change. Returns the count of requests.
+    fn proxy(&self, meddle: fn(&str, usize, &mut Vec<u8>)) -> Arc<AtomicUsize> {
+        let (listener, count, port) =
+            (TcpListener::bind("127.0.0.1:0").unwrap(), Arc::new(AtomicUsize::new(0)), self.ports[0]);
+        self.write_profiles(
+            "127.0.0.1",
+            &[&[listener.local_addr().unwrap().port()], &self.ports[1..]].concat(),
+        );
+        let own = Arc::clone(&count);
+        let relay = move |mut client: TcpStream| -> std::io::Result<()> {
+            let (mut reader, mut head) = (BufReader::new(&client), String::new());
+            while reader.read_line(&mut head)? > 2 {}
+            let length = head.lines().find_map(|line| line.strip_prefix("content-length: ")?.parse().ok());
+            let (mut store, mut answer) = (TcpStream::connect(("127.0.0.1", port))?, Vec::new());
+            store.write_all(head.replacen("\r\n", "\r\nconnection: close\r\n", 1).as_bytes())?;
+            std::io::copy(&mut reader.take(length.unwrap_or(0)), &mut store)?;
+            store.read_to_end(&mut answer)?;
+            meddle(head.lines().next().unwrap_or(""), own.fetch_add(1, Relaxed), &mut answer);
+            client.write_all(&answer)
+        };
+        std::thread::spawn(move || {
+            for client in listener.incoming().flatten() {
+                let relay = relay.clone();
+                std::thread::spawn(move || relay(client));
+            }
+        });
+        count
+    }
+}
+
+fn answer(status: &str, body: &str) -> Vec<u8> {
+    format!("HTTP/1.1 {status}\r\nconnection: close\r\ncontent-length: {}\r\n\r\n{body}", body.len())
+        .into_bytes()
+}
+
+#[test]
+fn a_wiped_store_is_rebuilt_and_an_unreachable_one_is_waited_for() {
+    let stores = Stores::new(6);
+    let lab = &stores.lab;
+    lab.create("");
+    lab.fill();
+    lab.sh("echo synced >mnt/note; sync mnt/note");
+    lab.signal("KILL");
+    lab.sh("rm -rf s/{2,5}/data/*");
+    lab.mount("");
+    lab.says(0, "cat mnt/note", "synced");
+    lab.healthy();
+
+    lab.remount("");
+    lab.sh("kill -9 $(cat s/3.pid); echo more >mnt/more; sync mnt/more");
+    lab.until_node(2, "unreachable");
+    lab.verify();
+    stores.start(3);
+    assert!(lab.healthy()["repair"]["bytes_written"].as_u64() < Some(400_000));
+
+    lab.sh("rm -rf s/1/data/*; regenfs repair mnt; regenfs scrub mnt; regenfs status --json mnt >status; regenfs unmount mnt");
+    lab.sh("regenfs check NODES; regenfs extract --to out 's3://data/vol?profile='{1,2,5}; diff -r src out/src; ! grep -r hush log status s/*/data");
+}
+
+#[test]
+fn stores_and_directories_mix_and_take_over_from_each_other() {
+    let stores = Stores::new(2);
+    let lab = &stores.lab;
+    let endpoint = format!("http://127.0.0.1:{}", stores.ports[0]);
+    let variables = [
+        ("AWS_ENDPOINT_URL", &*endpoint),
+        ("AWS_ACCESS_KEY_ID", "id1"),
+        ("AWS_SECRET_ACCESS_KEY", "hush1"),
+        ("AWS_REGION", "far"),
+    ];
+    lab.variables.borrow_mut().extend(variables.map(|(name, value)| (name.to_owned(), value.to_owned())));
+    lab.nodes.replace("d/{1,2} s3://data/a/ 's3://data?profile=2'".to_owned());
+    lab.create("");
+    lab.fill();
+    lab.says(1, "regenfs mount NODES second", "in use");
+    lab.sh("regenfs replace mnt d/1 s3://data/b; regenfs reshape --code rs:1+1 mnt s3://data/b d/3; regenfs status mnt");
+    assert_eq!(lab.sh("find s/1/data/a s/2/data -type f 2>/dev/null || true"), "");
+    lab.sh("regenfs unmount mnt; regenfs mount -o ro,log=log s3://data/b mnt");
+    lab.verify();
+}
+
+/// Under another host name, the same stores look to this machine as they would to a second one.
+#[test]
+fn a_second_writer_fences_the_first() {
+    let stores = Stores::new(4);
+    let lab = &stores.lab;
+    lab.create("");
+    lab.fill();
+    stores.write_profiles("localhost", &stores.ports);
+    lab.sh(
+        "regenfs mount -o log=log2 NODES second; diff -r src second/src; echo new >second/f; sync second/f",
+    );
+    lab.says(1, "echo old >mnt/f; sync mnt/f", "Input/output error");
+    assert!(lab.status()["advice"].to_string().contains("taken over"));
+    lab.sh("regenfs unmount --force mnt; regenfs status second; regenfs unmount second; regenfs check NODES");
+    lab.mount("");
+    lab.says(0, "cat mnt/f", "new");
+}
+
+#[test]
+fn throttling_short_bodies_and_lost_replies_cost_nothing() {
+    let stores = Stores::new(2);
+    let lab = &stores.lab;
+    stores.proxy(|request, number, reply| match number % 7 {
+        0 => *reply = answer("503 Slow Down", "<Error><Code>SlowDown</Code></Error>"),
+        2 if request.starts_with("PUT") => reply.clear(),
+        4 | 5 if request.contains("/shards-") && reply.len() > 8000 => reply.truncate(5000),
+        _ => {}
+    });
+    lab.create("");
+    lab.fill();
+    lab.healthy();
+    lab.sh("regenfs unmount mnt; regenfs mount -o ro,log=log 's3://data/vol?profile=1' mnt");
+    lab.verify();
+}
+
+#[test]
+fn a_store_whose_listings_lag_is_refused_for_writing() {
+    let stores = Stores::new(2);
+    stores.proxy(|request, _, reply| {
+        if request.contains("list-type") {
+            *reply = answer("200 OK", "<ListBucketResult></ListBucketResult>");
+        }
+    });
+    stores.lab.says(1, "regenfs init NODES", "could not be fenced");
+}
+
+#[test]
+fn a_listing_of_several_pages_is_read_to_its_end() {
+    let stores = Stores::new(2);
+    let lab = &stores.lab;
+    lab.create("");
+    lab.fill();
+    lab.unmount();
+    // Strays that sort before every real shard.
+    lab.sh("cd s/1/data/vol/shards-*/00000; for n in $(seq 1100); do : >00000000-$(printf %016x $n); done");
+    lab.sh("regenfs status NODES");
+}
+
+#[test]
+fn an_idle_volume_makes_few_requests() {
+    let stores = Stores::new(2);
+    let requests = stores.proxy(|_, _, _| {});
+    stores.lab.create("");
+    stores.lab.fill();
+    stores.lab.until("quiet", || {
+        let before = requests.load(Relaxed);
+        std::thread::sleep(std::time::Duration::from_secs(6));
+        requests.load(Relaxed) <= before + 1
+    });
+}
+
+#[test]
+fn credentials_are_asked_for_and_never_shown() {
+    let stores = Stores::new(1);
+    let (lab, store) = (&stores.lab, format!("'s3://data/x?endpoint=http://127.0.0.1:{}'", stores.ports[0]));
+    lab.says(1, &format!("regenfs init d/1 {store}"), "AWS_ACCESS_KEY_ID");
+    lab.says(1, &format!("regenfs init d/1 {store}'&profile=none'"), "no profile");
+    lab.says(1, "AWS_ALLOW_HTTP= regenfs init d/1 's3://data/x?profile=1'", "AWS_ALLOW_HTTP");
+    lab.says(1, "regenfs init d/1 's3://nobucket/x?profile=1'", "bucket does not exist");
+    for (code, script) in [
+        (1, format!("AWS_ACCESS_KEY_ID=id1 AWS_SECRET_ACCESS_KEY=hushed regenfs init d/1 {store}")),
+        (2, format!("regenfs init d/1 {store}'&secret=hushed'")),
+        (2, format!("regenfs init d/1 {}", store.replace("data", "id:hushed@data"))),
+    ] {
+        assert!(!lab.exits(code, &script).contains("hushed"));
+    }
+}
