@@ -232,7 +232,10 @@ impl Array {
             seat.trouble = Some(super::roster::Trouble::new("missing", "the volume is closed"));
         }
         drop(roster);
-        for post in &posts {
+        // A node with a write in flight stays locked, so that it cannot land under the next daemon.
+        for post in
+            posts.iter().filter(|post| post.place.node.is_remote() || post.place.pool.unfinished() == 0)
+        {
             calls.start(&post.place, |place| place.node.detach());
         }
         calls.finish_within(Duration::from_secs(1));
@@ -278,13 +281,22 @@ fn claim(seen: &Seen) -> Result<Vec<Arc<Place>>> {
 fn newest_root(seen: &Seen) -> Result<&Root> {
     let count = |volume| marked(seen).filter(|(_, marks)| marks.volume == volume).count();
     let volume = marked(seen).map(|(_, marks)| marks.volume).max_by_key(|&volume| count(volume));
-    for (place, sight) in
-        seen.iter().filter(|(_, sight)| volume.is_some() || !matches!(sight, Sight::Blank { .. }))
-    {
-        ensure_ours(place, sight, volume)?;
+    let roots = marked(seen).filter(|(_, marks)| Some(marks.volume) == volume);
+    let roots = roots.filter_map(|(place, marks)| Some((place, marks.root.as_ref()?)));
+    let newest = roots.clone().map(|(_, root)| root).max_by_key(|root| (root.term, root.sequence));
+    let few_in_use =
+        2 * seen.iter().filter(|(_, sight)| matches!(sight, Sight::InUse)).count() < marked(seen).count();
+    for (place, sight) in seen {
+        let is_member =
+            newest.is_some_and(|root| root.members.iter().any(|member| member.location == place.location()));
+        match sight {
+            Sight::Blank { .. } if volume.is_none() => {}
+            // A daemon that has ended keeps its lock on a disk that hangs.
+            Sight::InUse if few_in_use && is_member => {}
+            _ => ensure_ours(place, sight, volume)?,
+        }
     }
-    let roots = marked(seen).filter_map(|(place, marks)| Some((place, marks.root.as_ref()?)));
-    let Some((_, newest)) = roots.clone().max_by_key(|(_, root)| (root.term, root.sequence)) else {
+    let Some(newest) = newest else {
         let line = |(place, sight): &(Arc<Place>, Sight)| match sight {
             Sight::Unreachable(error) => format!("\n  {}: {error}", place.location()),
             Sight::Blank { remains: None, .. } => format!("\n  {}: missing or empty", place.location()),

@@ -5,6 +5,7 @@
 
 use super::Array;
 use super::block::{BLOCK, PAYLOAD, Salt, copy_out};
+use super::fetched::{Fetched, Row};
 use super::layout::Geometry;
 use super::link::{Calls, Link, PATIENCE_MAX, late};
 use crate::base::{Buffer, Error, Result};
@@ -30,87 +31,6 @@ pub enum Purpose {
 pub struct Want {
     pub symbol: usize,
     pub rows: Range<usize>,
-}
-
-#[derive(Clone, Copy, Default, PartialEq, Eq)]
-struct Row {
-    /// Symbols that are wanted, and symbols that are in their buffers.
-    wanted: u64,
-    have: u64,
-    /// Slots whose block was found bad, and found good.
-    bad: u128,
-    good: u128,
-}
-
-/// Symbols of one segment, over a window of rows.
-pub struct Fetched {
-    pub geometry: Geometry,
-    first_row: usize,
-    rows: Vec<Row>,
-    /// By symbol. Empty for those that were not needed.
-    buffers: Vec<Buffer>,
-    /// The code's nodes that did not answer, so that what they hold is unknown.
-    unheard: u64,
-}
-
-impl Fetched {
-    pub(super) fn blocks(&self, symbol: usize) -> &[u8] {
-        &self.buffers[symbol]
-    }
-
-    pub fn good_blocks(&self) -> u64 {
-        self.rows.iter().map(|row| u64::from(row.good.count_ones())).sum()
-    }
-
-    /// The wanted blocks that could not be had, as symbol and row.
-    pub fn lost(&self) -> impl Iterator<Item = (usize, usize)> {
-        let rows = (self.first_row..).zip(&self.rows);
-        rows.flat_map(|(at, row)| bits(row.wanted & !row.have).map(move |symbol| (symbol, at)))
-    }
-
-    /// The members that did not answer, and might have what is lost.
-    pub fn unheard(&self) -> u64 {
-        mask(bits(self.unheard).map(|node| self.geometry.layout.members[node].into()))
-    }
-
-    /// The members on which a bad block was found, of which the right bytes are now known.
-    pub fn mendable(&self) -> u64 {
-        let layout = &self.geometry.layout;
-        let mended = |slot: &&Slot| {
-            let index = layout.code.slot_index(**slot);
-            self.rows.iter().any(|row| row.bad >> index & 1 == 1 && row.have >> slot.symbol & 1 == 1)
-        };
-        mask(layout.code.slots().iter().filter(mended).map(|slot| layout.members[slot.node].into()))
-    }
-
-    /// How many bad blocks were found on a node of the code.
-    pub fn bad_blocks(&self, node: usize) -> u64 {
-        let slots = self.geometry.layout.code.slot_mask(|slot| slot.node == node);
-        self.rows.iter().map(|row| u64::from((row.bad & slots).count_ones())).sum()
-    }
-
-    /// The data blocks, as symbol and row, that do not follow from the blocks that were found good.
-    pub fn undecodable(&self) -> Vec<(usize, usize)> {
-        let code = &self.geometry.layout.code;
-        let lost = |row: &Row| code.best_effort(row.good, mask(0..code.data_symbols())).lost;
-        let rows = (self.first_row..).zip(&self.rows);
-        rows.flat_map(|(at, row)| bits(lost(row)).map(move |symbol| (symbol, at))).collect()
-    }
-
-    /// Copies out decoded bytes of the segment. They must have been among those wanted.
-    pub fn read(&self, offset: usize, into: &mut [u8]) -> Result<()> {
-        for run in self.geometry.runs(offset..offset + into.len()) {
-            if run.rows().any(|row| self.rows[row - self.first_row].have >> run.symbol & 1 == 0) {
-                return Err(Error::Unreadable(format!(
-                    "segment {} cannot be decoded at byte {offset}; bring back missing nodes, then run `regenfs scrub`",
-                    self.geometry.segment.id.0
-                )));
-            }
-            let within = run.offset - self.first_row * PAYLOAD;
-            copy_out(&self.buffers[run.symbol], within, &mut into[run.from..run.from + run.len]);
-        }
-        Ok(())
-    }
 }
 
 /// Rows of the window to read from one slot.
@@ -146,8 +66,8 @@ impl Array {
         let nodes = |chosen: &dyn Fn(&Option<Arc<Link>>) -> bool| {
             mask((0..links.len()).filter(|&node| chosen(&links[node])))
         };
-        let now_ms = self.runtime.now().as_millis() as u64;
-        let slow = nodes(&|link| link.as_ref().is_some_and(|l| l.slow_until_ms.load(Relaxed) > now_ms));
+
+        let slow = nodes(&|link| link.as_ref().is_some_and(|l| l.is_shunned(&self.runtime)));
         let skipped = if let Purpose::Repair { without } = purpose { layout.nodes_of(without) } else { 0 };
         let unheard = nodes(&Option::is_none) & !skipped;
         let symbols = layout.code.data_symbols() + layout.code.parity_symbols();
@@ -174,7 +94,34 @@ impl Array {
         self.fetch(geometry, &wants(geometry, geometry.stripe_bytes(stripe)), Purpose::Serve)
     }
 
+    /// The common small read: a few blocks of one symbol, on a node that is well. Anything else,
+    /// damage included, is left to `fetch`.
+    fn read_quickly(&self, geometry: &Geometry, offset: usize, into: &mut [u8]) -> Option<()> {
+        const BYTES_MAX: usize = 48 << 10;
+        let (layout, end) = (&geometry.layout, offset + into.len());
+        if into.len() > BYTES_MAX || end > geometry.segment.len as usize {
+            return None;
+        }
+        let run = geometry.runs(offset..end).next().filter(|run| run.len == into.len())?;
+        let slot = layout.code.slots().iter().find(|slot| slot.symbol == run.symbol)?;
+        let link = self.roster.lock().seats.get(&layout.members[slot.node])?.link.clone();
+        let link = link.filter(|link| !link.is_shunned(&self.runtime))?;
+        let (rows, salt) = (run.rows(), Salt::new(self.volume, &geometry.segment, run.symbol));
+        let (mut blocks, start) =
+            (Buffer::new(rows.len() * BLOCK), slot.position * geometry.rows + rows.start);
+        link.place.node.read_quickly(
+            &self.shard_path(geometry.segment.name()),
+            (start * BLOCK) as u64,
+            &mut blocks,
+        )?;
+        let sound = rows.zip(blocks.chunks(BLOCK)).all(|(row, block)| salt.verify(row, block));
+        sound.then(|| copy_out(&blocks, run.offset % PAYLOAD, into))
+    }
+
     pub fn read(&self, geometry: &Geometry, offset: usize, into: &mut [u8]) -> Result<()> {
+        if self.read_quickly(geometry, offset, into).is_some() {
+            return Ok(());
+        }
         self.fetch_bytes(geometry, offset..offset + into.len(), Purpose::Serve)?.read(offset, into)
     }
 }

@@ -79,6 +79,10 @@ pub struct Link {
 }
 
 impl Link {
+    pub fn is_shunned(&self, runtime: &Runtime) -> bool {
+        self.slow_until_ms.load(Relaxed) > runtime.now().as_millis() as u64
+    }
+
     /// Makes reads avoid it for a while.
     pub fn shun(&self, runtime: &Runtime) {
         self.slow_until_ms.store(runtime.now().as_millis() as u64 + 10_000, Relaxed);
@@ -140,6 +144,12 @@ impl<T: Send + 'static> Calls<io::Result<T>> {
             if own.cut.load(Relaxed) { Err(io::Error::new(GONE, "it was set aside")) } else { call(place) }
         });
     }
+}
+
+/// The members whose calls, one per link, have returned without an error.
+pub fn succeeded<T>(links: &[Arc<Link>], results: &[Option<io::Result<T>>]) -> u64 {
+    let done = links.iter().zip(results).filter(|(_, result)| matches!(result, Some(Ok(_))));
+    crate::code::mask(done.map(|(link, _)| link.member.into()))
 }
 
 /// One call, waited for patiently.

@@ -1,13 +1,13 @@
 //! Changing the members and the code on request.
 
 use super::assemble::ensure_ours;
-use super::fetch::Fetched;
+use super::fetched::Fetched;
 use super::layout::Layout;
 use super::link::{self, Place};
 use super::records::{Label, Member, VolumeId};
-use super::roster::{Post, Seat};
+use super::roster::{Post, Roster, Seat};
 use super::sight::{self, Sight, shard_folder};
-use super::{Array, MemberId};
+use super::{Access, Array, MemberId};
 use crate::base::error::Context;
 use crate::base::{Error, Result, human};
 use crate::code::Code;
@@ -143,16 +143,41 @@ impl Array {
         Ok(())
     }
 
+    /// Whether the user has accepted the risks of going on without nodes that may come back.
+    pub fn is_forced(&self) -> bool {
+        self.access == Access::WriteDegraded
+    }
+
+    pub fn ensure_replaceable(&self, member: MemberId) -> Result<()> {
+        if self.is_read_only() {
+            return Err(Error::Errno(libc::EROFS));
+        }
+        self.ensure_dispensable(&self.roster.lock(), member)
+    }
+
+    pub(super) fn ensure_dispensable(&self, roster: &Roster, member: MemberId) -> Result<()> {
+        // New nodes must not make a quorum of a minority, while the others may come back as a majority.
+        if !self.is_forced() || roster.fenced {
+            roster.ensure_writable()?;
+        }
+        if !roster.can_build_on(roster.readable() & !(1 << member)) {
+            let why = "the other nodes cannot decode without this one; first replace one that is missing";
+            return Err(Error::Refused(why.to_owned()));
+        }
+        Ok(())
+    }
+
     /// Puts an enlisted recruit in the seat of `member`. Returns the old node if it is attached.
-    pub fn substitute(&self, member: MemberId, recruit: Recruit) -> Option<Recruit> {
+    pub fn substitute(&self, member: MemberId, recruit: &Recruit) -> Result<Option<Recruit>> {
         let _probing = self.probing.lock();
-        let (serial, home) = recruit.labelled?;
+        let (serial, home) = recruit.labelled.ok_or(Error::Errno(libc::EINVAL))?;
         let mut roster = self.roster.lock();
+        self.ensure_dispensable(&roster, member)?;
         let old = roster.links(1 << member).pop();
         roster.substitute(member, serial, &recruit.place, home, self.runtime.now());
         roster.posts.push(Post::new(Arc::clone(&recruit.place)));
         self.announce("node_replaced", &recruit.place, "has taken over from another node");
-        old.map(|link| Recruit { place: Arc::clone(&link.place), space: None, labelled: None })
+        Ok(old.map(|link| Recruit { place: Arc::clone(&link.place), space: None, labelled: None }))
     }
 
     /// Empties a node that no published root counts as a member.

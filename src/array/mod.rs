@@ -3,6 +3,7 @@
 mod assemble;
 mod block;
 mod fetch;
+mod fetched;
 mod health;
 mod journal;
 mod layout;
@@ -17,7 +18,8 @@ mod sight;
 
 pub use assemble::{Access, Recovered};
 pub use block::{BLOCK, PAYLOAD, copy_in, copy_out};
-pub use fetch::{Fetched, Purpose, Want};
+pub use fetch::{Purpose, Want};
+pub use fetched::Fetched;
 pub use health::NodeReport;
 pub use layout::{Geometry, Layout, Segment, SegmentId, ShardName};
 pub use members::Recruit;

@@ -17,8 +17,6 @@ const SETTLE: Duration = Duration::from_millis(700);
 pub struct Policy {
     /// Whether a member that was deleted or emptied is started afresh.
     pub rebuild: bool,
-    /// How long a member stays away before a spare takes over.
-    pub spare_delay: Option<Duration>,
     /// Whether to look at every place, also at those that are not due.
     pub thorough: bool,
 }
@@ -74,9 +72,6 @@ impl Array {
                 (_, Some(link)) => self.on_late(link, true),
                 _ => {}
             }
-        }
-        if let Some(delay) = policy.spare_delay.filter(|_| policy.rebuild) {
-            self.call_in_spare(delay);
         }
     }
 
@@ -252,20 +247,26 @@ impl Array {
         }
     }
 
-    fn call_in_spare(&self, delay: Duration) {
+    /// Lets a spare take over from a member that has been away for `delay`, if `is_safe` agrees.
+    pub fn call_in_spare(&self, delay: Duration, is_safe: impl Fn() -> bool) {
+        let _probing = self.probing.lock();
         let roster = self.roster.lock();
         let overdue = roster.seats.values().find(|seat| {
             seat.link.is_none()
                 && self.runtime.since(seat.since) >= delay.max(2 * SETTLE)
                 && roster.current().members.contains(&seat.record.id)
+                && self.ensure_dispensable(&roster, seat.record.id).is_ok()
         });
         let spare = roster.posts.iter().find(|post| {
             post.spare_home.is_some() && post.blank_since.is_some() && roster.seated_at(&post.place).is_none()
         });
-        let (Some(seat), Some(spare), true) = (overdue, spare, roster.can_rebuild()) else { return };
+        let (Some(seat), Some(spare)) = (overdue, spare) else { return };
         let (member, place, home): (MemberId, _, _) =
             (seat.record.id, Arc::clone(&spare.place), spare.spare_home);
         drop(roster);
+        if !is_safe() {
+            return;
+        }
         let serial = self.runtime.random();
         let label = Label { volume: self.volume, member, serial, promised: Vec::new() };
         let result = link::call(&place, move |place| sight::inscribe(place, &label, home));

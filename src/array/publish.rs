@@ -1,7 +1,7 @@
 //! Writing to all writable members at once, and committing a root. docs/design.md has the argument.
 
 use super::Array;
-use super::link::{Calls, Link, PATIENCE_MAX, Place, late};
+use super::link::{Calls, Link, PATIENCE_MAX, Place, late, succeeded};
 use super::records::{Record, Root};
 use crate::base::{Error, Result};
 use crate::code::mask;
@@ -21,25 +21,21 @@ impl Array {
         for link in links {
             calls.start_linked(link, write(link));
         }
-        let members = |results: &[Option<io::Result<()>>]| {
-            let done = links.iter().zip(results).filter(|(_, result)| matches!(result, Some(Ok(()))));
-            mask(done.map(|(link, _)| link.member.into()))
-        };
         let grace = links.iter().map(|link| 2 * link.place.allowance(bytes)).max().unwrap_or_default();
         let called = mask(links.iter().map(|link| link.member.into()));
         let enough = |results: &[_]| {
             let roster = self.roster.lock();
-            roster.is_quorum(members(results) | roster.writable() & !called)
+            roster.is_quorum(succeeded(links, results) | roster.writable() & !called)
         };
         let results = calls.finish(PATIENCE_MAX + grace, grace, enough);
-        let succeeded = members(&results);
+        let written = succeeded(links, &results);
         for (link, result) in links.iter().zip(results) {
             if let Err(error) = result.unwrap_or_else(|| Err(late())) {
                 link.counters.write_errors.fetch_add(1, Relaxed);
                 self.set_aside(link, &error);
             }
         }
-        succeeded
+        written
     }
 
     pub fn ensure_writable(&self) -> Result<()> {

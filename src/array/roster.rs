@@ -163,17 +163,20 @@ impl Roster {
         })
     }
 
+    /// Whether these members can decode all that the next root builds on.
+    pub fn can_build_on(&self, members: u64) -> bool {
+        self.relied.iter().all(|&(id, holders)| {
+            let mut layouts = self.layouts.iter().filter(|layout| layout.id == id);
+            layouts.all(|layout| layout.margin(holders & members).is_some())
+        })
+    }
+
     pub fn ensure_writable(&self) -> Result<()> {
         if self.fenced {
             let why = "another machine has taken over this volume; unmount it here";
             return Err(Error::Unavailable(why.to_owned()));
         }
-        let readable = self.readable();
-        let in_reach = |&(id, holders): &(u32, u64)| {
-            let mut layouts = self.layouts.iter().filter(|layout| layout.id == id);
-            layouts.all(|layout| layout.margin(holders & readable).is_some())
-        };
-        if self.is_quorum(self.writable()) && self.relied.iter().all(in_reach) {
+        if self.is_quorum(self.writable()) && self.can_build_on(self.readable()) {
             return Ok(());
         }
         let mut troubles = self.seats.values().filter_map(|seat| seat.trouble.as_ref()).peekable();

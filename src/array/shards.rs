@@ -1,9 +1,9 @@
 //! Whole shards: encoding, writing, listing and deleting them.
 
 use super::block::{BLOCK, PAYLOAD, Salt};
-use super::fetch::Fetched;
+use super::fetched::Fetched;
 use super::layout::{Geometry, Layout, Segment, SegmentId, ShardName};
-use super::link::{Calls, Place, late};
+use super::link::{Calls, Place, late, succeeded};
 use super::sight::shard_folder;
 use super::{Array, MemberId};
 use crate::base::{Buffer, Error, Result};
@@ -214,8 +214,8 @@ impl Array {
             calls.start_linked(link, move |place| place.node.list(&path));
         }
         let grace = links.iter().map(|link| 2 * link.place.allowance(0)).max().unwrap_or_default();
-        let most = |results: &[Option<_>]| 2 * results.iter().flatten().count() >= results.len();
-        let results = links.iter().zip(calls.finish(super::link::PATIENCE_MAX, grace, most));
+        let enough = |results: &[_]| self.roster.lock().is_quorum(succeeded(&links, results));
+        let results = links.iter().zip(calls.finish(super::link::PATIENCE_MAX, grace, enough));
         let listed = results.filter_map(|(link, result)| {
             let entries = result.unwrap_or_else(|| Err(late()));
             Some((link.member, entries.inspect_err(|error| self.set_aside(link, error)).ok()?))

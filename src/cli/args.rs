@@ -223,7 +223,7 @@ pub fn from_mount_helper(mut args: Vec<OsString>) -> Vec<OsString> {
     let Some(source) = args
         .get(1)
         .and_then(|first| first.to_str())
-        .filter(|first| first.contains('/') && !first.starts_with('-'))
+        .filter(|first| *first == "regenfs" || first.contains('/') && !first.starts_with('-'))
     else {
         return args;
     };

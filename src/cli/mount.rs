@@ -13,6 +13,7 @@ use crate::daemon::{self, Volume, open_nodes};
 use crate::fs::Caller;
 use crate::fuse::mount::Mounted;
 use crate::node::location;
+use rustix::mount::MountFlags;
 use std::io::{BufRead, BufReader};
 use std::os::unix::fs::PermissionsExt;
 use std::os::unix::net::UnixDatagram;
@@ -39,6 +40,10 @@ pub fn init(spec: Option<&str>, nodes: &[String]) -> Result<()> {
 }
 
 pub fn mount(args: &Mount) -> Result<u8> {
+    let listed: Vec<&str> = args.options.iter().flat_map(|list| list.split(',')).collect();
+    if let (true, Some(mountpoint)) = (listed.contains(&"remount"), args.paths.last()) {
+        return remount(&find(Path::new(mountpoint))?, &listed).map(|()| 0);
+    }
     let Some((mountpoint, nodes)) = args.paths.split_last().filter(|(_, nodes)| !nodes.is_empty()) else {
         return Err(Error::Usage("name the nodes, and then the mountpoint".to_owned()));
     };
@@ -63,6 +68,22 @@ pub fn mount(args: &Mount) -> Result<u8> {
         }
     };
     daemon::serve(&nodes, &mountpoint, &options, is_daemon, ready).map(|()| 0)
+}
+
+/// Changes the flags that the kernel enforces. The daemon's own options stay as they are.
+fn remount(mounted: &Mounted, options: &[&str]) -> Result<()> {
+    control::ask::<()>(mounted, &Request::Sync)?;
+    let mut flags = MountFlags::NOATIME;
+    for (flag, on, off) in [
+        (MountFlags::RDONLY, "ro", "rw"),
+        (MountFlags::NODEV, "nodev", "dev"),
+        (MountFlags::NOSUID, "nosuid", "suid"),
+        (MountFlags::NOEXEC, "noexec", "exec"),
+    ] {
+        flags.set(flag, options.iter().rfind(|option| [on, off].contains(option)) == Some(&on));
+    }
+    rustix::mount::mount_remount(&mounted.path, flags, "")
+        .context(format_args!("cannot remount {}", mounted.path.display()))
 }
 
 /// Checks all that can be checked before a node is touched, and makes the volume if asked to.

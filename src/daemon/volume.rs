@@ -124,11 +124,11 @@ impl Volume {
 
     /// Looks at the nodes that are due, or with `thorough` at all.
     pub fn probe(&self, thorough: bool) {
-        self.array.probe(Policy {
-            rebuild: self.auto_repair.load(Relaxed),
-            spare_delay: Some(self.spare_delay),
-            thorough,
-        });
+        let rebuild = self.auto_repair.load(Relaxed);
+        self.array.probe(Policy { rebuild, thorough });
+        if rebuild {
+            self.array.call_in_spare(self.spare_delay, || self.repairer.needs_no_absent_node());
+        }
     }
 
     /// Makes everything durable, and lets go of the nodes.

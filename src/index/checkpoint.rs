@@ -141,13 +141,17 @@ impl Store {
         let many_short = tree.segments.values().filter(|entry| is_short(entry)).count()
             > if budget.is_tight() { 0 } else { SHORT_MAX };
         let share = |entry: &PageSegment| 100 * u64::from(entry.live) / u64::from(entry.segment.len.max(1));
-        let share_max = if budget.is_tight() { 95 } else { 50 };
+        let (share_max, allowance) = if budget.wants_tree_rewritten() {
+            (100, self.array.room().0 / 16 * 15)
+        } else {
+            (50, budget.segment.max(budget.index_dead / 8).min(budget.free / 2))
+        };
         let mut candidates: Vec<_> = tree.segments.values().collect();
         candidates.retain(|entry| share(entry) < share_max || many_short && is_short(entry));
         candidates.sort_by_key(|entry| share(entry));
 
         let (mut victims, mut visits) = (BTreeSet::new(), Vec::new());
-        let (mut to_write, mut to_read) = ((budget.free / 2).min(budget.segment), 4 * budget.segment);
+        let (mut to_write, mut to_read) = (allowance, 4 * allowance);
         for entry in candidates {
             let Some(write) = to_write.checked_sub(entry.live.into()) else { continue };
             let Some(read) = to_read.checked_sub(entry.segment.len.into()) else { continue };

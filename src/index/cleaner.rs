@@ -50,6 +50,13 @@ impl Store {
         }
         let mut stuck = self.cleaning.lock();
         self.retired.delete(&self.array, Duration::ZERO);
+        let version = self.state.read().version;
+        let resting = |(at, then)| {
+            self.array.runtime.since(at) < if then == version { RETRY_AFTER } else { Duration::from_secs(3) }
+        };
+        if self.cleaned_in_vain.lock().is_some_and(resting) {
+            return Ok(false);
+        }
         let (budget, idle) = (self.budget(), self.unused_for() > Duration::from_secs(1));
         // The less hurry there is, the more copying a freed byte may cost.
         let share_end = match (budget.is_tight(), idle) {
@@ -69,7 +76,15 @@ impl Store {
         }
         self.empty::<M>(&victims, &mut stuck)?;
         let after = self.budget();
-        Ok(after.dead < budget.dead || after.index_dead < budget.index_dead || !victims.is_empty())
+        let gone = |usage: &Usage| matches!(self.view(|txn| txn.usage(usage.segment.id)), Ok(None));
+        let progress = has_dead && after.stored != budget.stored
+            || victims.iter().any(gone)
+            || after.index_dead < budget.index_dead / 10 * 9;
+        if !progress {
+            // Trying again at once would write root after root, to no end.
+            *self.cleaned_in_vain.lock() = Some((self.array.runtime.now(), self.state.read().version));
+        }
+        Ok(progress)
     }
 
     /// Frees space until a change of `bytes` is admitted. Returns false if there is none to free.
@@ -85,7 +100,7 @@ impl Store {
             let has_dead = !self.view(|txn| txn.by_share(0..1, 1))?.is_empty();
             let mut victims = if has_dead { Vec::new() } else { self.victims(&mut stuck, FULL)? };
             victims.extend(self.short(&stuck, 3)?);
-            let pages_dead = before.index_dead > before.index_live / 16 + before.segment / 16;
+            let pages_dead = before.wants_tree_rewritten();
             if fruitless == 3 || victims.is_empty() && !pending && !has_dead && !pages_dead {
                 return Ok(false);
             }

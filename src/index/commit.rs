@@ -14,7 +14,9 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 /// Changes that nobody syncs are committed after this time.
-const COMMIT_DELAY: Duration = Duration::from_secs(2);
+const COMMIT_DELAY: Duration = Duration::from_secs(1);
+/// A volume that has not changed for this long makes a checkpoint.
+const REST_DELAY: Duration = Duration::from_secs(2);
 
 /// One record of the journal.
 #[derive(Encode, Decode)]
@@ -147,7 +149,7 @@ impl Store {
         }
         let overdue = now >= committer.clean_at + COMMIT_DELAY;
         // An idle volume is left with an empty journal, so that it has nothing to write later.
-        let resting = committer.checkpointed < version && now >= committer.seen.1 + COMMIT_DELAY;
+        let resting = committer.checkpointed < version && now >= committer.seen.1 + REST_DELAY;
         let crowded = large || self.array.journal_fill() > 0.75;
         if resting || crowded || !self.array.is_settled() || overdue && !self.journal(&mut committer)? {
             self.checkpoint_locked(&mut committer, false)?;

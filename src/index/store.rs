@@ -43,6 +43,8 @@ pub struct Store {
     pub(super) changes_bytes_max: usize,
     /// Held by the cleaner. Lists segments that it could not empty, with the time of its failure.
     pub(super) cleaning: Mutex<BTreeMap<SegmentId, Duration>>,
+    /// When the cleaner last got nowhere, and the version of the state then.
+    pub(super) cleaned_in_vain: Mutex<Option<(Duration, u64)>>,
     reader: Reader,
     last_use_ms: AtomicU64,
     last_writable_ms: AtomicU64,
@@ -69,6 +71,7 @@ impl Store {
             next_segment: AtomicU64::new(1),
             changes_bytes_max: cache_bytes / 8,
             cleaning: Mutex::default(),
+            cleaned_in_vain: Mutex::default(),
             reader: Reader::new(Arc::clone(&array), cache_bytes * 3 / 8),
             last_use_ms: AtomicU64::new(0),
             last_writable_ms: AtomicU64::new(0),

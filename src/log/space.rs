@@ -34,12 +34,20 @@ pub struct Budget {
 impl Budget {
     /// What must stay free after a change.
     fn floor(&self, need: Need) -> u64 {
-        match need {
-            Need::Grow => 8 * self.segment + self.index_live / 16,
+        // Moving scattered pages also rewrites their parents, and may free less than it takes.
+        // Only rewriting the whole tree is sure to gain, so there is always room for that.
+        let tree = self.index_live + self.index_live / 16;
+        tree + match need {
+            Need::Grow => 8 * self.segment + self.index_live / 8,
             Need::Alter => 5 * self.segment,
             Need::Shrink => 3 * self.segment,
             Need::Clean => 2 * self.segment,
         }
+    }
+
+    /// Whether space is short, and dead pages hold enough of it to be worth rewriting the tree.
+    pub fn wants_tree_rewritten(&self) -> bool {
+        !self.admits(Need::Grow, self.segment) && self.index_dead > self.index_live / 8 + self.segment
     }
 
     pub fn admits(&self, need: Need, bytes: u64) -> bool {

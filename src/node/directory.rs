@@ -183,6 +183,10 @@ impl<D: Disk> Node for Directory<D> {
         self.read_around_errors(&file, offset, into)
     }
 
+    fn read_quickly(&self, name: &str, offset: u64, into: &mut [u8]) -> Option<()> {
+        self.disk.read_quickly(name, offset, into)
+    }
+
     fn list(&self, folder: &str) -> io::Result<Vec<Entry>> {
         // Whoever lists wants the files as they are now, not ones that were deleted or replaced.
         self.close_shards(|open| parent(open) == folder);
@@ -211,7 +215,7 @@ impl<D: Disk> Node for Directory<D> {
         } else {
             self.disk.sync_folder("")?;
         }
-        let inode = self.disk.stat(JOURNAL)?.inode;
+        let inode = self.disk.inode(JOURNAL)?;
         let file = Arc::new(self.disk.open(JOURNAL, Mode::Overwrite)?);
         let _old = self.journal.lock().replace((file, inode));
         Ok(())
@@ -224,7 +228,7 @@ impl<D: Disk> Node for Directory<D> {
         self.disk.sync(&file)?;
         // A deleted file accepts writes too.
         self.disk.check()?;
-        found(self.disk.stat(JOURNAL))?.filter(|stat| stat.inode == inode).map(drop).ok_or_else(gone)
+        if found(self.disk.inode(JOURNAL))? == Some(inode) { Ok(()) } else { Err(gone()) }
     }
 
     fn journal_read(&self, _generation: u64, len: usize) -> io::Result<Buffer> {

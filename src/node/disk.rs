@@ -37,7 +37,19 @@ pub trait Disk: Send + Sync {
     fn write(&self, file: &Self::File, offset: u64, parts: &[&[u8]]) -> io::Result<()>;
     fn sync(&self, file: &Self::File) -> io::Result<()>;
 
+    /// As [`Node::read_quickly`](super::Node::read_quickly).
+    fn read_quickly(&self, _name: &str, _offset: u64, _into: &mut [u8]) -> Option<()> {
+        None
+    }
+
     fn stat(&self, name: &str) -> io::Result<Stat>;
+
+    /// Reading a file's times makes Linux update its inode at the next write, which a sync then
+    /// has to wait for. This reads no times.
+    fn inode(&self, name: &str) -> io::Result<u64> {
+        Ok(self.stat(name)?.inode)
+    }
+
     fn rename(&self, from: &str, to: &str) -> io::Result<()>;
     /// Removes a file or an empty folder.
     fn remove(&self, name: &str) -> io::Result<()>;

@@ -20,6 +20,8 @@ const PRIVATE_FILE: fs::Mode = fs::Mode::RUSR.union(fs::Mode::WUSR);
 struct Attached {
     fd: OwnedFd,
     id: (u64, u64),
+    /// Whether opening a file whose name is cached, and starting a read, never wait for the disk.
+    prompt: bool,
     watch: Arc<Watch>,
 }
 
@@ -83,11 +85,13 @@ impl Disk for LocalDisk {
         let fd = fs::open(&self.path, OFlags::DIRECTORY | OFlags::CLOEXEC, fs::Mode::empty())?;
         fs::flock(&fd, FlockOperation::NonBlockingLockExclusive)?;
         let stat = fs::fstat(&fd)?;
+        let prompt = [libc::EXT4_SUPER_MAGIC, libc::XFS_SUPER_MAGIC, libc::BTRFS_SUPER_MAGIC]
+            .contains(&fs::fstatfs(&fd)?.f_type);
         let (id, mut watch) = ((stat.st_dev, stat.st_ino), self.watch.lock());
         if watch.0 != id {
             *watch = (id, Arc::default());
         }
-        let attached = Attached { fd, id, watch: Arc::clone(&watch.1) };
+        let attached = Attached { fd, id, prompt, watch: Arc::clone(&watch.1) };
         *self.attached.lock() = Some(Arc::new(attached));
         Ok(())
     }
@@ -165,10 +169,21 @@ impl Disk for LocalDisk {
         Ok(fs::fdatasync(file)?)
     }
 
+    fn read_quickly(&self, name: &str, offset: u64, into: &mut [u8]) -> Option<()> {
+        let top = self.attached.lock().clone().filter(|top| top.prompt)?;
+        let flags = OFlags::DIRECT | OFlags::NOATIME | OFlags::CLOEXEC | OFlags::NOFOLLOW | OFlags::NONBLOCK;
+        let file = fs::openat2(&top.fd, name, flags, fs::Mode::empty(), fs::ResolveFlags::CACHED).ok()?;
+        super::ring::read(&file, offset, into)
+    }
+
     fn stat(&self, name: &str) -> io::Result<Stat> {
         let stat = fs::statat(&self.attached()?.fd, name, AtFlags::SYMLINK_NOFOLLOW)?;
         let changed_ns = i128::from(stat.st_mtime) * 1_000_000_000 + i128::from(stat.st_mtime_nsec);
         Ok(Stat { inode: stat.st_ino, size: stat.st_size as u64, changed_ns })
+    }
+
+    fn inode(&self, name: &str) -> io::Result<u64> {
+        Ok(fs::statx(&self.attached()?.fd, name, AtFlags::SYMLINK_NOFOLLOW, fs::StatxFlags::INO)?.stx_ino)
     }
 
     fn rename(&self, from: &str, to: &str) -> io::Result<()> {

@@ -6,6 +6,7 @@ mod home;
 mod intruder;
 mod local;
 pub mod location;
+mod ring;
 #[cfg(feature = "s3")]
 mod s3;
 
@@ -79,6 +80,11 @@ pub trait Node: Send + Sync {
 
     /// Fills `into`, unless the object ends first. Returns how much it filled.
     fn read(&self, name: &str, offset: u64, into: &mut [u8]) -> io::Result<usize>;
+
+    /// Fills all of `into` if that can be done at once. Unlike every other call, it never hangs.
+    fn read_quickly(&self, _name: &str, _offset: u64, _into: &mut [u8]) -> Option<()> {
+        None
+    }
 
     /// What lies directly in `folder`. A folder that does not exist is empty.
     fn list(&self, folder: &str) -> io::Result<Vec<Entry>>;

@@ -29,6 +29,7 @@ impl Repairer {
         }
         if layout.margin(layout.member_mask() & !absent & !fetched.unheard()).is_none() {
             // Helpers are away. The next survey plans again.
+            self.array.forget_damage(id, u64::MAX);
             return 0;
         }
         // Some rows are beyond the code. Save all others, on every node, and never overwrite a

@@ -34,6 +34,8 @@ impl Repairer {
             self.find_folders();
             for folder in self.folders.lock().values_mut() {
                 folder.rest_until = Duration::ZERO;
+                // A survey for `status` sweeps nothing, so it does not count.
+                folder.expire();
             }
             // A node that has returned may have what was thought lost.
             for id in self.memo().lost.into_iter().filter(|_| write) {
@@ -84,11 +86,8 @@ impl Repairer {
             work.patrolled = self.array.runtime.now();
             self.find_new_folders();
         }
-        let mut order: Vec<_> =
-            self.folders.lock().iter().map(|(id, folder)| (folder.surveyed, *id)).collect();
-        order.sort_unstable();
-        let stale =
-            order.iter().filter(|(surveyed, _)| surveyed.is_none_or(|(seen, _)| seen < changes)).count();
+        let order = self.folders_by_need(changes);
+        let stale = order.iter().filter(|(fresh, _)| !fresh).count();
         for &(_, folder) in order.iter().take(stale.min(AT_ONCE).max(due.into())) {
             let survey = self.survey(folder);
             if write {
@@ -152,7 +151,7 @@ impl Repairer {
     /// Takes back the nodes that have returned, and starts afresh those that were emptied.
     pub fn gather(&self) {
         let runtime = &self.array.runtime;
-        let policy = Policy { rebuild: true, spare_delay: None, thorough: true };
+        let policy = Policy { rebuild: true, thorough: true };
         let started = runtime.now();
         self.array.probe(policy);
         while self.array.awaits_rebuild() && runtime.since(started) < Duration::from_secs(5) {
@@ -170,7 +169,6 @@ impl Repairer {
         }
         self.array.ensure_writable()?;
         self.work.lock().changes = None;
-        self.folders.lock().clear();
         loop {
             self.ensure_running()?;
             if self.step(true) {

@@ -5,6 +5,7 @@ use crate::array::{MemberId, Recruit};
 use crate::base::{Error, Result};
 use crate::node::Node;
 use std::sync::Arc;
+use std::time::Duration;
 
 impl Repairer {
     /// `old` is a location or an index. A living node is copied before it is given up, so that
@@ -15,8 +16,13 @@ impl Repairer {
         let member = array.find_member(old).ok_or_else(|| {
             Error::Refused(format!("{old} is not a node of this volume; `regenfs status` lists them"))
         })?;
-        if array.is_read_only() || self.health().tolerates.is_none() {
-            array.ensure_writable()?;
+        array.ensure_replaceable(member)?;
+        self.survey_all(Duration::MAX);
+        if array.readable() >> member & 1 == 0 && !array.is_forced() && !self.needs_no_absent_node() {
+            return Err(Error::Refused(format!(
+                "some data cannot be read, and {old} may hold what is missing. Bring it back, or if it is lost \
+                 for good, mount with -o degraded and replace it then"
+            )));
         }
         let mut recruit = array.recruit(new)?;
         let share = array.layouts().iter().map(|layout| layout.share()).fold(0.0, f64::max);
@@ -30,12 +36,19 @@ impl Repairer {
             rest.and_then(|from| self.copy(member, &recruit, from))
                 .inspect_err(|_| array.dismiss(&recruit))?;
         }
-        let former = array.substitute(member, recruit);
+        let former = array.substitute(member, &recruit).inspect_err(|_| array.dismiss(&recruit))?;
+        self.catalog.settle()?;
         self.repair_now()?;
         if let Some(former) = former {
             array.dismiss(&former);
         }
         Ok(())
+    }
+
+    /// Whether all data is known to be readable. Until then, no absent node may be given up.
+    pub fn needs_no_absent_node(&self) -> bool {
+        let health = self.health();
+        health.tolerates.is_some() && health.unsurveyed == 0
     }
 
     /// Copies the member's shards from the segment `from` on. Returns where to go on.

@@ -33,7 +33,9 @@ impl Repairer {
             }
             self.array.runtime.sleep(Duration::from_millis(100) * stalled.min(1));
         }
-        Ok(())
+        // The repair thread may still be publishing the root without the old nodes, or have failed to.
+        let _work = self.work.lock();
+        self.catalog.settle()
     }
 
     fn begin_reshape(&self, code: Code, nodes: Vec<Arc<dyn Node>>) -> Result<()> {
@@ -181,7 +183,7 @@ impl Repairer {
         self.catalog.settle()?;
         self.survey_all(Duration::MAX);
         let health = self.health();
-        if health.to_reshape > 0 {
+        if health.to_reshape > 0 || health.unsurveyed > 0 {
             return Ok(());
         }
         if health.tolerates.is_none() {

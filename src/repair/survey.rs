@@ -29,10 +29,24 @@ pub struct Folder {
     /// each such segment.
     groups: BTreeMap<(u32, u64, u64), u64>,
     /// The array's count of changes at the survey, and its time. `None` before the first.
-    pub surveyed: Option<(u64, Duration)>,
+    surveyed: Option<(u64, Duration)>,
+    expired: bool,
     unreadable: bool,
     /// Work on it failed, and is not tried again before this time.
     pub rest_until: Duration,
+}
+
+impl Folder {
+    /// Makes it due for a survey, while what is known of it still counts.
+    pub fn expire(&mut self) {
+        self.expired = true;
+    }
+
+    /// Sorts those first that need a survey most. The first part says whether it is up to date.
+    pub fn freshness(&self, changes: u64) -> (bool, Option<Duration>) {
+        let fresh = !self.expired && self.surveyed.is_some_and(|(seen, _)| seen >= changes);
+        (fresh, self.surveyed.map(|(_, at)| at))
+    }
 }
 
 pub type Folders = BTreeMap<u64, Folder>;
@@ -143,14 +157,23 @@ impl Repairer {
         }
     }
 
+    /// Each folder with whether its survey is up to date, the most overdue first.
+    pub(super) fn folders_by_need(&self, changes: u64) -> Vec<(bool, u64)> {
+        let mut order: Vec<_> =
+            self.folders.lock().iter().map(|(id, folder)| (folder.freshness(changes), *id)).collect();
+        order.sort_unstable();
+        order.into_iter().map(|((fresh, _), id)| (fresh, id)).collect()
+    }
+
     /// Surveys the folders, those first that were left longest, for at most `time`.
     pub fn survey_all(&self, time: Duration) {
         let start = self.array.runtime.now();
         self.find_new_folders();
-        let mut order: Vec<_> =
-            self.folders.lock().iter().map(|(id, folder)| (folder.surveyed, *id)).collect();
-        order.sort_unstable();
-        for (_, folder) in order.into_iter().take_while(|_| self.array.runtime.since(start) <= time) {
+        for (_, folder) in self
+            .folders_by_need(self.array.changes())
+            .into_iter()
+            .take_while(|_| self.array.runtime.since(start) <= time)
+        {
             self.survey(folder);
         }
     }

@@ -13,6 +13,8 @@ pub struct Drive {
     /// `None` while the directory does not exist. A deleted one lives on for whoever has it open.
     pub platter: Option<Arc<Mutex<Platter>>>,
     pub unmounted: bool,
+    /// Every read of a file fails.
+    pub unreadable: bool,
     pub capacity: u64,
     /// The chances that a call fails, and that a write lands in the wrong place.
     pub failing: f64,
@@ -140,6 +142,9 @@ impl Disk for SimDisk {
 
     fn read(&self, file: &Handle, offset: u64, into: &mut [u8]) -> io::Result<usize> {
         self.call(false)?;
+        if self.machine.lock().drives[self.index].unreadable {
+            return Err(io::Error::from_raw_os_error(libc::EIO));
+        }
         let platter = file.platter.lock();
         let bytes = platter.files[&file.inode].visible.get(offset as usize..).unwrap_or_default();
         let len = bytes.len().min(into.len());

@@ -69,9 +69,9 @@ impl Op {
                 *len as u64,
                 Allocation { clear: true, keep_size: true, check_space: false },
             )?,
-            Self::Chmod(ino, mode) => {
-                drop(fs.set_attributes(*ino, SetAttributes { mode: Some(*mode), ..Default::default() })?)
-            }
+            Self::Chmod(ino, mode) => fs
+                .set_attributes(*ino, SetAttributes { mode: Some(*mode), ..Default::default() })
+                .map(drop)?,
             Self::Xattr(ino, name, len) => {
                 fs.set_xattr(*ino, name, len.map(|len| bytes(len, 1)).as_deref(), 0, false)?
             }

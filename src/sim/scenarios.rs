@@ -229,3 +229,100 @@ fn a_scrub_resumes_after_a_remount() {
     assert!(whole / 4 < rest && rest < whole * 3 / 4, "{rest} of {whole}");
     assert!(!volume.repairer.scrub_is_due(Duration::from_secs(3600)));
 }
+
+#[test]
+fn no_node_is_replaced_while_the_volume_depends_on_it() {
+    let replace =
+        |world: &World, volume: &Volume, old: &str| volume.repairer.replace(old, world.nodes([7]).remove(0));
+    // Two nodes of this code can decode, but they are no quorum.
+    let world = World::new(1, "mbr:6,2,2", None);
+    let volume = world.open("").unwrap();
+    unmount_drives(&world, &[2, 3, 4, 5]);
+    world.pass(&volume, 8);
+    assert!(matches!(replace(&world, &volume, "/2"), Err(Error::Unavailable(_))));
+
+    let world = World::new(1, "msr:6,3,4", None);
+    let volume = world.open("").unwrap();
+    unmount_drives(&world, &[3, 4, 5]);
+    write(&volume, "on three nodes", 200_000);
+    assert!(replace(&world, &volume, "/0").unwrap_err().to_string().contains("first replace"));
+    // The others return, and one of the three leaves before they are caught up.
+    unmount_drives(&world, &[]);
+    world.pass(&volume, 8);
+    unmount_drives(&world, &[0]);
+    world.pass(&volume, 8);
+    assert!(replace(&world, &volume, "/0").unwrap_err().to_string().contains("may hold"));
+    write(&volume, "still writable", 10);
+}
+
+#[test]
+fn a_cleaner_without_room_comes_to_rest() {
+    let world = World::new(1, "rs:2+1", None);
+    let volume = world.open("").unwrap();
+    let ino = write(&volume, "file", 1_000_000);
+    for at in (0..1_000_000).step_by(4000) {
+        volume
+            .fs
+            .allocate(ino, at, 3000, crate::fs::Allocation { clear: true, ..Default::default() })
+            .unwrap();
+    }
+    world.pass(&volume, 12);
+    for drive in 0..3 {
+        let used = world.platter(drive, |platter| platter.used()).unwrap();
+        world.drive(drive, |drive| drive.capacity = used + 70_000);
+    }
+    world.pass(&volume, 12);
+    assert!((0..20).any(|_| !volume.fs.clean().unwrap()));
+    world.machine.lock().cut_in = Some(0);
+    assert!(!volume.fs.clean().unwrap() && world.has_power(), "it wrote again");
+}
+
+#[test]
+fn repair_ends_although_its_last_helpers_fail() {
+    let world = World::new(1, "rs:2+1", None);
+    let volume = world.open("").unwrap();
+    let ino = write(&volume, "file", 200_000);
+    unmount_drives(&world, &[2]);
+    world.pass(&volume, 12);
+    while volume.repairer.step(true) {}
+    world.drive(0, |drive| drive.unreadable = true);
+    assert!(volume.fs.read(ino, 0, 200_000).is_err());
+    assert!((0..20).any(|_| !volume.repairer.step(true)));
+}
+
+#[test]
+fn a_node_whose_label_and_root_have_both_rotted_is_rebuilt() {
+    let world = World::new(1, "rs:2+1", None);
+    world.drive(0, |drive| drive.platter = None);
+    world.pass(&world.open("repair=on").unwrap(), 8);
+    for name in ["label", "root"] {
+        world.platter(0, |p| p.files.get_mut(&p.names[name]).unwrap().write(0, &[0; 8192]));
+    }
+    let volume = world.open("").unwrap();
+    volume.repairer.repair_now().unwrap();
+    assert_eq!(volume.status().state, State::Healthy);
+}
+
+#[test]
+fn fewer_than_half_of_the_nodes_can_rebuild_the_rest_at_the_mount() {
+    let world = World::new(1, "mbr:6,2,2", None);
+    (0..4).for_each(|drive| world.drive(drive, |drive| drive.platter = None));
+    write(&world.open("degraded").unwrap(), "file", 10);
+}
+
+#[test]
+fn a_node_that_is_full_of_dead_shards_is_emptied_and_taken_back() {
+    let world = World::new(1, "rs:2+1", None);
+    let volume = world.open("").unwrap();
+    write(&volume, "file", 1_000_000);
+    let used = world.platter(0, |platter| platter.used()).unwrap();
+    world.drive(0, |drive| drive.capacity = used);
+    volume.store.checkpoint().unwrap();
+    assert_eq!(volume.status().nodes[0].state, "full");
+    volume.fs.remove(Ino::ROOT, b"file", false).unwrap();
+    for _ in 0..5 {
+        world.pass(&volume, 8);
+        let _ = (volume.fs.clean(), volume.repairer.step(true));
+    }
+    assert_eq!(volume.fresh_status(Duration::MAX).state, State::Healthy);
+}

@@ -20,7 +20,9 @@ fn mount_t_and_fstab_work() {
         "mount -t tmpfs none /usr/local/bin; ln -s {PROGRAM} /usr/local/bin/regenfs
          mount -t fuse.regenfs {nodes} mnt -o ro,noatime,log=$PWD/log; diff -r src mnt/src; umount mnt
          echo \"{nodes} $PWD/mnt fuse.regenfs defaults,nofail,allow_other,_netdev,x-systemd.after=a,wait=5,log=$PWD/log 0 0\" >fstab
-         mount -aT fstab; mount -aT fstab; touch mnt/new; regenfs status mnt; umount mnt; regenfs check {nodes}"
+         mount -aT fstab; mount -aT fstab; touch mnt/new; regenfs status mnt
+         mount -o remount,ro mnt; if touch mnt/new; then exit 9; fi; mount -o remount,rw mnt; touch mnt/new
+         umount mnt; regenfs check {nodes}"
     );
     std::fs::write(lab.path("script"), script).unwrap();
     lab.sh("unshare -m bash -euo pipefail script");

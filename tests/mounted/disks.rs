@@ -24,7 +24,9 @@ fn a_node_that_comes_late_is_sent_only_what_it_missed() {
     lab.unmount();
     lab.sh("mkdir away; mount --bind d/3 away; umount d/3");
     assert!(lab.mount("").contains("degraded"));
-    lab.sh("echo new >src/sub/aa; cp src/sub/aa mnt/src/sub; rm {.,mnt}/src/sub/ab; sync mnt; mount --bind away d/3");
+    lab.sh("echo new >src/sub/aa; cp src/sub/aa mnt/src/sub; rm {.,mnt}/src/sub/ab; sync mnt");
+    lab.remount("");
+    lab.sh("mount --bind away d/3");
     let written = lab.healthy()["repair"]["bytes_written"].as_u64().unwrap();
     assert!((1..400_000).contains(&written), "{written}");
     lab.unmount();

@@ -18,7 +18,7 @@ fn rsync_cp_and_tar_leave_nothing_for_a_second_pass() {
     let lab = Lab::filled();
     lab.sh("cd src; ln big hard; mkfifo fifo; mknod null c 1 3; truncate -s 50M sparse; chown 5:6 empty; chmod 4751 empty
             setfattr -n user.a -v b big sub; setfacl -m u:9:rw big; setfacl -d -m g:8:rx sub; touch -h -d 1960-01-01 link; cd ..
-            rsync -aHAXS src/ mnt/rsync; cp -a src mnt/cp; mkdir mnt/tar
+            rsync -aHAXS --modify-window=-1 src/ mnt/rsync; cp -a src mnt/cp; mkdir mnt/tar
             tar -C src --format=posix --acls --xattrs -cSf - . | tar -C mnt/tar --acls --xattrs -xpf - 2>/dev/null");
     lab.sh("regenfs unmount mnt; regenfs extract --to out NODES; regenfs extract --to part --path /cp NODES");
     lab.mount("");

@@ -54,7 +54,7 @@ fn random_overwrites_never_fail_and_use_bounded_space() {
 
 #[test]
 fn a_volume_that_is_full_of_names_can_still_be_emptied() {
-    let lab = Lab::on_tmpfs("2M 2M 2M 2M 2M 2M");
+    let lab = Lab::on_tmpfs("4M 4M 4M 4M 4M 4M");
     lab.create("");
     lab.python(
         "

@@ -83,6 +83,7 @@ impl Bucket {
         if claimed && newest != own || labelled && versions(&top, LABEL).is_empty() {
             return Err(io::Error::new(GONE, "its store was emptied"));
         }
+        self.session.lock().claimed |= own.is_some() && newest == own;
         Ok(top)
     }
 
@@ -164,7 +165,6 @@ impl Node for Bucket {
             }
             self.delete_versions(&top, CLAIM, Some(&name))?;
         }
-        self.session.lock().claimed = true;
         Ok(())
     }
 

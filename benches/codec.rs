@@ -1,0 +1,114 @@
+//! Encoding, rebuilding one node, and decoding from the worst k nodes, on one core.
+//!
+//! `cargo bench --features isa-l` measures ISA-L's k+k Reed-Solomon in turns with each of them.
+
+use regenfs::code::Code;
+use std::hint::black_box;
+use std::time::{Duration, Instant};
+
+const SIZES: [(&str, usize); 2] = [("in cache", 384 << 10), ("out of cache", 192 << 20)];
+const ROUNDS: usize = 15;
+
+/// Symbols in one aligned allocation.
+struct Symbols {
+    bytes: Vec<u8>,
+    count: usize,
+    len: usize,
+}
+
+impl Symbols {
+    fn new(count: usize, len: usize) -> Self {
+        let mut bytes = vec![0; count * len + 64];
+        fastrand::Rng::with_seed(1).fill(&mut bytes);
+        Self { bytes, count, len }
+    }
+
+    fn each(&mut self) -> Vec<&mut [u8]> {
+        let skip = self.bytes.as_ptr().align_offset(64);
+        self.bytes[skip..].chunks_exact_mut(self.len).take(self.count).collect()
+    }
+}
+
+type Work = Box<dyn FnMut()>;
+
+fn ours(k: usize, task: &str, data_bytes: usize) -> Work {
+    let code: Code = format!("msr:{},{k},{}", 2 * k, k + 1).parse().unwrap();
+    let (len, data) = (data_bytes / (2 * k), (0..2 * k).collect::<Vec<_>>());
+    let (plan, outputs) = match task {
+        "encode" => (None, 2 * k),
+        "repair" => (code.plan(|slot| slot.node != 0, code.symbols_of(0)).ok(), 2),
+        // Every other node is lost, which leaves a dense matrix. What survives is not copied.
+        _ => (code.plan(|slot| slot.node % 2 == 1, &data.into_iter().step_by(2).collect::<Vec<_>>()).ok(), k),
+    };
+    let mut inputs = Symbols::new(plan.as_ref().map_or(2 * k, |plan| plan.reads().len()), len);
+    let mut outputs = Symbols::new(outputs, len);
+    Box::new(move || match &plan {
+        Some(plan) => plan.run(&inputs.each(), black_box(&mut outputs.each())),
+        None => code.encode(&inputs.each(), black_box(&mut outputs.each())),
+    })
+}
+
+/// Its speed does not depend on the coefficients, so one matrix stands for each of that shape. For
+/// decoding, it has lost as much data as the msr code has.
+#[cfg(feature = "isa-l")]
+fn peer(k: usize, task: &str, data_bytes: usize) -> Option<Work> {
+    use erasure_isa_l::{ec, gf};
+    let rows = match task {
+        "encode" => k,
+        "repair" => 1,
+        _ => k.div_ceil(2),
+    };
+    let (len, mut matrix, mut tables) = (data_bytes / k, vec![0; 2 * k * k], vec![0; 32 * k * rows]);
+    gf::gen_cauchy1_matrix(&mut matrix, 2 * k as i32, k as i32);
+    ec::init_tables(k as i32, rows as i32, &matrix[k * k..][..k * rows], &mut tables);
+    let (mut inputs, mut outputs) = (Symbols::new(k, len), Symbols::new(rows, len));
+    Some(Box::new(move || {
+        let sources: Vec<_> = inputs.each().iter().map(|symbol| symbol.as_ptr()).collect();
+        let mut targets: Vec<_> = outputs.each().iter_mut().map(|symbol| symbol.as_mut_ptr()).collect();
+        ec::encode_data(len as i32, k as i32, rows as i32, &tables, &sources, black_box(&mut targets));
+    }))
+}
+
+#[cfg(not(feature = "isa-l"))]
+fn peer(_: usize, _: &str, _: usize) -> Option<Work> {
+    None
+}
+
+fn runs_per_second(work: &mut Work) -> f64 {
+    let (start, mut runs) = (Instant::now(), 0);
+    while start.elapsed() < Duration::from_millis(10) {
+        work();
+        runs += 1;
+    }
+    f64::from(runs) / start.elapsed().as_secs_f64()
+}
+
+fn median(mut values: Vec<f64>) -> f64 {
+    values.sort_by(f64::total_cmp);
+    values[values.len() / 2]
+}
+
+fn main() {
+    println!(
+        "Kernel: {}. GB/s of the stripe's data, then ISA-L's, then the ratio.",
+        regenfs::Tier::active().name()
+    );
+    for (place, size) in SIZES {
+        println!("\n{place}\n\n| k | Encode | Rebuild one node | Decode |\n|---|---|---|---|");
+        for k in 2..=12 {
+            let bytes = size / (256 * k) * 256 * k;
+            let cell = |task: &str| {
+                let (mut ours, mut peer) = (ours(k, task, bytes), peer(k, task, bytes));
+                let rounds =
+                    (0..ROUNDS).map(|_| (runs_per_second(&mut ours), peer.as_mut().map(runs_per_second)));
+                let (own, other): (Vec<_>, Vec<_>) = rounds.unzip();
+                let rate = |runs: Vec<f64>| median(runs) * bytes as f64 / 1e9;
+                match (rate(own), other.into_iter().collect::<Option<_>>().map(rate)) {
+                    (own, Some(other)) => format!("{own:.1} / {other:.1} = {:.2}", own / other),
+                    (own, None) => format!("{own:.1}"),
+                }
+            };
+            println!("| {k} | {} | {} | {} |", cell("encode"), cell("repair"), cell("decode"));
+        }
+    }
+}

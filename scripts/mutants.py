@@ -1,0 +1,78 @@
+#!/usr/bin/env python3
+"""Shows that the simulator can fail: takes out one safeguard at a time, in a copy of the source.
+
+usage: scripts/mutants.py
+"""
+
+import os
+import re
+import shutil
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+PROJECT = Path(__file__).resolve().parent.parent
+
+# What is taken out, from which file, its text, and what stands in its place.
+MUTANTS = [
+    ("nothing", "src/lib.rs", "mod gf;", "mod gf;"),
+    (
+        "the sync of the journal",
+        "src/node/directory.rs",
+        "self.disk.sync(&file)?;\n        // A deleted",
+        "// A deleted",
+    ),
+    (
+        "the sync of a directory",
+        "src/node/directory.rs",
+        "self.disk.sync_folder(parent(name))?;\n        self.check()",
+        "self.check()",
+    ),
+    (
+        "the checksum test of a block",
+        "src/array/block.rs",
+        "block[PAYLOAD..] == self.checksum(row, block)",
+        "true",
+    ),
+    (
+        "the quorum rule",
+        "src/array/assemble.rs",
+        "access == Access::Write && !has_majority",
+        "false",
+    ),
+]
+
+
+def failure(copy: Path) -> str | None:
+    """What the simulator says about the code in `copy`, or None if it passes."""
+    command = ["cargo", "test", "--locked", "--no-default-features", "--lib", "sim::seeds"]
+    env = {**os.environ, "REGENFS_SIM_SEEDS": "0..126", "RUST_BACKTRACE": "0"}
+    run = subprocess.run(command, cwd=copy, env=env, capture_output=True, text=True, check=False)
+    if run.returncode == 0:
+        return None
+    found = re.search(r"panicked at .*\n(.*)[\s\S]*replay with (\S+)", run.stdout)
+    if not found:
+        sys.exit(run.stderr)
+    return f"{found[1][:90]} ({found[2]})"
+
+
+def main() -> int:
+    surprises = 0
+    with tempfile.TemporaryDirectory() as folder:
+        copy = Path(folder) / "regenfs"
+        shutil.copytree(PROJECT, copy, ignore=shutil.ignore_patterns("target", ".git", "disks", "mnt"))
+        for name, file, old, new in MUTANTS:
+            source = (copy / file).read_text()
+            if source.count(old) != 1:
+                sys.exit(f"{file} has changed; update the mutant for {name}")
+            (copy / file).write_text(source.replace(old, new))
+            caught = failure(copy)
+            (copy / file).write_text(source)
+            print(f"without {name}: {caught or 'all seeds pass'}", flush=True)
+            surprises += (caught is None) != (old == new)
+    return 1 if surprises else 0
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,87 @@
+//! What a fetch has got: blocks of some symbols, and what was learnt about each.
+
+use super::block::{PAYLOAD, copy_out};
+use super::layout::Geometry;
+use crate::base::{Buffer, Error, Result};
+use crate::code::{Slot, bits, mask};
+
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub(super) struct Row {
+    /// Symbols that are wanted, and symbols that are in their buffers.
+    pub wanted: u64,
+    pub have: u64,
+    /// Slots whose block was found bad, and found good.
+    pub bad: u128,
+    pub good: u128,
+}
+
+/// Symbols of one segment, over a window of rows.
+pub struct Fetched {
+    pub geometry: Geometry,
+    pub(super) first_row: usize,
+    pub(super) rows: Vec<Row>,
+    /// By symbol. Empty for those that were not needed.
+    pub(super) buffers: Vec<Buffer>,
+    /// The code's nodes that did not answer, so that what they hold is unknown.
+    pub(super) unheard: u64,
+}
+
+impl Fetched {
+    pub(super) fn blocks(&self, symbol: usize) -> &[u8] {
+        &self.buffers[symbol]
+    }
+
+    pub fn good_blocks(&self) -> u64 {
+        self.rows.iter().map(|row| u64::from(row.good.count_ones())).sum()
+    }
+
+    /// The wanted blocks that could not be had, as symbol and row.
+    pub fn lost(&self) -> impl Iterator<Item = (usize, usize)> {
+        let rows = (self.first_row..).zip(&self.rows);
+        rows.flat_map(|(at, row)| bits(row.wanted & !row.have).map(move |symbol| (symbol, at)))
+    }
+
+    /// The members that did not answer, and might have what is lost.
+    pub fn unheard(&self) -> u64 {
+        mask(bits(self.unheard).map(|node| self.geometry.layout.members[node].into()))
+    }
+
+    /// The members on which a bad block was found, of which the right bytes are now known.
+    pub fn mendable(&self) -> u64 {
+        let layout = &self.geometry.layout;
+        let mended = |slot: &&Slot| {
+            let index = layout.code.slot_index(**slot);
+            self.rows.iter().any(|row| row.bad >> index & 1 == 1 && row.have >> slot.symbol & 1 == 1)
+        };
+        mask(layout.code.slots().iter().filter(mended).map(|slot| layout.members[slot.node].into()))
+    }
+
+    /// How many bad blocks were found on a node of the code.
+    pub fn bad_blocks(&self, node: usize) -> u64 {
+        let slots = self.geometry.layout.code.slot_mask(|slot| slot.node == node);
+        self.rows.iter().map(|row| u64::from((row.bad & slots).count_ones())).sum()
+    }
+
+    /// The data blocks, as symbol and row, that do not follow from the blocks that were found good.
+    pub fn undecodable(&self) -> Vec<(usize, usize)> {
+        let code = &self.geometry.layout.code;
+        let lost = |row: &Row| code.best_effort(row.good, mask(0..code.data_symbols())).lost;
+        let rows = (self.first_row..).zip(&self.rows);
+        rows.flat_map(|(at, row)| bits(lost(row)).map(move |symbol| (symbol, at))).collect()
+    }
+
+    /// Copies out decoded bytes of the segment. They must have been among those wanted.
+    pub fn read(&self, offset: usize, into: &mut [u8]) -> Result<()> {
+        for run in self.geometry.runs(offset..offset + into.len()) {
+            if run.rows().any(|row| self.rows[row - self.first_row].have >> run.symbol & 1 == 0) {
+                return Err(Error::Unreadable(format!(
+                    "segment {} cannot be decoded at byte {offset}; bring back missing nodes, then run `regenfs scrub`",
+                    self.geometry.segment.id.0
+                )));
+            }
+            let within = run.offset - self.first_row * PAYLOAD;
+            copy_out(&self.buffers[run.symbol], within, &mut into[run.from..run.from + run.len]);
+        }
+        Ok(())
+    }
+}
