@@ -9,7 +9,12 @@ from pathlib import Path
 from lab import run
 
 HERE = Path(__file__).resolve().parent
-PEERS = {"regenfs": "regenfs", "passthrough": "FUSE passthrough", "btrfs": "btrfs RAID6", "gluster": "GlusterFS 4+2"}
+PEERS = {
+    "regenfs": "regenfs",
+    "passthrough": "FUSE passthrough",
+    "btrfs": "btrfs RAID6",
+    "gluster": "GlusterFS 4+2",
+}
 COLOURS = ["#0072b2", "#999999", "#e69f00", "#009e73"]
 TITLES = {
     "seq_write_mib_s": "Sequential write, MiB/s",
@@ -24,7 +29,7 @@ TITLES = {
 def compare() -> None:
     """ROUNDS sets how often each runs, and CHART names an SVG file to draw."""
     runs: dict[str, list[dict[str, float]]] = {peer: [] for peer in PEERS}
-    for _ in range(int(os.environ.get("ROUNDS", 3))):
+    for _ in range(int(os.environ.get("ROUNDS", "3"))):
         for peer, results in runs.items():
             out = run(HERE / f"with-{peer}.sh", "sh", "-c", '"$0" "$MNT"', HERE / "workloads.py")
             results.append(json.loads(out.splitlines()[-1]))
@@ -43,8 +48,8 @@ def compare() -> None:
 def draw(medians: dict[str, list[float]]) -> str:
     """One panel of bars for each workload, each on its own scale."""
     parts = [
-        f"<svg xmlns='http://www.w3.org/2000/svg' viewBox='0 0 900 {math.ceil(len(medians) / 2) * 125 + 10}' "
-        "font-family='sans-serif' font-size='13'><rect width='100%' height='100%' fill='white'/>"
+        f"<svg xmlns='http://www.w3.org/2000/svg' viewBox='0 0 900 {math.ceil(len(medians) / 2) * 125 + 10}'",
+        "font-family='sans-serif' font-size='13'><rect width='100%' height='100%' fill='white'/>",
     ]
     for panel, (title, values) in enumerate(medians.items()):
         x, y = 15 + panel % 2 * 450, 25 + panel // 2 * 125

@@ -36,7 +36,9 @@ def fio_seconds(top: Path, read: int, written: int) -> float:
     reads = ["--name=r", "--rw=read", "--numjobs=4", f"--size={read // 4}"]
     run("fio", *common, *reads, "--create_only=1")
     drop_caches()
-    seconds = timed(lambda: run("fio", *common, *reads, "--name=w", "--rw=write", f"--size={written}", "--end_fsync=1"))
+    seconds = timed(
+        lambda: run("fio", *common, *reads, "--name=w", "--rw=write", f"--size={written}", "--end_fsync=1")
+    )
     (top / "w.0.0").unlink()
     return seconds - timed(lambda: run("fio", "--name=n", "--ioengine=null", "--size=4k"))
 
@@ -51,14 +53,20 @@ def rebuild() -> None:
             if number % 1000 == 0:
                 (small.mnt / str(number // 1000)).mkdir()
             write_small(f"{small.mnt}/{number // 1000}/{number}", data)
-        rounds = [(*large.rebuild(), small.rebuild()[0], fio_seconds(top, size * 2 // 3, size // 3)) for _ in range(3)]
+        rounds = [
+            (*large.rebuild(), small.rebuild()[0], fio_seconds(top, size * 2 // 3, size // 3))
+            for _ in range(3)
+        ]
         one, read, many, fio = (statistics.median(column) for column in zip(*rounds, strict=True))
         print(f"on disk: {large.on_disk() / (2 * size):.4f}× the code's overhead")
         print(f"read_bytes: {read / (size * 2 / 3):.4f}× of two thirds of the data")
         print(f"one file: {one:.2f} s, {one / fio:.2f}× fio's {fio:.2f} s")
         print(f"{count} files: {many:.2f} s, {many / one:.2f}× one file")
 
-        for name, work in [("read", lambda: read_file(large.mnt / "big")), ("write", lambda: write_file(large.mnt / "more", GIB // 2))]:
+        for name, work in [
+            ("read", lambda: read_file(large.mnt / "big")),
+            ("write", lambda: write_file(large.mnt / "more", GIB // 2)),
+        ]:
             ratios = []
             for _ in range(3):
                 large.remount()
@@ -88,7 +96,11 @@ def throttled_disks(top: Path, undo: ExitStack, count: int, rate: int) -> list[s
         run("mount", "-o", "loop", image, disk)
         undo.callback(run, "umount", disk)
         device = f"{os.major(disk.stat().st_dev)}:{os.minor(disk.stat().st_dev)}"
-        limit = ("blkio.throttle.read_bps_device", f"{device} {rate}") if first else ("io.max", f"{device} rbps={rate}")
+        limit = (
+            ("blkio.throttle.read_bps_device", f"{device} {rate}")
+            if first
+            else ("io.max", f"{device} rbps={rate}")
+        )
         (group / limit[0]).write_text(limit[1])
     (group / "cgroup.procs").write_text(str(os.getpid()))
     undo.callback((home / "cgroup.procs").write_text, str(os.getpid()))

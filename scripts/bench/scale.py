@@ -66,7 +66,9 @@ def large() -> None:
         with scratch() as (top, undo):
             volume = Volume(top, undo, "msr:6,3,4")
             rate = size / MIB / timed(partial(write_file, volume.mnt / "big", size))
-            written = f"write {rate:.0f} MiB/s ({volume.footprint()}), mount after a crash {volume.crash():.2f} s"
+            written = (
+                f"write {rate:.0f} MiB/s ({volume.footprint()}), mount after a crash {volume.crash():.2f} s"
+            )
             print(f"{size // GIB} GiB: {written}, {describe_reads(volume, volume.mnt / 'big')}", flush=True)
 
 
@@ -112,12 +114,19 @@ def full() -> None:
             except OSError as error:
                 assert error.errno == errno.ENOSPC
             stored = path.stat().st_size
-            print(f"nodes of {size}: {stored / capacity:.1%} usable, {stored / promised:.3f}× what df promised")
+            print(
+                f"nodes of {size}: {stored / capacity:.1%} usable, {stored / promised:.3f}× what df promised"
+            )
             path.unlink()
             start = time.monotonic()
-            while sum(node["total_bytes"] - node["free_bytes"] for node in volume.status()["nodes"]) > capacity / 20:
+            while (
+                sum(node["total_bytes"] - node["free_bytes"] for node in volume.status()["nodes"])
+                > capacity / 20
+            ):
                 time.sleep(0.1)
             print(f"  its space was back on the disks after {time.monotonic() - start:.1f} s")
             if size == "200M":
                 write_file(path, capacity // 2)
-                print(f"  half full, overwritten by ten times its size: {overwrite(volume, path, 10 * capacity, 65536)}")
+                print(
+                    f"  half full, overwritten by ten times its size: {overwrite(volume, path, 10 * capacity, 65536)}"
+                )

@@ -64,12 +64,35 @@ class Host:
 
     def start(self) -> None:
         (self.folder / "data").mkdir(parents=True, exist_ok=True)
-        command = ["s3s-fs", "--host", self.address, "--port", PORT, "--access-key", KEY, "--secret-key", SECRET, self.folder]
+        command = [
+            "s3s-fs",
+            "--host",
+            self.address,
+            "--port",
+            PORT,
+            "--access-key",
+            KEY,
+            "--secret-key",
+            SECRET,
+            self.folder,
+        ]
         if os.environ.get("ENGINE") == "garage":
             config = self.folder / "garage.toml"
             config.write_text(GARAGE.format(self.folder, SECRET, self.address, PORT))
-            defaults = [f"GARAGE_DEFAULT_{pair}" for pair in [f"ACCESS_KEY={KEY}", f"SECRET_KEY={SECRET}", "BUCKET=data"]]
-            command = ["env", *defaults, "garage", "-c", config, "server", "--single-node", "--default-bucket"]
+            defaults = [
+                f"GARAGE_DEFAULT_{pair}"
+                for pair in [f"ACCESS_KEY={KEY}", f"SECRET_KEY={SECRET}", "BUCKET=data"]
+            ]
+            command = [
+                "env",
+                *defaults,
+                "garage",
+                "-c",
+                config,
+                "server",
+                "--single-node",
+                "--default-bucket",
+            ]
         self.server = background(self.undo, *self.inside, *command)
         while True:
             assert self.server.poll() is None, "the server did not start"
@@ -114,10 +137,14 @@ class Host:
 
 
 def hosts_and_volume(top: Path, undo: ExitStack, code: str, count: int) -> tuple[list[Host], Volume]:
-    assert [name for _, name in socket.if_nameindex() if name.startswith(("eth", "en", "wl"))] == [], "use `run`"
+    assert [name for _, name in socket.if_nameindex() if name.startswith(("eth", "en", "wl"))] == [], (
+        "use `run`"
+    )
     for name in [name for name in os.environ if name.startswith("AWS_") or name.lower().endswith("_proxy")]:
         del os.environ[name]
-    os.environ.update(AWS_ACCESS_KEY_ID=KEY, AWS_SECRET_ACCESS_KEY=SECRET, AWS_ALLOW_HTTP="true", AWS_REGION="us-east-1")
+    os.environ.update(
+        AWS_ACCESS_KEY_ID=KEY, AWS_SECRET_ACCESS_KEY=SECRET, AWS_ALLOW_HTTP="true", AWS_REGION="us-east-1"
+    )
     hosts = [Host(top, undo, number) for number in range(count)]
     return hosts, Volume(top, undo, code, [host.url for host in hosts])
 
@@ -141,7 +168,9 @@ def faults() -> None:
             sums[name] = hashlib.sha256(data).digest()
             volume.crash()
             cure()
-            print(f"{name} in mid-write: synced after {seconds:.1f} s, healthy {timed(volume.await_health):.1f} s after its return")
+            print(
+                f"{name} in mid-write: synced after {seconds:.1f} s, healthy {timed(volume.await_health):.1f} s after its return"
+            )
         volume.unmount()
         run("regenfs", "check", *volume.nodes)
         volume.nodes = volume.nodes[1:4]
@@ -180,7 +209,12 @@ def delay() -> None:
                     writes.append(size / MIB / timed(partial(write_file, path, size)))
                     volume.remount()
                     reads.append(size / MIB / timed(partial(read_file, path)))
-                sync = statistics.median(timed(partial(write_file, volume.mnt / "empty", 0)) for _ in range(20))
+                sync = statistics.median(
+                    timed(partial(write_file, volume.mnt / "empty", 0)) for _ in range(20)
+                )
                 rates = f"write {statistics.mean(writes):.0f} MiB/s, read {statistics.mean(reads):.0f} MiB/s"
-                print(f"{one_way_ms} ms each way: {rates}, fsync {sync * 1000:.0f} ms, {volume.footprint()}", flush=True)
+                print(
+                    f"{one_way_ms} ms each way: {rates}, fsync {sync * 1000:.0f} ms, {volume.footprint()}",
+                    flush=True,
+                )
                 volume.unmount()

@@ -8,6 +8,7 @@ use super::roster::{Post, Roster};
 use super::sight::{self, Marks, Sight};
 use super::{Array, BLOCK, PAYLOAD};
 use crate::base::error::Context;
+use crate::base::runtime::Bell;
 use crate::base::{Error, KIB, MIB, Result, Runtime, human};
 use crate::code::Code;
 use crate::node::Node;
@@ -212,8 +213,8 @@ impl Array {
             volume: roster.root.volume,
             segment_bytes: roster.root.segment_bytes as usize,
             journal_bytes: roster.root.journal_bytes as usize,
-            commit_bell: Default::default(),
-            repair_bell: Default::default(),
+            commit_bell: Bell::default(),
+            repair_bell: Bell::default(),
             access,
             roster: Mutex::new(roster),
             probing: Mutex::default(),

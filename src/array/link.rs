@@ -92,16 +92,18 @@ impl Link {
 /// Calls in flight.
 pub struct Calls<T> {
     results: Vec<Option<T>>,
-    channel: (Sender<(usize, T)>, Receiver<(usize, T)>),
+    sender: Sender<(usize, T)>,
+    receiver: Receiver<(usize, T)>,
 }
 
 impl<T: Send + 'static> Calls<T> {
     pub fn new() -> Self {
-        Self { results: Vec::new(), channel: crossbeam_channel::unbounded() }
+        let (sender, receiver) = crossbeam_channel::unbounded();
+        Self { results: Vec::new(), sender, receiver }
     }
 
     pub fn start(&mut self, place: &Arc<Place>, call: impl FnOnce(&Place) -> T + Send + 'static) {
-        let (index, sender, own) = (self.results.len(), self.channel.0.clone(), Arc::clone(place));
+        let (index, sender, own) = (self.results.len(), self.sender.clone(), Arc::clone(place));
         self.results.push(None);
         place.pool.spawn(move || call(&own), move |result| drop(sender.send((index, result))));
     }
@@ -117,7 +119,7 @@ impl<T: Send + 'static> Calls<T> {
         let start = Instant::now();
         let (mut deadline, mut lenient) = (start + limit, true);
         for _ in 0..self.results.len() {
-            let Ok((index, result)) = self.channel.1.recv_deadline(deadline) else { break };
+            let Ok((index, result)) = self.receiver.recv_deadline(deadline) else { break };
             self.results[index] = Some(result);
             if lenient && enough(&self.results) {
                 // When all nodes are slow, the last is not to blame.
@@ -160,6 +162,12 @@ pub fn call<T: Send + 'static>(
     let mut calls = Calls::new();
     calls.start(place, call);
     calls.finish_within(PATIENCE_MAX).pop().flatten().unwrap_or_else(|| Err(late()))
+}
+
+pub fn detach(place: &Arc<Place>) {
+    let mut calls = Calls::new();
+    calls.start(place, |place| place.node.detach());
+    calls.finish_within(place.allowance(0));
 }
 
 pub fn late() -> io::Error {

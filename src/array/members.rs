@@ -77,7 +77,7 @@ impl Array {
         drop(roster);
         let reach = |result: io::Result<Sight>| result.context(format_args!("cannot reach {location}"));
         let sight = reach(link::call(&place, |place| Ok(sight::look(place))))?;
-        let _ = link::call(&place, |place| Ok(place.node.detach()));
+        link::detach(&place);
         ensure_ours(&place, &sight, Some(self.volume))?;
         let roster = self.roster.lock();
         match sight {

@@ -147,7 +147,7 @@ impl Array {
             Sight::Marked(marks) => match self.take_back(place, marks) {
                 Ok(()) => return,
                 Err(trouble) => {
-                    let _ = link::call(place, |place| Ok(place.node.detach()));
+                    link::detach(place);
                     trouble
                 }
             },

@@ -237,7 +237,7 @@ impl Array {
                 match (entry.name.strip_suffix(PARTIAL), entry.size) {
                     (Some(name), _) => listing.partial.extend(parse_name(name)),
                     (None, Some(size)) => {
-                        listing.sizes.extend(parse_name(&entry.name).map(|name| (name, size)))
+                        listing.sizes.extend(parse_name(&entry.name).map(|name| (name, size)));
                     }
                     (None, None) => {}
                 }

@@ -63,9 +63,7 @@ pub fn frame(magic: Magic, salt: u64, body: &[u8]) -> Vec<u8> {
     bytes.extend((body.len() as u32).to_le_bytes());
     bytes.extend(body);
     #[cfg(test)]
-    TAMPER.with_borrow_mut(|tamper| {
-        tamper.iter_mut().for_each(|tamper| tamper(magic, &mut bytes[FRAME_HEADER..]))
-    });
+    TAMPER.with_borrow_mut(|tamper| tamper.as_mut().map(|tamper| tamper(magic, &mut bytes[FRAME_HEADER..])));
     let sum = checksum(salt, &bytes[12..]);
     bytes[4..12].copy_from_slice(&sum.to_le_bytes());
     bytes

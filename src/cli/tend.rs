@@ -104,7 +104,8 @@ pub fn status(args: &[String], json: bool, watch: bool) -> Result<u8> {
     loop {
         let status = read_status(&target)?;
         if !watch {
-            return Ok(show(&status, json).exit_code());
+            show(&status, json, report::status);
+            return Ok(status.state.exit_code());
         }
         let text =
             if json { serde_json::to_string(&status).unwrap_or_default() } else { report::status(&status) };
@@ -121,13 +122,12 @@ pub fn status(args: &[String], json: bool, watch: bool) -> Result<u8> {
     }
 }
 
-fn show(status: &Status, json: bool) -> State {
+fn show<T: serde::Serialize>(value: &T, json: bool, as_text: fn(&T) -> String) {
     if json {
-        say_json(status)
+        say_json(value);
     } else {
-        say(&report::status(status))
+        say(&as_text(value));
     }
-    status.state
 }
 
 pub fn repair(args: &Tend) -> Result<u8> {
@@ -143,21 +143,13 @@ pub fn repair(args: &Tend) -> Result<u8> {
             volume.repairer.repair_now().map(|()| volume.fresh_status(Duration::MAX))
         })?,
     };
-    match show(&status, args.json) {
+    show(&status, args.json, report::status);
+    match status.state {
         // What was written in the meantime is being caught up.
         State::Healthy | State::Rebuilding if status.nodes.iter().all(|node| node.reason.is_none()) => Ok(0),
         State::Unreadable => Ok(4),
         _ => Err(Error::Refused(format!("not all nodes could be repaired. {}", status.advice.join(" ")))),
     }
-}
-
-fn show_findings(findings: &Findings, json: bool) -> State {
-    if json {
-        say_json(findings)
-    } else {
-        say(&report::findings(findings))
-    }
-    findings.state
 }
 
 pub fn scrub(args: &Tend) -> Result<u8> {
@@ -167,7 +159,8 @@ pub fn scrub(args: &Tend) -> Result<u8> {
             offline(&nodes, &Options::parse(&args.options)?, |volume| volume.scrub(false))?
         }
     };
-    Ok(if show_findings(&findings, args.json) == State::Unreadable { 4 } else { 0 })
+    show(&findings, args.json, report::findings);
+    Ok(if findings.state == State::Unreadable { 4 } else { 0 })
 }
 
 pub fn check(nodes: &[String], json: bool) -> Result<u8> {
@@ -175,7 +168,8 @@ pub fn check(nodes: &[String], json: bool) -> Result<u8> {
         Err(Error::Unreadable(why)) => Findings { problems: vec![why], ..Findings::default() },
         result => result?,
     };
-    Ok(show_findings(&findings, json).exit_code())
+    show(&findings, json, report::findings);
+    Ok(findings.state.exit_code())
 }
 
 pub fn extract(args: &Extract) -> Result<u8> {
@@ -189,11 +183,7 @@ pub fn extract(args: &Extract) -> Result<u8> {
     let (extracted, journal_lost) = offline(&nodes, &looking(), |volume| {
         Ok((extraction::extract(&volume.fs, &args.path, &to, args.partial)?, volume.journal_lost))
     })?;
-    if args.json {
-        say_json(&extracted)
-    } else {
-        say(&report::extracted(&extracted))
-    }
+    show(&extracted, args.json, report::extracted);
     Ok(if journal_lost || !extracted.unrecoverable.is_empty() {
         4
     } else {
@@ -203,7 +193,7 @@ pub fn extract(args: &Extract) -> Result<u8> {
 
 /// Runs a command that changes the list of nodes.
 fn rearrange(mountpoint: &Path, request: &Request) -> Result<u8> {
-    show(&ask_patiently(&mount::find(mountpoint)?, request)?, false);
+    show(&ask_patiently(&mount::find(mountpoint)?, request)?, false, report::status);
     say("\nFrom now on, mount the volume with the nodes above; fstab and scripts may need the change.");
     Ok(0)
 }

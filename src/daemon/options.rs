@@ -101,7 +101,7 @@ impl Options {
             ("spare_delay", Some(value)) => self.spare_delay = parse_time(value)?,
             ("scrub", Some("off")) => self.scrub_interval = None,
             ("scrub", Some(value)) => {
-                self.scrub_interval = Some(parse_time(value)?).filter(|time| !time.is_zero())
+                self.scrub_interval = Some(parse_time(value)?).filter(|time| !time.is_zero());
             }
             ("wait", Some(value)) => self.wait = parse_time(value)?,
             ("on_event", Some(value)) => self.on_event = Some(path(value)?),

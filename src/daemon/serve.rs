@@ -127,7 +127,7 @@ impl Daemon {
         if let Some(listener) = metrics {
             let daemon = Arc::clone(self);
             spawn("metrics", move || {
-                listener.incoming().flatten().for_each(|s| drop(metrics::answer(&s, &daemon.status())))
+                listener.incoming().flatten().for_each(|s| drop(metrics::answer(&s, &daemon.status())));
             })?;
         }
         if let Some(program) = options.on_event.clone() {

@@ -47,14 +47,14 @@ impl Volume {
 
     /// Opens a volume. Unless it is read-only, the state that was recovered is committed first.
     pub fn open(
-        runtime: Arc<Runtime>,
+        runtime: &Arc<Runtime>,
         nodes: &[Arc<dyn Node>],
         spares: &[Arc<dyn Node>],
         options: &Options,
     ) -> Result<Self> {
         let reach = |text: &str| location::open(text, nodes.len()).ok().filter(|_| runtime.has_threads());
         let (array, mut recovered) =
-            Array::open(Arc::clone(&runtime), nodes, spares, &reach, options.access())?;
+            Array::open(Arc::clone(runtime), nodes, spares, &reach, options.access())?;
         let (array, loss) = (Arc::new(array), recovered.journal_loss.take());
         let mut warnings: Vec<_> = loss.iter().map(Error::to_string).collect();
         if !recovered.has_majority {
@@ -90,7 +90,7 @@ impl Volume {
         loop {
             let waiting = runtime.now() < options.wait;
             if !waiting || Array::count_marked(&runtime, &nodes) == nodes.len() {
-                match Self::open(Arc::clone(&runtime), &nodes, &spares, options) {
+                match Self::open(&runtime, &nodes, &spares, options) {
                     Err(Error::InUse(_)) if runtime.now() < closing => {}
                     result => return result,
                 }

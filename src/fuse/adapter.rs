@@ -99,7 +99,7 @@ impl Filesystem for Adapter {
         match self.fs.lookup(Ino(parent.0), name.as_bytes()) {
             // Inode 0 lets the kernel remember that the name does not exist.
             Err(Error::Errno(libc::ENOENT)) => {
-                reply.entry(&TTL, &attributes(Ino(0), &Inode::default()), GENERATION)
+                reply.entry(&TTL, &attributes(Ino(0), &Inode::default()), GENERATION);
             }
             result => self.entry(reply, result),
         }

@@ -47,7 +47,7 @@ impl Retired {
                     self.waiting.lock().pop_front();
                 }
                 Some(_) if array.runtime.since(start) < patience => {
-                    array.runtime.sleep(Duration::from_millis(2))
+                    array.runtime.sleep(Duration::from_millis(2));
                 }
                 _ => return any,
             }

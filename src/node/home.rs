@@ -42,9 +42,9 @@ fn mount_of(path: &Path) -> io::Result<(u64, u32, u32)> {
 
 /// Available from Linux 6.9.
 fn uuid(directory: &File) -> Option<[u8; 17]> {
-    const FS_IOC_GETFSUUID: u32 = 0x8011_1500;
+    const FS_IOC_GETFSUUID: libc::Ioctl = libc::_IOR::<[u8; 17]>(0x15, 0);
     let mut reply = [0; 17];
     // SAFETY: this request writes a length byte and sixteen bytes of UUID.
-    let status = unsafe { libc::ioctl(directory.as_raw_fd(), FS_IOC_GETFSUUID as _, &raw mut reply) };
+    let status = unsafe { libc::ioctl(directory.as_raw_fd(), FS_IOC_GETFSUUID, &raw mut reply) };
     (status == 0).then_some(reply)
 }

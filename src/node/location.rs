@@ -44,7 +44,8 @@ pub fn open(location: &str, peers: usize) -> Result<Arc<dyn Node>> {
 
 /// Like `canonicalize`, but the path need not exist, and may lie on a disk that hangs.
 pub fn resolve(path: &Path) -> Result<PathBuf> {
-    let absolute = std::path::absolute(path).context(format_args!("cannot use {path:?} as a path"))?;
+    let absolute =
+        std::path::absolute(path).context(format_args!("cannot use '{}' as a path", path.display()))?;
     let (sender, receiver) = crossbeam_channel::bounded(1);
     let copy = absolute.clone();
     let _ = std::thread::Builder::new().spawn(move || sender.send(follow_links(&copy, &mut 40)));

@@ -58,7 +58,7 @@ impl Op {
             Self::Remove((dir, name), is_dir) => fs.remove(*dir, name, *is_dir)?,
             Self::Rename(from, to, how) => fs.rename((from.0, &from.1), (to.0, &to.1), *how)?,
             Self::Write(ino, at, len, seed) => {
-                assert_eq!(fs.write(*ino, *at as u64, &bytes(*len, *seed), false)?, *len)
+                assert_eq!(fs.write(*ino, *at as u64, &bytes(*len, *seed), false)?, *len);
             }
             Self::Truncate(ino, size) => drop(
                 fs.set_attributes(*ino, SetAttributes { size: Some(*size as u64), ..Default::default() })?,
@@ -73,7 +73,7 @@ impl Op {
                 .set_attributes(*ino, SetAttributes { mode: Some(*mode), ..Default::default() })
                 .map(drop)?,
             Self::Xattr(ino, name, len) => {
-                fs.set_xattr(*ino, name, len.map(|len| bytes(len, 1)).as_deref(), 0, false)?
+                fs.set_xattr(*ino, name, len.map(|len| bytes(len, 1)).as_deref(), 0, false)?;
             }
         }
         Ok(Ino(0))
@@ -104,7 +104,7 @@ impl Model {
         match inode.kind() {
             S_IFDIR => {
                 file.entries =
-                    fs.list(ino, 2, usize::MAX, true)?.into_iter().map(|e| (e.name, e.ino)).collect()
+                    fs.list(ino, 2, usize::MAX, true)?.into_iter().map(|e| (e.name, e.ino)).collect();
             }
             S_IFLNK => file.data = Rc::new(fs.read_link(ino)?),
             _ => file.data = Rc::new(fs.read(ino, 0, 1 << 20)?.to_vec()),
@@ -204,7 +204,7 @@ impl Model {
             }),
             Op::Truncate(ino, size) => edit(ino, &mut |file| Rc::make_mut(&mut file.data).resize(*size, 0)),
             Op::Punch(ino, at, len) => edit(ino, &mut |file| {
-                Rc::make_mut(&mut file.data).iter_mut().skip(*at).take(*len).for_each(|b| *b = 0)
+                Rc::make_mut(&mut file.data).iter_mut().skip(*at).take(*len).for_each(|b| *b = 0);
             }),
             Op::Chmod(ino, mode) => edit(ino, &mut |file| file.mode = file.mode & S_IFMT | mode),
             Op::Xattr(ino, name, None) if !self.0[ino].xattrs.contains_key(name) => return Err(ENODATA),

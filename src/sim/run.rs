@@ -293,7 +293,8 @@ impl Run {
     fn cure(&self, drive: usize) {
         let capacity = self.world.capacity;
         self.world.drive(drive, |drive| {
-            (drive.unmounted, drive.failing, drive.misdirecting, drive.capacity) = (false, 0.0, 0.0, capacity)
+            (drive.unmounted, drive.failing, drive.misdirecting, drive.capacity) =
+                (false, 0.0, 0.0, capacity);
         });
     }
 

@@ -57,7 +57,7 @@ impl World {
     pub fn open(&self, options: &str) -> Result<Volume> {
         let mut options = Options::parse(&[options.to_owned()]).unwrap();
         options.cache_bytes = 128 << 10;
-        Volume::open(Arc::clone(&self.runtime), &self.nodes(0..DRIVES), &[], &options)
+        Volume::open(&self.runtime, &self.nodes(0..DRIVES), &[], &options)
     }
 
     pub fn drive<T>(&self, index: usize, change: impl FnOnce(&mut Drive) -> T) -> T {

@@ -10,9 +10,9 @@ fn signals_and_a_plain_umount_end_with_everything_durable() {
         lab.sh(&format!("cp src/big mnt/{end}"));
         let open = (end == "TERM").then(|| std::fs::File::open(lab.path("mnt/src/big")).unwrap());
         if end == "umount" {
-            drop(lab.sh("umount mnt"))
+            drop(lab.sh("umount mnt"));
         } else {
-            lab.signal(end)
+            lab.signal(end);
         }
         drop(open);
         lab.exits(1, "findmnt mnt");
