@@ -48,16 +48,12 @@ fn ours(k: usize, task: &str, data_bytes: usize) -> Work {
     })
 }
 
-/// Its speed does not depend on the coefficients, so one matrix stands for each of that shape. For
-/// decoding, it has lost as much data as the msr code has.
+/// Its speed does not depend on the coefficients, so one matrix stands for each of that shape. Its
+/// worst case for decoding is the loss of all k data nodes.
 #[cfg(feature = "isa-l")]
 fn peer(k: usize, task: &str, data_bytes: usize) -> Option<Work> {
     use erasure_isa_l::{ec, gf};
-    let rows = match task {
-        "encode" => k,
-        "repair" => 1,
-        _ => k.div_ceil(2),
-    };
+    let rows = if task == "repair" { 1 } else { k };
     let (len, mut matrix, mut tables) = (data_bytes / k, vec![0; 2 * k * k], vec![0; 32 * k * rows]);
     gf::gen_cauchy1_matrix(&mut matrix, 2 * k as i32, k as i32);
     ec::init_tables(k as i32, rows as i32, &matrix[k * k..][..k * rows], &mut tables);

@@ -74,23 +74,23 @@ impl Array {
         measured.iter().map(|&(member, (_, space))| (member, latest(space))).collect()
     }
 
-    /// How many more decoded bytes the fullest writable member has room for, and how many in all.
-    pub fn room(&self) -> (u64, u64) {
+    /// How many more decoded bytes the fullest writable member has room for.
+    pub fn room(&self) -> u64 {
         let (layout, writable) = (self.current_layout(), self.writable());
         let mut spaces = self.spaces();
         spaces.retain(|(member, _)| layout.members.contains(member));
-        let all = spaces.clone();
-        if spaces.iter().any(|(member, _)| writable >> member & 1 == 1) {
-            spaces.retain(|(member, _)| writable >> member & 1 == 1);
-        }
-        let least = |bytes: fn(&Space) -> u64| {
-            let decoded = |(_, space): &(MemberId, Space)| {
-                let sharers = all.iter().filter(|(_, other)| other.device == space.device).count();
-                (bytes(space) as f64 / sharers as f64 / layout.share()) as u64
-            };
-            spaces.iter().map(decoded).min().unwrap_or(UNLIMITED)
+        // An absent member will most likely be rebuilt beside the others if they all share one disk.
+        let shared = spaces.len() > 1
+            && spaces.iter().all(|(_, space)| space.device == spaces[0].1.device)
+            && !self.has_remote_nodes();
+        let decoded = |(_, space): &(MemberId, Space)| {
+            let sharers = spaces.iter().filter(|(_, other)| other.device == space.device).count();
+            let sharers = if shared { layout.members.len() } else { sharers };
+            (space.free as f64 / sharers as f64 / layout.share()) as u64
         };
-        (least(|space| space.free), least(|space| space.total))
+        let any_writable = writable & layout.member_mask() != 0;
+        let counted = spaces.iter().filter(|(member, _)| writable >> member & 1 == 1 || !any_writable);
+        counted.map(decoded).min().unwrap_or(UNLIMITED)
     }
 
     pub fn node_reports(&self) -> Vec<NodeReport> {

@@ -210,6 +210,6 @@ impl Daemon {
                 }
             }
         }
-        Ok(json!(self.stamp(volume.fresh_status(Duration::from_secs(2)))))
+        Ok(json!(self.stamp(volume.fresh_status(Duration::from_secs(1)))))
     }
 }

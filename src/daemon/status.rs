@@ -135,7 +135,7 @@ impl Volume {
             writable: self.array.ensure_writable().is_ok(),
             capacity_bytes: budget.capacity(),
             available_bytes: budget.available(),
-            data_bytes: budget.stored - budget.dead,
+            data_bytes: budget.live(),
             tasks,
             spares: spares.into_iter().map(|(path, _)| path).collect(),
             scrubbed_at: self.repairer.memo().scrubbed_at,

@@ -1,6 +1,6 @@
 //! The one loop that every tier runs. A tier supplies only its vector instructions.
 //!
-//! The loop walks all outputs over one short tile at a time, so each input is fetched from memory
+//! The loop walks all outputs over one short round at a time, so each input is fetched from memory
 //! once. Zeros cost nothing, ones cost an XOR, and inputs with equal coefficients share a product.
 
 #![allow(clippy::inline_always)] // A tier's target features reach only the code inlined into it.
@@ -8,7 +8,7 @@
 use super::field::mul;
 
 /// One coefficient, in the forms that the tiers multiply by.
-#[derive(Debug)]
+#[derive(Clone, Copy, Debug)]
 #[repr(C, align(16))]
 pub struct Factor {
     /// Products with each low nibble.
@@ -47,6 +47,7 @@ pub struct Product {
 #[derive(Debug)]
 pub struct Row {
     pub ones: Vec<usize>,
+    /// Those with the fewest inputs first.
     pub products: Vec<Product>,
 }
 
@@ -59,6 +60,17 @@ pub struct Band {
     /// For each shared input, a factor per row.
     pub factors: Vec<Factor>,
     pub rows: Vec<Row>,
+}
+
+impl Band {
+    /// For a single row whose products have one or two inputs: how many ones it has, and how many
+    /// products of each kind.
+    fn short_shape(&self) -> Option<(usize, usize, usize)> {
+        let [row] = &self.rows[..] else { return None };
+        let with =
+            |others: usize| row.products.iter().filter(|product| product.others.len() == others).count();
+        (with(0) + with(1) == row.products.len()).then_some((row.ones.len(), with(0), with(1)))
+    }
 }
 
 /// A register of bytes. Every method needs the CPU features of its tier, and pointers that are
@@ -74,6 +86,8 @@ pub trait Vector: Copy {
 
 /// Vectors of each output in one tile.
 const TILE: usize = 8;
+/// Bytes of each buffer that all bands finish before any goes on.
+const ROUND: usize = 4096;
 
 /// # Safety
 /// The CPU must run `V`, every buffer must hold `len` bytes, and `bands` must name only buffers
@@ -91,10 +105,60 @@ pub unsafe fn run<V: Vector>(bands: &[Band], inputs: &[&[u8]], outputs: &mut [&m
             }
             return;
         }
-        // Outputs are overwritten, never added to, so the last tile may overlap the one before.
-        for at in (0..len).step_by(tile).map(|at| at.min(len - tile)) {
+        for round in (0..len).step_by(ROUND) {
+            // Outputs are overwritten, never added to, so the last tile may overlap the one before.
+            let tiles = (round..len.min(round + ROUND)).step_by(tile).map(|at| at.min(len - tile));
             for band in bands {
-                step::<V, TILE, 4, 2>(band, inputs, outputs, at);
+                let tiles = tiles.clone();
+                match band.short_shape() {
+                    Some((2, 0, 0)) => short::<V, 2, 0, 0>(band, inputs, outputs, tiles),
+                    Some((2, 1, 0)) => short::<V, 2, 1, 0>(band, inputs, outputs, tiles),
+                    Some((3, 1, 0)) => short::<V, 3, 1, 0>(band, inputs, outputs, tiles),
+                    Some((3, 2, 0)) => short::<V, 3, 2, 0>(band, inputs, outputs, tiles),
+                    Some((4, 2, 0)) => short::<V, 4, 2, 0>(band, inputs, outputs, tiles),
+                    Some((3, 0, 2)) => short::<V, 3, 0, 2>(band, inputs, outputs, tiles),
+                    Some((4, 0, 2)) => short::<V, 4, 0, 2>(band, inputs, outputs, tiles),
+                    Some((4, 1, 2)) => short::<V, 4, 1, 2>(band, inputs, outputs, tiles),
+                    _ => {
+                        for at in tiles {
+                            step::<V, TILE, 4, 2>(band, inputs, outputs, at);
+                        }
+                    }
+                }
+            }
+        }
+    }
+}
+
+/// A row as short as those of the shipped codes up to k = 9 keeps all its pointers and tables in registers.
+#[inline(always)]
+unsafe fn short<V: Vector, const ONES: usize, const SINGLES: usize, const PAIRS: usize>(
+    band: &Band,
+    inputs: &[&[u8]],
+    outputs: &mut [&mut [u8]],
+    tiles: impl Iterator<Item = usize>,
+) {
+    let (row, target) = (&band.rows[0], outputs[band.first].as_mut_ptr());
+    let ones: [_; ONES] = std::array::from_fn(|i| inputs[row.ones[i]].as_ptr());
+    let first = |i: usize| (inputs[row.products[i].first].as_ptr(), row.products[i].factor);
+    let singles: [_; SINGLES] = std::array::from_fn(first);
+    let pairs: [_; PAIRS] =
+        std::array::from_fn(|i| (first(SINGLES + i), inputs[row.products[SINGLES + i].others[0]].as_ptr()));
+    for tile in tiles {
+        for at in (0..TILE).map(|w| tile + w * V::BYTES) {
+            // SAFETY: as for `run`.
+            unsafe {
+                let mut sum = V::zero();
+                for ((source, factor), other) in &pairs {
+                    sum = sum.xor(V::load(source.add(at)).xor(V::load(other.add(at))).mul(factor));
+                }
+                for (source, factor) in &singles {
+                    sum = sum.xor(V::load(source.add(at)).mul(factor));
+                }
+                for source in ones {
+                    sum = sum.xor(V::load(source.add(at)));
+                }
+                sum.store(target.add(at));
             }
         }
     }

@@ -74,7 +74,9 @@ fn compile(rows: &[Vec<u8>], first: usize, height: usize) -> Band {
             let (&first, others) = inputs.split_first()?;
             Some(Product { factor: Factor::new(value), first, others: others.to_vec() })
         });
-        Row { ones: with(1), products: products.collect() }
+        let mut products: Vec<_> = products.collect();
+        products.sort_by_key(|product| product.others.len());
+        Row { ones: with(1), products }
     };
     Band { first, factors: factors.collect(), rows: rows.iter().map(rest).collect(), shared }
 }

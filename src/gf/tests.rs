@@ -17,12 +17,26 @@ fn every_tier_matches_scalar_arithmetic_on_odd_lengths_and_alignments() {
         for dense in [false, true] {
             let (width, height, skew) = (rng.usize(1..12), rng.usize(1..10), rng.usize(0..64));
             let mut value = || if dense || rng.bool() { rng.u8(..) } else { rng.u8(0..4) };
-            let rows: Vec<Vec<u8>> = (0..height).map(|_| (0..width).map(|_| value()).collect()).collect();
+            let mut rows: Vec<Vec<u8>> = (0..height).map(|_| (0..width).map(|_| value()).collect()).collect();
+            // The shapes that have a loop of their own.
+            let shapes: [&[u8]; 8] = [
+                &[1, 1],
+                &[1, 1, 2],
+                &[1, 1, 150, 1],
+                &[1, 1, 25, 1, 5],
+                &[1, 13, 1, 1, 22, 1],
+                &[9, 1, 8, 1, 1, 9, 8],
+                &[1, 7, 1, 6, 7, 6, 1, 1],
+                &[5, 4, 1, 247, 1, 1, 4, 5, 1],
+            ];
+            rows.extend(
+                shapes.iter().map(|shape| (0..width).map(|at| *shape.get(at).unwrap_or(&0)).collect()),
+            );
             let mut data = vec![0; width * (len + skew)];
             rng.fill(&mut data);
             let inputs: Vec<_> = (0..width).map(|i| &data[i * (len + skew) + skew..][..len]).collect();
             for tier in Tier::available() {
-                let mut outputs = vec![vec![0xaa; len + skew + 1]; height];
+                let mut outputs = vec![vec![0xaa; len + skew + 1]; rows.len()];
                 let mut views: Vec<_> = outputs.iter_mut().map(|o| &mut o[skew..][..len]).collect();
                 Matrix::new(&rows).apply(tier, &inputs, &mut views);
                 for (row, output) in rows.iter().zip(&outputs) {

@@ -59,7 +59,7 @@ impl Tier {
     fn agrees_with_portable(self) -> bool {
         let input: Vec<u8> = (0..1031_u32).map(|at| (at * 167 + at / 256) as u8).collect();
         let inputs = [&input[..1029], &input[1..1030], &input[2..]];
-        let rows = [[2, 143, 255], [29, 3, 77], [91, 200, 6], [9, 8, 7], [1, 5, 5]].map(Vec::from);
+        let rows = [[2, 143, 255], [29, 3, 77], [91, 200, 6], [9, 8, 7], [1, 5, 5], [1, 1, 2]].map(Vec::from);
         (1..=rows.len()).all(|height| {
             let product = |tier: Self| {
                 let mut output = vec![0; height * 1029];

@@ -142,7 +142,7 @@ impl Store {
             > if budget.is_tight() { 0 } else { SHORT_MAX };
         let share = |entry: &PageSegment| 100 * u64::from(entry.live) / u64::from(entry.segment.len.max(1));
         let (share_max, allowance) = if budget.wants_tree_rewritten() {
-            (100, self.array.room().0 / 16 * 15)
+            (100, self.array.room() / 16 * 15)
         } else {
             (50, budget.segment.max(budget.index_dead / 8).min(budget.free / 2))
         };

@@ -287,10 +287,8 @@ impl Store {
             + state.head.as_ref().map_or(0, |head| head.size() as u64)
             + merge_cost(&state.changes)
             + state.merging.as_deref().map_or(0, merge_cost);
-        let (free, total) = self.array.room();
         Budget {
-            total,
-            free: free.saturating_sub(owed),
+            free: self.array.room().saturating_sub(owed),
             stored: state.counters.stored,
             dead: state.counters.stored.saturating_sub(state.counters.live),
             index_live,

@@ -20,7 +20,6 @@ pub enum Need {
 
 #[derive(Clone, Copy, Debug)]
 pub struct Budget {
-    pub total: u64,
     /// What the nodes have free, less all that is accepted and not yet written.
     pub free: u64,
     /// Written data, and how much of it is dead.
@@ -59,15 +58,19 @@ impl Budget {
         !self.admits(Need::Grow, 8 * self.segment)
     }
 
-    /// The size of the volume, as users can fill it.
+    /// What the files hold.
+    pub fn live(&self) -> u64 {
+        self.stored.saturating_sub(self.dead)
+    }
+
+    /// What the volume holds and can still take. Other programs' files on its disks make it smaller.
     pub fn capacity(&self) -> u64 {
-        self.total.saturating_sub(self.floor(Need::Grow))
+        self.live().saturating_add(self.index_live).saturating_add(self.available())
     }
 
     /// What can still be stored, counting the dead bytes that the cleaner is sure to free.
     pub fn available(&self) -> u64 {
-        let live = self.stored.saturating_sub(self.dead);
-        let freeable = self.dead.saturating_sub(live / 63);
-        (self.free.saturating_add(freeable)).saturating_sub(self.floor(Need::Grow)).min(self.capacity())
+        let freeable = self.dead.saturating_sub(self.live() / 63);
+        self.free.saturating_add(freeable).saturating_sub(self.floor(Need::Grow))
     }
 }

@@ -84,7 +84,7 @@ impl Repairer {
         let due = self.array.runtime.since(work.patrolled) >= pause;
         if due {
             work.patrolled = self.array.runtime.now();
-            self.find_new_folders();
+            self.find_new_folders(Duration::MAX);
         }
         let order = self.folders_by_need(changes);
         let stale = order.iter().filter(|(fresh, _)| !fresh).count();

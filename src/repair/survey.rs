@@ -87,11 +87,12 @@ impl Repairer {
         std::iter::successors(next(from), move |folder| next(folder + 1))
     }
 
-    /// Adds the folders that new segments have opened.
-    pub(super) fn find_new_folders(&self) {
+    /// Adds the folders that new segments have opened, looking for at most `time`.
+    pub(super) fn find_new_folders(&self, time: Duration) {
+        let start = self.array.runtime.now();
         let last = self.catalog.next_id() / FOLDER_SEGMENTS;
         let from = self.folders.lock().keys().rev().find(|&&id| id <= last).copied().unwrap_or(0);
-        for id in self.catalog_folders(from) {
+        for id in self.catalog_folders(from).take_while(|_| self.array.runtime.since(start) <= time) {
             self.folders.lock().entry(id).or_default();
         }
     }
@@ -167,8 +168,8 @@ impl Repairer {
 
     /// Surveys the folders, those first that were left longest, for at most `time`.
     pub fn survey_all(&self, time: Duration) {
+        self.find_new_folders(time);
         let start = self.array.runtime.now();
-        self.find_new_folders();
         for (_, folder) in self
             .folders_by_need(self.array.changes())
             .into_iter()

@@ -218,8 +218,11 @@ fn a_scrub_resumes_after_a_remount() {
     let whole = volume.repairer.scrub(false).unwrap().bytes_checked;
     let (volume, halfway) = (Arc::new(volume), world.machine.lock().bytes_read + whole / 2);
     let own = Arc::clone(&volume);
-    world.machine.lock().on_read =
-        Some(Box::new(move |bytes| if bytes > halfway { own.repairer.stop(); }));
+    world.machine.lock().on_read = Some(Box::new(move |bytes| {
+        if bytes > halfway {
+            own.repairer.stop();
+        }
+    }));
     assert!(matches!(volume.repairer.scrub(true), Err(Error::Refused(_))));
     world.machine.lock().on_read = None;
     volume.close().unwrap();

@@ -42,3 +42,36 @@ fn git_and_a_compiler() {
     assert_eq!(lab.sh("cd mnt/clone; git fsck --full --strict; git status --porcelain"), "");
     lab.exits(42, "mnt/built");
 }
+
+/// The server has a network namespace of its own, with nothing but loopback.
+#[test]
+fn a_samba_export_keeps_files_and_permissions() {
+    let lab = Lab::new();
+    lab.create("-o allow_other");
+    let (top, folders) = (
+        lab.top.display(),
+        [
+            "lock directory",
+            "state directory",
+            "cache directory",
+            "pid directory",
+            "private dir",
+            "ncalrpc dir",
+        ],
+    );
+    let folders = folders.map(|name| format!("{name} = {top}/samba\n")).concat();
+    let settings = format!(
+        "[global]\n{folders}log file = {top}/samba/log\ninterfaces = lo\nbind interfaces only = yes\nload printers = no\n\
+         [share]\npath = {top}/mnt\nguest ok = yes\nguest only = yes\nread only = no\n"
+    );
+    std::fs::write(lab.path("smb.conf"), settings).unwrap();
+    let script = "ip link set lo up; smbd -D -s smb.conf
+        smb() { smbclient -s smb.conf -U% //127.0.0.1/share -c \"$1\"; }
+        until smb ls >/dev/null 2>&1; do sleep 0.1; done
+        smb 'put sent open/a; rename open/a open/b; get open/b back'; smb 'get secret stolen' || true";
+    std::fs::write(lab.path("script"), script).unwrap();
+    lab.sh("mkdir samba; mkdir -m 777 mnt/open; echo x >mnt/secret; chmod 600 mnt/secret; head -c 3000000 /dev/urandom >sent");
+    lab.says(0, "unshare --net --pid --fork --kill-child bash -eu script", "ACCESS_DENIED");
+    lab.remount("");
+    lab.sh("cmp sent back; cmp sent mnt/open/b; test ! -e stolen; test $(stat -c %U mnt/open/b) = nobody");
+}
