@@ -1,16 +1,14 @@
-//! Making a new volume, and putting an existing one together from whichever nodes are listed.
+//! Putting a volume together from whichever of its nodes are listed.
 
-use super::layout::Layout;
-use super::link::{self, Calls, PATIENCE_MAX, Place, late};
+use super::Array;
+use super::link::{Calls, PATIENCE_MAX, Place, late};
 use super::probe::absence;
-use super::records::{Label, Member, Root, SEGMENT_BYTES_MAX, Term, VolumeId};
+use super::records::{Member, Root};
 use super::roster::{Post, Roster};
-use super::sight::{self, Marks, Sight};
-use super::{Array, BLOCK, PAYLOAD};
+use super::sight::{Marks, Seen, Sight, ensure_ours, look_at, marked, places, release};
 use crate::base::error::Context;
 use crate::base::runtime::Bell;
-use crate::base::{Error, KIB, MIB, Result, Runtime, human};
-use crate::code::Code;
+use crate::base::{Error, Result, Runtime};
 use crate::node::Node;
 use parking_lot::Mutex;
 use std::sync::Arc;
@@ -37,138 +35,7 @@ pub struct Recovered {
     pub has_majority: bool,
 }
 
-type Seen = Vec<(Arc<Place>, Sight)>;
-
-fn look_at(places: &[Arc<Place>]) -> Seen {
-    let mut calls = Calls::new();
-    for place in places {
-        calls.start(place, sight::look);
-    }
-    let grace = places.iter().map(|place| 2 * place.allowance(0)).max().unwrap_or_default();
-    let most = |sights: &[Option<Sight>]| {
-        2 * sights.iter().filter(|sight| matches!(sight, Some(Sight::Marked(_)))).count() >= sights.len()
-    };
-    let sights = calls.finish(PATIENCE_MAX, grace, most).into_iter();
-    places.iter().cloned().zip(sights.map(|s| s.unwrap_or_else(|| Sight::Unreachable(late())))).collect()
-}
-
-fn marked(seen: &Seen) -> impl Iterator<Item = (&Arc<Place>, &Marks)> + Clone {
-    seen.iter().filter_map(|(place, sight)| match sight {
-        Sight::Marked(marks) => Some((place, &**marks)),
-        _ => None,
-    })
-}
-
-fn places(runtime: &Runtime, nodes: &[Arc<dyn Node>]) -> Vec<Arc<Place>> {
-    nodes.iter().map(|node| Place::new(runtime, Arc::clone(node))).collect()
-}
-
-fn release(seen: &Seen) {
-    let mut calls = Calls::new();
-    for (place, _) in marked(seen) {
-        calls.start(place, |place| place.node.detach());
-    }
-    calls.finish_within(Duration::from_secs(1));
-}
-
-/// Refuses what is neither blank nor a node of `volume`.
-pub(super) fn ensure_ours(place: &Place, sight: &Sight, volume: Option<VolumeId>) -> Result<()> {
-    let owner = match sight {
-        Sight::Marked(marks) => Some(marks.volume),
-        Sight::Blank { remains, .. } => *remains,
-        _ => None,
-    };
-    let why = match (sight, owner) {
-        (Sight::Foreign(why), _) => {
-            format!("{why}. It was left untouched; leave it out, or use an empty directory")
-        }
-        (Sight::InUse, _) => return Err(Error::InUse(place.location().to_owned())),
-        (_, Some(owner)) if volume.is_none() => {
-            format!("it already belongs to volume {owner}; mount that, or empty it")
-        }
-        (_, Some(owner)) if volume != Some(owner) => {
-            format!("it belongs to another volume, {owner}; leave it out")
-        }
-        _ => return Ok(()),
-    };
-    Err(Error::Refused(format!("cannot use {}: {why}", place.location())))
-}
-
 impl Array {
-    /// How many of these nodes show a sign of belonging to a volume.
-    pub fn count_marked(runtime: &Runtime, nodes: &[Arc<dyn Node>]) -> usize {
-        let seen = look_at(&places(runtime, nodes));
-        release(&seen);
-        let belongs = |sight: &Sight| {
-            matches!(sight, Sight::Marked(_) | Sight::InUse | Sight::Blank { remains: Some(_), .. })
-        };
-        seen.iter().filter(|(_, sight)| belongs(sight)).count()
-    }
-
-    /// Labels the nodes. The volume exists once the first root is published.
-    pub fn create(runtime: Arc<Runtime>, nodes: &[Arc<dyn Node>], code: Code) -> Result<Self> {
-        code.ensure_nodes(nodes.len())?;
-        let (places, volume) = (places(&runtime, nodes), VolumeId(runtime.random()));
-        let seen = look_at(&places);
-        release(&seen);
-        for (place, sight) in seen {
-            ensure_ours(&place, &sight, None)?;
-            if let Sight::Unreachable(error) = sight {
-                return Err(error).context(format_args!("cannot reach {}", place.location()));
-            }
-        }
-        let capacity = prepare(&places, &code)?;
-        // Small volumes get small segments, so that the cleaner's reserve stays a small share.
-        let row = (code.data_symbols() * BLOCK) as u64;
-        let least = (4 * row).max(64 * KIB);
-        if capacity < 24 * least {
-            let (room, wanted) = (human(capacity), human(24 * least));
-            return Err(Error::Refused(format!(
-                "these nodes hold {room}, and {code} needs {wanted}; use larger disks"
-            )));
-        }
-        let rows = (capacity / 160).clamp(least, SEGMENT_BYTES_MAX) / row;
-        let segment_bytes = rows as usize * code.data_symbols() * PAYLOAD;
-        let journal_bytes = (capacity / 256).clamp(32 * KIB, 4 * MIB) as usize / BLOCK * BLOCK;
-        let layout = Layout::new(0, code, (0..nodes.len() as u8).collect(), segment_bytes);
-
-        let mut members = Vec::new();
-        for (id, place) in (0..).zip(&places) {
-            let (serial, location) = (runtime.random(), place.location().to_owned());
-            let label = Label { volume, member: id, serial, promised: Vec::new() };
-            match link::call(place, move |place| sight::inscribe(place, &label, None)) {
-                Ok(home) => members.push(Member { id, serial, location, home, promised: Vec::new() }),
-                Err(error) => {
-                    for place in &places[..members.len()] {
-                        let _ = link::call(place, move |place| super::members::erase(place, volume));
-                    }
-                    return Err(error).context(format_args!("cannot write to {location}"));
-                }
-            }
-        }
-        let root = Root {
-            features: Vec::new(),
-            volume,
-            term: Term::default(),
-            sequence: 0,
-            generation: 0,
-            closed: true,
-            writers: 0,
-            lineage: Vec::new(),
-            abandoned: Vec::new(),
-            members: members.clone(),
-            layouts: vec![layout.record()],
-            segment_bytes: segment_bytes as u32,
-            journal_bytes: journal_bytes as u32,
-            payload: Vec::new(),
-        };
-        let mut roster = Roster::new(root, places.iter().cloned().map(Post::new).collect(), runtime.now())?;
-        for (member, place) in members.iter().zip(&places) {
-            roster.seat(member.id, place, member.home, runtime.now());
-        }
-        Ok(Self::new(runtime, roster, Access::Write))
-    }
-
     /// Finds the newest root among `nodes` and `spares`, and reads its journal. In the middle of a
     /// reshape no one list names all nodes, so `reach` is asked for the others.
     pub fn open(
@@ -207,7 +74,7 @@ impl Array {
         Ok((array, Recovered { payload, journal, journal_loss, has_majority }))
     }
 
-    fn new(runtime: Arc<Runtime>, roster: Roster, access: Access) -> Self {
+    pub(super) fn new(runtime: Arc<Runtime>, roster: Roster, access: Access) -> Self {
         Self {
             runtime,
             volume: roster.root.volume,
@@ -241,23 +108,6 @@ impl Array {
         }
         calls.finish_within(Duration::from_secs(1));
     }
-}
-
-/// Creates the directories, and returns how many decoded bytes they can hold.
-fn prepare(places: &[Arc<Place>], code: &Code) -> Result<u64> {
-    let mut spaces = Vec::new();
-    for place in places {
-        let space = link::call(place, |place| {
-            place.node.create()?;
-            let space = place.node.attach().and_then(|()| place.node.space());
-            place.node.detach();
-            space
-        });
-        spaces.extend(space.context(format_args!("cannot create {}", place.location()))?);
-    }
-    let sharers = |device| spaces.iter().filter(|other| other.device == device).count() as u64;
-    let least = spaces.iter().map(|space| space.total / sharers(space.device)).min().unwrap_or(1 << 50);
-    Ok(least.saturating_mul(code.data_symbols() as u64) / code.symbols_per_node() as u64)
 }
 
 /// Returns the places that are now this writer's.

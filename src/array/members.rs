@@ -1,12 +1,11 @@
 //! Changing the members and the code on request.
 
-use super::assemble::ensure_ours;
 use super::fetched::Fetched;
 use super::layout::Layout;
 use super::link::{self, Place};
 use super::records::{Label, Member, VolumeId};
 use super::roster::{Post, Roster, Seat};
-use super::sight::{self, Sight, shard_folder};
+use super::sight::{self, Sight, ensure_ours, shard_folder};
 use super::{Access, Array, MemberId};
 use crate::base::error::Context;
 use crate::base::{Error, Result, human};
@@ -91,12 +90,7 @@ impl Array {
             _ => {}
         }
         drop(roster);
-        let space = link::call(&place, |place| {
-            let space =
-                place.node.create().and_then(|()| place.node.attach()).and_then(|()| place.node.space());
-            place.node.detach();
-            space
-        });
+        let space = link::call(&place, sight::create_and_measure);
         Ok(Recruit { space: space.context(format_args!("cannot create {location}"))?, place, labelled: None })
     }
 

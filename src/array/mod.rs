@@ -2,6 +2,7 @@
 
 mod assemble;
 mod block;
+mod create;
 mod fetch;
 mod fetched;
 mod health;

@@ -1,9 +1,12 @@
-//! Looking at a place to learn what is there, without writing to it.
+//! Learning what is at a place, and labelling one only if it is blank.
 
-use super::link::Place;
+use super::link::{Calls, PATIENCE_MAX, Place, late};
 use super::records::{Label, RECORD_BYTES_MAX, Record, Root, VolumeId};
-use crate::node::{IN_USE, JOURNAL, LABEL, Node, PARTIAL, ROOT, found};
+use crate::base::{Error, Result, Runtime};
+use crate::node::{IN_USE, JOURNAL, LABEL, Node, PARTIAL, ROOT, Space, found};
 use std::io;
+use std::sync::Arc;
+use std::time::Duration;
 
 pub enum Sight {
     /// It bears a label, a root or both. The node is left attached.
@@ -99,6 +102,13 @@ fn read<R: Record>(node: &dyn Node, name: &str) -> io::Result<Result<Option<R>, 
     }
 }
 
+/// Makes the location exist, and writes nothing into it.
+pub fn create_and_measure(place: &Place) -> io::Result<Option<Space>> {
+    let space = place.node.create().and_then(|()| place.node.attach()).and_then(|()| place.node.space());
+    place.node.detach();
+    space
+}
+
 /// Makes `place` a node with `label`, if it is still blank, and on the filesystem `home` if one is
 /// given. Returns the filesystem that it is on.
 pub fn inscribe(place: &Place, label: &Label, home: Option<u64>) -> io::Result<u64> {
@@ -121,4 +131,61 @@ pub fn inscribe(place: &Place, label: &Label, home: Option<u64>) -> io::Result<u
     place.node.put(LABEL, &[&label.to_object()])?;
     place.measure()?;
     Ok(now)
+}
+
+pub type Seen = Vec<(Arc<Place>, Sight)>;
+
+pub fn look_at(places: &[Arc<Place>]) -> Seen {
+    let mut calls = Calls::new();
+    for place in places {
+        calls.start(place, look);
+    }
+    let grace = places.iter().map(|place| 2 * place.allowance(0)).max().unwrap_or_default();
+    let most = |sights: &[Option<Sight>]| {
+        2 * sights.iter().filter(|sight| matches!(sight, Some(Sight::Marked(_)))).count() >= sights.len()
+    };
+    let sights = calls.finish(PATIENCE_MAX, grace, most).into_iter();
+    places.iter().cloned().zip(sights.map(|s| s.unwrap_or_else(|| Sight::Unreachable(late())))).collect()
+}
+
+pub fn marked(seen: &Seen) -> impl Iterator<Item = (&Arc<Place>, &Marks)> + Clone {
+    seen.iter().filter_map(|(place, sight)| match sight {
+        Sight::Marked(marks) => Some((place, &**marks)),
+        _ => None,
+    })
+}
+
+pub fn places(runtime: &Runtime, nodes: &[Arc<dyn Node>]) -> Vec<Arc<Place>> {
+    nodes.iter().map(|node| Place::new(runtime, Arc::clone(node))).collect()
+}
+
+pub fn release(seen: &Seen) {
+    let mut calls = Calls::new();
+    for (place, _) in marked(seen) {
+        calls.start(place, |place| place.node.detach());
+    }
+    calls.finish_within(Duration::from_secs(1));
+}
+
+/// Refuses what is neither blank nor a node of `volume`.
+pub fn ensure_ours(place: &Place, sight: &Sight, volume: Option<VolumeId>) -> Result<()> {
+    let owner = match sight {
+        Sight::Marked(marks) => Some(marks.volume),
+        Sight::Blank { remains, .. } => *remains,
+        _ => None,
+    };
+    let why = match (sight, owner) {
+        (Sight::Foreign(why), _) => {
+            format!("{why}. It was left untouched; leave it out, or use an empty directory")
+        }
+        (Sight::InUse, _) => return Err(Error::InUse(place.location().to_owned())),
+        (_, Some(owner)) if volume.is_none() => {
+            format!("it already belongs to volume {owner}; mount that, or empty it")
+        }
+        (_, Some(owner)) if volume != Some(owner) => {
+            format!("it belongs to another volume, {owner}; leave it out")
+        }
+        _ => return Ok(()),
+    };
+    Err(Error::Refused(format!("cannot use {}: {why}", place.location())))
 }

@@ -1,4 +1,4 @@
-//! What every layer uses: errors, byte encoding, buffers, time and threads.
+//! What the layers above the codes share: errors, byte encoding, buffers, time and threads.
 
 pub mod buffer;
 pub mod error;

@@ -21,7 +21,7 @@ fn corners(k: usize, r: usize) -> Vec<(f64, f64)> {
 
 pub fn draw(codes: &[Facts]) -> String {
     let top = codes.iter().map(|code| code.node_stores).fold(0.7, f64::max) + 0.05;
-    let left = codes.iter().map(|code| code.repair_reads).fold(0.2, f64::min) - 0.05;
+    let left = codes.iter().map(|code| code.repair_reads).fold(0.15, f64::min) - 0.05;
     let x = |traffic: f64| 70.0 + (traffic - left) / (1.12 - left) * (WIDTH - 90.0);
     let y = |storage: f64| HEIGHT - 60.0 - storage / top * (HEIGHT - 130.0);
     let mut svg = format!(
@@ -42,7 +42,7 @@ pub fn draw(codes: &[Facts]) -> String {
         70.0,
         48.0,
         "fill='#444'",
-        "Each curve is the bound of equation 1 for an msr code's k and r. Lower and further left is cheaper.",
+        "Each curve is the bound of equation 1 for an msr code's k and r. On the dotted line a repair reads only what it stores.",
     );
     label(
         WIDTH / 2.0,
@@ -66,10 +66,7 @@ pub fn draw(codes: &[Facts]) -> String {
             label(62.0, y(share) + 4.0, "text-anchor='end'", &format!("{share:.1}"));
         }
     }
-    line(
-        &[(left, 0.0), (top.min(1.12), top.min(1.12))].map(|(traffic, _)| (traffic, traffic)),
-        "stroke='#d55e00' stroke-dasharray='2 4'",
-    );
+    line(&[left, top.min(1.12)].map(|share| (share, share)), "stroke='#d55e00' stroke-dasharray='2 4'");
     let mut ks: Vec<usize> =
         codes.iter().filter(|code| code.code.starts_with("msr")).map(|code| code.nodes / 2).collect();
     if ks.is_empty() {

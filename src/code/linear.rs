@@ -106,7 +106,7 @@ impl Code {
     ///
     /// # Panics
     /// If the numbers of symbols are not the code's, or their lengths differ. Codes over GF(2¹⁶),
-    /// which are those with 20 or more data symbols except `rs`, also need an even length.
+    /// which are those of `msr` and `mbr` with 20 or more data symbols, also need an even length.
     pub fn encode(&self, data: &[impl AsRef<[u8]>], parity: &mut [impl AsMut<[u8]>]) {
         let data: Vec<&[u8]> = data.iter().map(AsRef::as_ref).collect();
         self.encoder.apply(&data, &mut parity.iter_mut().map(AsMut::as_mut).collect::<Vec<_>>());

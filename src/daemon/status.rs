@@ -163,7 +163,7 @@ impl Volume {
         } else if !self.array.is_read_only() && self.array.ensure_writable().is_err() {
             advice.push("Too few nodes can be written, so writes fail until more are back.".to_owned());
         }
-        let rebuilds = self.auto_repair.load(Relaxed) && self.array.awaits_rebuild();
+        let (automatic, rebuildable) = (self.auto_repair.load(Relaxed), self.array.awaits_rebuild());
         for NodeReport { path, state: own, reason, checksum_errors, .. } in nodes {
             let step = match own.as_str() {
                 "ok" | "rebuilding" if *checksum_errors > 0 => {
@@ -175,8 +175,9 @@ impl Volume {
                 "ok" | "rebuilding" => continue,
                 "behind" => "Run `regenfs repair`",
                 "missing" if state == State::Unreadable => continue,
-                "missing" if rebuilds => "It will be rebuilt by itself",
-                "missing" => "Bring it back, or run `regenfs repair` or `regenfs replace`",
+                "missing" if rebuildable && automatic => "It will be rebuilt by itself",
+                "missing" if rebuildable => "Bring it back, or run `regenfs repair`",
+                "missing" => "List it at the next mount, or run `regenfs replace`",
                 "unmounted" => "Mount that disk, or run `regenfs replace`",
                 "full" => "Free some space on that disk",
                 "slow" | "unreachable" => {
