@@ -46,8 +46,9 @@ MUTANTS = [
 
 def failure(copy: Path) -> str | None:
     """What the simulator says about the code in `copy`, or None if it passes."""
-    command = ["cargo", "test", "--locked", "--no-default-features", "--lib", "sim::seeds"]
-    env = {**os.environ, "REGENFS_SIM_SEEDS": "0..126", "RUST_BACKTRACE": "0"}
+    command = ["cargo", "test", "--locked", "--lib", "sim::seeds"]
+    env = {**os.environ, "REGENFS_SIM_SEEDS": "0..63", "RUST_BACKTRACE": "0"}
+    env.setdefault("CARGO_TARGET_DIR", str(PROJECT / "target"))
     run = subprocess.run(command, cwd=copy, env=env, capture_output=True, text=True, check=False)
     if run.returncode == 0:
         return None

@@ -166,7 +166,7 @@ fn newest_root(seen: &Seen) -> Result<&Root> {
         return Err(Error::Refused(format!(
             "these nodes were written separately, and their histories have forked.\nOne history:{}\n\
              The other:{}\nNothing was changed. Mount each side alone with -o ro, copy what you need, \
-             then empty the nodes of the side that you give up.",
+             then empty the nodes of the side that you give up, and mount all with -o degraded.",
             side(true),
             side(false)
         )));

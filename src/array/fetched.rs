@@ -75,7 +75,7 @@ impl Fetched {
         for run in self.geometry.runs(offset..offset + into.len()) {
             if run.rows().any(|row| self.rows[row - self.first_row].have >> run.symbol & 1 == 0) {
                 return Err(Error::Unreadable(format!(
-                    "segment {} cannot be decoded at byte {offset}; bring back missing nodes, then run `regenfs scrub`",
+                    "too many nodes are missing or damaged to decode a part of segment {}; see `regenfs status`",
                     self.geometry.segment.id.0
                 )));
             }

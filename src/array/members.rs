@@ -23,7 +23,8 @@ pub struct Recruit {
     labelled: Option<(u64, u64)>,
 }
 
-/// Removes what a node of `volume` consists of, the label last, and nothing else.
+/// Removes what a node of `volume` consists of, and nothing else. The folder of shards goes last,
+/// so that whatever a crash leaves is still known as ours.
 pub(super) fn erase(place: &Place, volume: VolumeId) -> io::Result<()> {
     fn remove_tree(node: &dyn Node, folder: &str, depth: u32) -> io::Result<()> {
         for entry in node.list(folder)? {
@@ -44,8 +45,8 @@ pub(super) fn erase(place: &Place, volume: VolumeId) -> io::Result<()> {
         node.delete(&format!("{name}{PARTIAL}"))?;
     }
     node.delete(JOURNAL)?;
-    remove_tree(node, &shard_folder(volume), 1)?;
     node.delete(LABEL)?;
+    remove_tree(node, &shard_folder(volume), 1)?;
     if node.is_remote() {
         node.delete(CLAIM)?;
     }

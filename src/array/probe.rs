@@ -31,7 +31,7 @@ pub(super) fn absence(member: &Member, sight: &Sight) -> Trouble {
     match sight {
         Sight::Blank { home, .. } if *home != member.home => Trouble::new(
             "unmounted",
-            "its path now lies on another filesystem, so its disk seems not to be mounted; nothing is written there",
+            "it lies on another filesystem now, so its disk seems not to be mounted",
         ),
         Sight::Blank { .. } => Trouble::new("missing", "it is missing or empty"),
         Sight::Foreign(why) => Trouble::new("foreign", why),

@@ -268,6 +268,11 @@ impl Roster {
         let Some(seat) = self.seats.get_mut(&member) else { return };
         self.posts.retain(|post| post.place.location() != seat.record.location);
         (seat.record.serial, seat.setbacks) = (serial, 0);
+        for errors in
+            [&seat.counters.read_errors, &seat.counters.write_errors, &seat.counters.checksum_errors]
+        {
+            errors.store(0, Relaxed);
+        }
         self.forget_contents(member);
         self.seat(member, place, home, now);
     }

@@ -16,7 +16,9 @@ pub enum Error {
     #[error("{0}")]
     Refused(String),
     /// Another process on this machine has this node open.
-    #[error("cannot use {0}: it is in use by another regenfs process; unmount its volume first")]
+    #[error(
+        "cannot use {0}: it is in use by another regenfs process; name its mountpoint instead, or unmount it first"
+    )]
     InUse(String),
     /// Too few nodes can be written.
     #[error("{0}")]

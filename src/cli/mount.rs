@@ -32,11 +32,30 @@ pub fn init(spec: Option<&str>, nodes: &[String]) -> Result<()> {
     let summary = super::codes::summary(&code);
     let owner = Caller { uid: rustix::process::geteuid().as_raw(), gid: rustix::process::getegid().as_raw() };
     Volume::create(Runtime::real(), &open_nodes(nodes)?, code, owner)?;
+    for node in nodes.iter().filter(|node| lacks_a_disk(node, nodes)) {
+        note(&format!("unlike the other nodes, {node} has no disk mounted for it"));
+    }
     if spec.is_none() && matches!(chosen, Spec::Rs { .. }) {
         say(&format!("No msr code fits {count} nodes, so the volume uses Reed-Solomon."));
     }
     say(&format!("Created a volume with {chosen}: {summary}."));
     Ok(())
+}
+
+/// Whether most of the `others` lie at or just below a mountpoint, and `node` does not.
+pub fn lacks_a_disk(node: &str, others: &[String]) -> bool {
+    // The table is read, and no path touched, because a disk may hang.
+    let mountpoints = crate::fuse::mount::mountpoints();
+    let has_disk = |node: &str| {
+        location::is_url(node)
+            || Path::new(node)
+                .ancestors()
+                .take(2)
+                .any(|up| up.parent().is_some() && mountpoints.iter().any(|path| path == up))
+    };
+    !has_disk(node)
+        && 2 * others.iter().filter(|other| !location::is_url(other) && has_disk(other)).count()
+            > others.len()
 }
 
 pub fn mount(args: &Mount) -> Result<u8> {

@@ -78,6 +78,7 @@ pub fn status(status: &Status) -> String {
     let header = ["#", "NODE", "STATE", "REPAIR SENT", "ERR R/W/SUM", "FREE", "REBUILT"];
     text.extend(["\n", &table(&header, 3, &status.nodes.iter().map(row).collect::<Vec<_>>())]);
     text.extend(status.spares.iter().map(|spare| wrap("spare: ", &printable(spare))));
+    text.extend(status.tasks.is_empty().then_some("\n").filter(|_| status.repair.rate_limit.is_some()));
     text.extend(status.tasks.iter().map(|task| format!("\n{}", progress(task))));
     text.extend(
         status.repair.rate_limit.map(|rate| wrap("", &format!("Repairs read at most {}/s.", human(rate)))),

@@ -39,7 +39,7 @@ fn target(args: &[String]) -> Result<Target> {
 
 /// Runs `work`, with a progress bar if standard error is a terminal.
 pub fn with_progress<T: Send>(progress: impl Fn() -> Vec<Progress>, work: impl FnOnce() -> T + Send) -> T {
-    let template = "{msg:8} {wide_bar} {bytes}/{total_bytes} {prefix}";
+    let template = "{prefix:8} {bar:16} {percent:>3}% {wide_msg}";
     let bar = ProgressBar::no_length()
         .with_style(ProgressStyle::with_template(template).unwrap_or(ProgressStyle::default_bar()));
     if bar.is_hidden() {
@@ -51,8 +51,8 @@ pub fn with_progress<T: Send>(progress: impl Fn() -> Vec<Progress>, work: impl F
             if let Some(task) = progress().pop() {
                 bar.set_length(task.total_bytes);
                 bar.set_position(task.done_bytes);
-                bar.set_prefix(report::pace(&task));
-                bar.set_message(task.task);
+                bar.set_message(report::pace(&task));
+                bar.set_prefix(task.task);
             }
             std::thread::sleep(Duration::from_millis(50));
         }
@@ -164,6 +164,11 @@ pub fn scrub(args: &Tend) -> Result<u8> {
 }
 
 pub fn check(nodes: &[String], json: bool) -> Result<u8> {
+    if let Some(node) = nodes.iter().find(|node| Mounted::at(Path::new(node)).is_some()) {
+        return Err(Error::Refused(format!(
+            "{node} is a mounted volume; scrub it, or unmount it and check its nodes"
+        )));
+    }
     let findings = match offline(nodes, &looking(), Volume::check) {
         Err(Error::Unreadable(why)) => Findings { problems: vec![why], ..Findings::default() },
         result => result?,
@@ -194,7 +199,7 @@ pub fn extract(args: &Extract) -> Result<u8> {
 /// Runs a command that changes the list of nodes.
 fn rearrange(mountpoint: &Path, request: &Request) -> Result<u8> {
     show(&ask_patiently(&mount::find(mountpoint)?, request)?, false, report::status);
-    say("\nFrom now on, mount the volume with the nodes above; fstab and scripts may need the change.");
+    say("\nFrom now on, mount the volume with the nodes above. If fstab lists others, change it.");
     Ok(0)
 }
 
@@ -204,7 +209,18 @@ pub fn replace(mountpoint: &Path, old: &str, new: &str) -> Result<u8> {
     let status: Status = ask(&mount::find(mountpoint)?, &Request::Status)?;
     let old =
         if is_index && !status.nodes.iter().any(|node| node.path == path) { old.to_owned() } else { path };
-    rearrange(mountpoint, &Request::Replace { old, new: location::normalise(new)? })
+    let new = location::normalise(new)?;
+    let others: Vec<_> =
+        status.nodes.iter().map(|node| node.path.clone()).filter(|path| *path != new).collect();
+    if mount::lacks_a_disk(&new, &others) {
+        if status.nodes.iter().any(|node| node.path == new && node.state == "unmounted") {
+            return Err(Error::Refused(format!(
+                "no disk is mounted for {new}; mount the new one first, or name another place"
+            )));
+        }
+        note(&format!("unlike the other nodes, {new} has no disk mounted for it"));
+    }
+    rearrange(mountpoint, &Request::Replace { old, new })
 }
 
 pub fn reshape(mountpoint: &Path, code: String, nodes: Vec<String>) -> Result<u8> {

@@ -48,9 +48,10 @@ const DIRECTORY: OFlags = OFlags::DIRECTORY.union(OFlags::CLOEXEC);
 /// new or empty. With `keep_partial`, what is left of a damaged file becomes `NAME.damaged`.
 pub fn extract(fs: &Fs, subtree: &Path, target: &Path, keep_partial: bool) -> Result<Extracted> {
     let top = fs.resolve(subtree).map_err(|error| match error {
-        Error::Errno(_) => {
-            Error::Refused(format!("cannot find {} in the volume: {error}", subtree.display()))
-        }
+        Error::Errno(_) => Error::Refused(format!(
+            "cannot find {} in the volume, counting from its top: {error}",
+            subtree.display()
+        )),
         error => error,
     })?;
     let what = format!("cannot use {}", target.display());

@@ -108,6 +108,15 @@ impl Options {
             ("log", Some(value)) => self.log = Some(path(value)?),
             ("fsname", Some(value)) => self.fsname = Some(value.to_owned()),
             ("metrics", Some(value)) => self.metrics = Some(parse_address(value)?),
+            (
+                "repair" | "repair_rate" | "cache" | "spare" | "spare_delay" | "scrub" | "wait" | "on_event"
+                | "log" | "metrics",
+                _,
+            ) => {
+                return Err(Error::Usage(format!(
+                    "write {name}=VALUE; `regenfs mount --help` lists the values"
+                )));
+            }
             _ if name.is_empty()
                 || name.to_lowercase().starts_with("x-")
                 || TOLERATED.split(' ').any(|known| known == name) => {}

@@ -75,6 +75,10 @@ pub fn serve(
         Ok((daemon, server, log))
     })();
     let (daemon, server, mut log) = started.inspect_err(|_: &Error| drop(volume.close()))?;
+    if nodes.len() > volume.array.node_reports().len() {
+        // So that the user is told which of the listed places are not used.
+        volume.probe(true);
+    }
     ready(&Status { advice: [volume.warnings.clone(), daemon.status().advice].concat(), ..daemon.status() });
     log.iter().try_for_each(Log::take_over)?;
     let _ = std::env::set_current_dir("/");

@@ -168,7 +168,7 @@ impl Volume {
             let step = match own.as_str() {
                 "ok" | "rebuilding" if *checksum_errors > 0 => {
                     advice.push(format!(
-                        "{path} has returned damaged blocks. Check that disk, and run `regenfs scrub`."
+                        "{path} has returned damaged blocks since the mount. Check the health of its disk."
                     ));
                     continue;
                 }
@@ -178,7 +178,7 @@ impl Volume {
                 "missing" if rebuildable && automatic => "It will be rebuilt by itself",
                 "missing" if rebuildable => "Bring it back, or run `regenfs repair`",
                 "missing" => "List it at the next mount, or run `regenfs replace`",
-                "unmounted" => "Mount that disk, or run `regenfs replace`",
+                "unmounted" => "Mount that disk, or mount a new one and run `regenfs replace`",
                 "full" => "Free some space on that disk",
                 "slow" | "unreachable" => {
                     "It is taken back when it answers; if it does not, run `regenfs replace`"

@@ -28,11 +28,36 @@ pub struct Mounted {
     pub owner: u32,
 }
 
+/// The fields of each line of the mount table.
+fn table() -> Vec<Vec<Vec<u8>>> {
+    let table = std::fs::read("/proc/self/mountinfo").unwrap_or_default();
+    table
+        .split(|&byte| byte == b'\n')
+        .map(|line| line.split(|&byte| byte == b' ').map(Vec::from).collect())
+        .collect()
+}
+
+/// The kernel writes blanks and backslashes as three octal digits after a backslash.
+fn unescape(field: &[u8]) -> Option<PathBuf> {
+    let mut parts = field.split(|&byte| byte == b'\\');
+    let mut path = parts.next()?.to_vec();
+    for part in parts {
+        let (digits, rest) = part.split_at_checked(3)?;
+        path.push(u8::from_str_radix(str::from_utf8(digits).ok()?, 8).ok()?);
+        path.extend(rest);
+    }
+    Some(OsString::from_vec(path).into())
+}
+
+/// Of filesystems of any type.
+pub fn mountpoints() -> Vec<PathBuf> {
+    table().iter().filter_map(|fields| unescape(fields.get(4)?)).collect()
+}
+
 impl Mounted {
     /// Reading the table never touches a mount, so this cannot hang.
     pub fn all() -> Vec<Self> {
-        let table = std::fs::read("/proc/self/mountinfo").unwrap_or_default();
-        table.split(|&byte| byte == b'\n').filter_map(Self::parse).collect()
+        table().iter().filter_map(|fields| Self::parse(fields)).collect()
     }
 
     /// `path` must be resolved.
@@ -40,23 +65,15 @@ impl Mounted {
         Self::all().into_iter().rfind(|mounted| mounted.path == path)
     }
 
-    fn parse(line: &[u8]) -> Option<Self> {
-        let fields: Vec<&[u8]> = line.split(|&byte| byte == b' ').collect();
+    fn parse(fields: &[Vec<u8>]) -> Option<Self> {
+        let fields: Vec<&[u8]> = fields.iter().map(Vec::as_slice).collect();
         let &[_, _, device, _, path, .., b"-", b"fuse.regenfs", _, options] = &fields[..] else {
             return None;
         };
         let owner =
             str::from_utf8(options).ok()?.split(',').find_map(|option| option.strip_prefix("user_id="))?;
-        // The kernel writes blanks and backslashes as three octal digits after a backslash.
-        let mut parts = path.split(|&byte| byte == b'\\');
-        let mut path = parts.next()?.to_vec();
-        for part in parts {
-            let (digits, rest) = part.split_at_checked(3)?;
-            path.push(u8::from_str_radix(str::from_utf8(digits).ok()?, 8).ok()?);
-            path.extend(rest);
-        }
         let device = str::from_utf8(device).ok()?.to_owned();
-        Some(Self { path: OsString::from_vec(path).into(), device, owner: owner.parse().ok()? })
+        Some(Self { path: unescape(path)?, device, owner: owner.parse().ok()? })
     }
 
     /// Whether its daemon has died.

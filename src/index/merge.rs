@@ -75,6 +75,10 @@ impl<'a> Merge<'a> {
         if page.level == 0 {
             return self.leaf(Some(page), changes);
         }
+        let mut changed: Vec<usize> = changes.iter().map(|(key, _)| page.route(key.borrowed())).collect();
+        changed.dedup();
+        let children = changed.into_iter().filter_map(|index| page.child(index).ok());
+        self.store.pages.preload(&self.store.array, &self.tree, children.collect());
         for index in 0..page.len() {
             let belongs = |key: &Key| index + 1 == page.len() || key.borrowed() < page.key(index + 1);
             let (own_changes, own_visits);

@@ -2,7 +2,7 @@
 
 use super::key::KeyRef;
 use super::page::{PAGE_BYTES_MAX, Page, PageRef};
-use crate::array::{Array, Segment, SegmentId};
+use crate::array::{Array, Purpose, Segment, SegmentId};
 use crate::base::{Error, Result};
 use bincode::{Decode, Encode};
 use lru::LruCache;
@@ -65,6 +65,35 @@ impl PageCache {
     pub fn remove(&self, at: PageRef) {
         let (pages, bytes) = &mut *self.pages.lock();
         *bytes -= pages.pop(&at).map_or(0, |old| old.memory_bytes());
+    }
+
+    /// Fetches pages that lie close together in one read. Whatever fails is left to `load`.
+    pub fn preload(&self, array: &Array, tree: &Tree, mut wanted: Vec<PageRef>) {
+        const WINDOW: u32 = 1 << 20;
+        wanted.retain(|&at| self.get(at).is_none());
+        wanted.sort_by_key(|page| page.at);
+        let close = |a: &PageRef, b: &PageRef| {
+            a.at.segment == b.at.segment
+                && a.at.offset / WINDOW == b.at.offset / WINDOW
+                && b.at.offset - a.at.offset < WINDOW / 8
+        };
+        let load = |run: &[PageRef]| -> Result<()> {
+            let range =
+                |page: &PageRef| page.at.offset as usize..page.at.offset as usize + usize::from(page.len);
+            let (geometry, end) =
+                (array.geometry(tree.segment_of(run[0])?)?, run.iter().map(|page| range(page).end).max());
+            let fetched =
+                array.fetch_bytes(&geometry, range(&run[0]).start..end.unwrap_or(0), Purpose::Serve)?;
+            for at in run {
+                let mut bytes = vec![0; at.len.into()];
+                fetched.read(range(at).start, &mut bytes)?;
+                self.insert(*at, Arc::new(Page::parse(at.at, &bytes)?));
+            }
+            Ok(())
+        };
+        for run in wanted.chunk_by(close).filter(|run| run.len() > 1) {
+            let _ = load(run);
+        }
     }
 
     pub fn load(&self, array: &Array, segment: Segment, at: PageRef) -> Result<Arc<Page>> {

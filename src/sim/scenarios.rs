@@ -329,3 +329,21 @@ fn a_node_that_is_full_of_dead_shards_is_emptied_and_taken_back() {
     }
     assert_eq!(volume.fresh_status(Duration::MAX).state, State::Healthy);
 }
+
+#[test]
+fn a_node_that_a_crash_leaves_half_emptied_never_passes_for_a_strangers() {
+    for cut in 0.. {
+        let world = World::new(1, "rs:1+1", None);
+        let volume = world.open("").unwrap();
+        world.machine.lock().cut_in = Some(cut);
+        let _ = volume.repairer.replace("/0", world.nodes([2]).remove(0));
+        if world.has_power() {
+            return assert!(cut > 50);
+        }
+        world.reboot();
+        world.platter(0, |p| {
+            p.names.get("label").and_then(|inode| p.files.get_mut(inode)).map(|f| f.write(0, &[0; 8192]))
+        });
+        world.open("ro").unwrap();
+    }
+}

@@ -49,6 +49,7 @@ fn mistakes_get_an_exit_code_and_a_next_step() {
     lab.exits(2, "regenfs");
     lab.says(2, "regenfs mount mnt", "mountpoint");
     lab.says(2, "regenfs mount --create -o degarded NODES mnt", "--help");
+    lab.says(2, "regenfs mount -o cache NODES mnt", "cache=VALUE");
     lab.says(1, "regenfs mount NODES mnt", "regenfs init");
     lab.says(1, "regenfs status mnt", "no volume is mounted");
     lab.says(1, "regenfs unmount mnt", "no volume is mounted");

@@ -20,8 +20,10 @@ fn a_new_disk_at_the_old_path_is_taken_on_request() {
     let lab = Lab::on_tmpfs("64M 64M 64M 64M 64M 64M");
     lab.create("");
     lab.fill();
-    lab.sh("umount -l d/3; mount -t tmpfs -o size=80M none d/3");
+    lab.sh("umount -l d/3");
     lab.until_node(2, "unmounted");
+    lab.says(1, "regenfs replace mnt d/3 d/3", "no disk is mounted");
+    lab.sh("mount -t tmpfs -o size=80M none d/3");
     lab.sh("regenfs replace mnt d/3 d/3; regenfs status mnt; rm -rf d/3/*");
     lab.healthy();
     lab.verify();
