@@ -194,7 +194,7 @@ def traffic() -> None:
 
 
 def delay() -> None:
-    size = 240 * MIB
+    size = 480 * MIB
     with scratch() as (top, undo):
         hosts, volume = hosts_and_volume(top, undo, "msr:6,3,4", 6)
         volume.unmount()
