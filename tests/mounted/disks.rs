@@ -157,16 +157,37 @@ fn deleted_and_cut_shards_are_noticed_without_a_scrub() {
     lab.healthy();
 }
 
-/// The third node lies in another regenfs mount, whose daemon can be stopped.
-#[test]
-fn a_hung_node_is_read_around_set_aside_and_taken_back() {
+/// The third node lies in another regenfs mount, whose daemon can be stopped. Also returns its pid.
+fn with_a_stoppable_node() -> (Lab, serde_json::Value) {
     let lab = Lab::new();
     lab.sh("regenfs mount --create -o log=inner.log inner/{1,2} slow");
-    let inner = &lab.json(0, "regenfs status --json slow")["pid"];
+    let inner = lab.json(0, "regenfs status --json slow")["pid"].take();
     lab.nodes.replace("d/{1,2} slow/3 d/{4,5,6}".to_owned());
     lab.create("");
     lab.fill();
     lab.remount("");
+    (lab, inner)
+}
+
+#[test]
+fn a_node_that_takes_seconds_for_each_call_is_done_without() {
+    let (lab, inner) = with_a_stoppable_node();
+    let crawl =
+        format!("until [ -e stop ]; do kill -STOP {inner}; touch begun; sleep 4; kill -CONT {inner}; done");
+    let mut crawl = lab.command(&crawl).spawn().unwrap();
+    lab.until_sh("test -e begun");
+    lab.verify();
+    lab.sh("cp src/big mnt/more; sync mnt/more");
+    lab.until_node(2, "slow");
+    lab.sh("touch stop");
+    assert!(crawl.wait().unwrap().success());
+    lab.healthy();
+    lab.sh("cmp src/big mnt/more");
+}
+
+#[test]
+fn a_hung_node_is_read_around_set_aside_and_taken_back() {
+    let (lab, inner) = with_a_stoppable_node();
     lab.sh(&format!("kill -STOP {inner}"));
     lab.verify();
     lab.sh("cp src/big mnt/more; sync mnt/more");
