@@ -48,7 +48,8 @@ def failure(copy: Path) -> str | None:
     """What the simulator says about the code in `copy`, or None if it passes."""
     command = ["cargo", "test", "--locked", "--lib", "sim::seeds"]
     env = {**os.environ, "REGENFS_SIM_SEEDS": "0..63", "RUST_BACKTRACE": "0"}
-    env.setdefault("CARGO_TARGET_DIR", str(PROJECT / "target"))
+    # Apart from the project's own, where cargo would take a mutant for a fresh build.
+    env["CARGO_TARGET_DIR"] = str(PROJECT / "target" / "mutants")
     run = subprocess.run(command, cwd=copy, env=env, capture_output=True, text=True, check=False)
     if run.returncode == 0:
         return None
