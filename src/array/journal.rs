@@ -56,7 +56,7 @@ impl Array {
         code.encode(data, parity);
 
         let written = self.write_all(&links, len as u64, |link| {
-            let node = layout.nodes_of(1 << link.member).trailing_zeros() as usize;
+            let node = layout.node_of(link.member);
             let mut body = [(number as u32).to_le_bytes(), (record.len() as u32).to_le_bytes()].concat();
             for &symbol in code.symbols_of(node) {
                 body.extend_from_slice(symbols[symbol]);
@@ -91,7 +91,7 @@ impl Array {
         // By record number and length, then by node.
         let mut pieces: BTreeMap<(u32, u32), BTreeMap<usize, &[u8]>> = BTreeMap::new();
         for (member, journal) in &journals {
-            let node = layout.nodes_of(1 << member).trailing_zeros() as usize;
+            let node = layout.node_of(*member);
             for offset in (0..journal.len()).step_by(BLOCK) {
                 let salt = self.journal_salt(generation, node, offset);
                 if let Ok(body) = wire::unframe(MAGIC, salt, &journal[offset..])

@@ -70,6 +70,11 @@ impl Layout {
         mask((0..self.members.len()).filter(|&node| members >> self.members[node] & 1 == 1))
     }
 
+    /// The code's node that `member` plays. It must be one of the layout's.
+    pub fn node_of(&self, member: MemberId) -> usize {
+        self.nodes_of(1 << member).trailing_zeros() as usize
+    }
+
     /// How many more of these members can be lost, or `None` if they cannot decode.
     pub fn margin(&self, members: u64) -> Option<usize> {
         self.code.margin(self.nodes_of(members))

@@ -127,7 +127,7 @@ impl Array {
         drop(roster);
         let holders = self.write_all(&links, geometry.shard_bytes(), |link| {
             let (encoded, name) = (Arc::clone(encoded), self.shard_path(geometry.segment.name()));
-            let node = geometry.layout.nodes_of(1 << link.member).trailing_zeros() as usize;
+            let node = geometry.layout.node_of(link.member);
             move |place: &Place| place.node.put(&name, &encoded.parts(node)).and_then(|()| place.measure())
         });
         let mut roster = self.roster.lock();
@@ -165,7 +165,7 @@ impl Array {
         let (fetched, name) = (Arc::clone(fetched), self.shard_path(fetched.geometry.segment.name()));
         move |place| {
             let layout = &fetched.geometry.layout;
-            let symbols = layout.code.symbols_of(layout.nodes_of(1 << member).trailing_zeros() as usize);
+            let symbols = layout.code.symbols_of(layout.node_of(member));
             let parts: Vec<_> = symbols.iter().map(|&symbol| fetched.blocks(symbol)).collect();
             place.node.put(&name, &parts).and_then(|()| place.measure())
         }

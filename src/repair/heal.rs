@@ -38,7 +38,7 @@ impl Repairer {
         fetched = self.fetch_shards(geometry, layout.member_mask(), absent);
         targets = (targets | fetched.mendable()) & !fetched.unheard();
         let lost = fetched.lost().next().is_some();
-        if lost && !self.memo().lost.insert(id) {
+        if lost && self.memo().lost.contains(&id) {
             targets &= absent | fetched.mendable();
         }
         self.note_loss(id, lost);
@@ -63,7 +63,7 @@ impl Repairer {
     /// Mends a segment in which a read met damage. Returns whether anything was written.
     pub(super) fn heal_reported(&self, id: SegmentId, members: u64) -> bool {
         let _pin = self.catalog.pin();
-        let Some(geometry) = self.segment(id).and_then(|segment| self.array.geometry(segment).ok()) else {
+        let Some(geometry) = self.geometry(id) else {
             return false;
         };
         let written = self.heal(&geometry, 0, members);

@@ -12,7 +12,7 @@ pub use pace::Progress;
 pub use scrub::{Loss, NodeScrub, Scrub};
 pub use survey::Health;
 
-use crate::array::{Array, Segment, SegmentId, ShardName};
+use crate::array::{Array, Geometry, Segment, SegmentId, ShardName};
 use crate::base::{Error, Result};
 use bincode::{Decode, Encode};
 use parking_lot::{Mutex, MutexGuard};
@@ -149,6 +149,11 @@ impl Repairer {
     /// The segment with this id, while the caller holds a pin.
     fn segment(&self, id: SegmentId) -> Option<Segment> {
         self.catalog.segments(id.0..id.0.saturating_add(1)).segments.pop()
+    }
+
+    /// As `segment`, under its layout.
+    fn geometry(&self, id: SegmentId) -> Option<Geometry> {
+        self.array.geometry(self.segment(id)?).ok()
     }
 
     /// The ids of all segments from `from` on, a folder at a time.

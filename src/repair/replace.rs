@@ -60,7 +60,7 @@ impl Repairer {
         for id in self.ids_from(from) {
             self.ensure_running()?;
             let (started, pin) = (self.array.runtime.now(), self.catalog.pin());
-            let geometry = self.segment(id).and_then(|segment| self.array.geometry(segment).ok());
+            let geometry = self.geometry(id);
             let Some(geometry) = geometry.filter(|geometry| geometry.layout.members.contains(&member)) else {
                 continue;
             };

@@ -83,7 +83,7 @@ impl Repairer {
 
     fn mend(&self, id: SegmentId, damaged: u64, report: &mut Scrub) {
         let (_work, _pin) = (self.work.lock(), self.catalog.pin());
-        let Some(geometry) = self.segment(id).and_then(|segment| self.array.geometry(segment).ok()) else {
+        let Some(geometry) = self.geometry(id) else {
             return;
         };
         for member in bits(self.heal(&geometry, 0, damaged)) {
@@ -94,7 +94,7 @@ impl Repairer {
     /// Reads all shards of a segment. Returns the members with bad blocks.
     pub(super) fn verify(&self, id: SegmentId, report: &mut Scrub) -> u64 {
         let _pin = self.catalog.pin();
-        let Some(geometry) = self.segment(id).and_then(|segment| self.array.geometry(segment).ok()) else {
+        let Some(geometry) = self.geometry(id) else {
             self.note_loss(id, false);
             return 0;
         };
