@@ -20,8 +20,8 @@ MUTANTS = [
     (
         "the sync of the journal",
         "src/node/directory.rs",
-        "self.disk.sync(&file)?;\n        // A deleted",
-        "// A deleted",
+        "self.disk.sync(&file)?;\n        self.check_journal",
+        "self.check_journal",
     ),
     (
         "the sync of a directory",

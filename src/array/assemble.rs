@@ -7,6 +7,7 @@ use super::records::{Member, Root};
 use super::roster::{Post, Roster};
 use super::sight::{Marks, Seen, Sight, ensure_ours, look_at, marked, places, release};
 use crate::base::error::Context;
+use crate::base::pool::Pool;
 use crate::base::runtime::Bell;
 use crate::base::{Error, Result, Runtime};
 use crate::node::Node;
@@ -76,6 +77,7 @@ impl Array {
 
     pub(super) fn new(runtime: Arc<Runtime>, roster: Roster, access: Access) -> Self {
         Self {
+            relay: Pool::new(&runtime, "journal", 16),
             runtime,
             volume: roster.root.volume,
             segment_bytes: roster.root.segment_bytes as usize,

@@ -6,7 +6,7 @@
 use super::Array;
 use super::block::{BLOCK, PAYLOAD, Salt, copy_out};
 use super::fetched::{Fetched, Row};
-use super::layout::Geometry;
+use super::layout::{Geometry, Run};
 use super::link::{Calls, Link, PATIENCE_MAX, late};
 use crate::base::{Buffer, Error, Result};
 use crate::code::{Plan, Slot, bits, mask};
@@ -94,15 +94,25 @@ impl Array {
         self.fetch(geometry, &wants(geometry, geometry.stripe_bytes(stripe)), Purpose::Serve)
     }
 
-    /// The common small read: a few blocks of one symbol, on a node that is well. Anything else,
+    /// The common small read: a few blocks, on nodes that are well. Anything else,
     /// damage included, is left to `fetch`.
     fn read_quickly(&self, geometry: &Geometry, offset: usize, into: &mut [u8]) -> Option<()> {
         const BYTES_MAX: usize = 48 << 10;
-        let (layout, end) = (&geometry.layout, offset + into.len());
-        if into.len() > BYTES_MAX || end > geometry.segment.len as usize {
+        let end = offset + into.len();
+        // More than a few symbols are better read side by side.
+        if into.len() > BYTES_MAX
+            || end > geometry.segment.len as usize
+            || geometry.runs(offset..end).nth(3).is_some()
+        {
             return None;
         }
-        let run = geometry.runs(offset..end).next().filter(|run| run.len == into.len())?;
+        geometry
+            .runs(offset..end)
+            .try_for_each(|run| self.read_run(geometry, &run, &mut into[run.from..][..run.len]))
+    }
+
+    fn read_run(&self, geometry: &Geometry, run: &Run, into: &mut [u8]) -> Option<()> {
+        let layout = &geometry.layout;
         let slot = layout.code.slots().iter().find(|slot| slot.symbol == run.symbol)?;
         let link = self.roster.lock().seats.get(&layout.members[slot.node])?.link.clone();
         let link = link.filter(|link| !link.is_shunned(&self.runtime))?;

@@ -1,6 +1,6 @@
 //! The journal: small records, each coded as one stripe and synced on all writers at once.
 
-use super::link::{Calls, PATIENCE_MAX, Place};
+use super::link::{Calls, PATIENCE_MAX};
 use super::{Array, BLOCK};
 use crate::base::wire::{self, FRAME_HEADER, Magic};
 use crate::base::{Buffer, Error};
@@ -55,15 +55,13 @@ impl Array {
         let (data, parity) = symbols.split_at_mut(code.data_symbols());
         code.encode(data, parity);
 
-        let written = self.write_all(&links, len as u64, |link| {
+        let written = self.write_pieces(&links, (generation, offset as u64), |link| {
             let node = layout.node_of(link.member);
             let mut body = [(number as u32).to_le_bytes(), (record.len() as u32).to_le_bytes()].concat();
             for &symbol in code.symbols_of(node) {
                 body.extend_from_slice(symbols[symbol]);
             }
-            let piece =
-                Buffer::padded(&wire::frame(MAGIC, self.journal_salt(generation, node, offset), &body));
-            move |place: &Place| place.node.journal_write(generation, offset as u64, &piece)
+            Buffer::padded(&wire::frame(MAGIC, self.journal_salt(generation, node, offset), &body))
         });
         written == writers
     }

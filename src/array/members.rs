@@ -13,7 +13,7 @@ use crate::code::Code;
 use crate::node::{CLAIM, JOURNAL, LABEL, Node, PARTIAL, ROOT, Space};
 use std::io;
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 
 /// A place that was found fit to become a member. No root knows it yet.
 pub struct Recruit {
@@ -221,7 +221,7 @@ impl Array {
         roster.layouts = vec![current];
         roster.unsettle();
         let retire = |link: &Arc<link::Link>| {
-            link.cut.store(true, Relaxed);
+            link.cut.store(true, SeqCst);
             Recruit { place: Arc::clone(&link.place), space: None, labelled: None }
         };
         links.iter().map(retire).collect()

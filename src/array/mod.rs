@@ -13,6 +13,7 @@ mod members;
 mod probe;
 mod publish;
 pub mod records;
+mod relay;
 mod roster;
 mod shards;
 mod sight;
@@ -29,6 +30,7 @@ pub use records::VolumeId;
 pub use shards::{Encoded, FOLDER_SEGMENTS, Listing};
 
 use crate::base::Runtime;
+use crate::base::pool::Pool;
 use crate::base::runtime::Bell;
 use parking_lot::Mutex;
 use roster::Roster;
@@ -49,6 +51,8 @@ pub struct Array {
     /// Rung when there may be something to repair.
     pub repair_bell: Bell,
     journal_bytes: usize,
+    /// Writes journal records. It has a second thread only while the first is stuck at a node.
+    relay: Pool,
     access: Access,
     roster: Mutex<Roster>,
     /// Held by a probe, or a change of members.

@@ -11,7 +11,7 @@ use crate::node::{FENCED, GONE};
 use std::collections::{BTreeMap, BTreeSet};
 use std::io::{self, ErrorKind};
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::time::Duration;
 
 const HISTORY_MAX: usize = 128;
@@ -232,7 +232,7 @@ impl Roster {
         let link =
             Link { member, place, counters, since: self.changes, cut: false.into(), slow_until_ms: 0.into() };
         if let Some(old) = seat.link.replace(Arc::new(link)) {
-            old.cut.store(true, Relaxed);
+            old.cut.store(true, SeqCst);
         }
         self.restore(member, now);
     }
@@ -335,7 +335,7 @@ impl Array {
             return;
         }
         if !readable {
-            link.cut.store(true, Relaxed);
+            link.cut.store(true, SeqCst);
             seat.link = None;
         }
         if seat.trouble.replace(Trouble::new(state, error)).is_none() {

@@ -1,6 +1,6 @@
 //! Page-aligned buffers for direct I/O.
 //!
-//! Large ones lie in huge pages, and are recycled. A transfer then has a few physical pieces in
+//! They lie in huge pages, and are recycled. A transfer then has a few physical pieces in
 //! place of hundreds, which made reads from a virtual disk five times as fast.
 
 use memmap2::{Advice, MmapMut};
@@ -9,8 +9,6 @@ use std::ops::{Deref, DerefMut};
 
 pub const ALIGN: usize = 4096;
 const HUGE: usize = 2 << 20;
-/// The allocator recycles smaller ones well enough.
-const POOLED_MIN: usize = 64 << 10;
 /// What idle buffers of a huge page or more may hold. Smaller ones share pages, and are all kept.
 const IDLE_BYTES_MAX: usize = 104 << 20;
 
@@ -68,7 +66,7 @@ impl Default for Buffer {
 
 impl Buffer {
     pub fn new(len: usize) -> Self {
-        if let Some(storage) = (len >= POOLED_MIN).then(|| Storage::pooled(len)).flatten() {
+        if let Some(storage) = Storage::pooled(len.max(ALIGN)) {
             return Self { storage, start: 0, len };
         }
         let bytes = vec![0; len + ALIGN];

@@ -16,6 +16,15 @@ pub struct Pool {
     queue: (Sender<Job>, Receiver<Job>),
 }
 
+/// Counts as an unfinished job until it is dropped.
+pub struct Ticket(Arc<AtomicUsize>);
+
+impl Drop for Ticket {
+    fn drop(&mut self) {
+        self.0.fetch_sub(1, SeqCst);
+    }
+}
+
 impl Pool {
     pub fn new(runtime: &Runtime, name: &'static str, threads_max: usize) -> Self {
         Self {
@@ -33,17 +42,23 @@ impl Pool {
         self.unfinished.load(SeqCst)
     }
 
+    /// For work that is done elsewhere.
+    pub fn ticket(&self) -> Ticket {
+        self.unfinished.fetch_add(1, SeqCst);
+        Ticket(Arc::clone(&self.unfinished))
+    }
+
     /// Runs `work`, counts it as finished, and only then hands its result to `deliver`.
     pub fn spawn<T>(
         &self,
         work: impl FnOnce() -> T + Send + 'static,
         deliver: impl FnOnce(T) + Send + 'static,
     ) {
-        let unfinished = Arc::clone(&self.unfinished);
-        let wanted = (unfinished.fetch_add(1, SeqCst) + 1).min(self.threads_max);
+        let ticket = self.ticket();
+        let wanted = self.unfinished().min(self.threads_max);
         let job = move || {
             let result = work();
-            unfinished.fetch_sub(1, SeqCst);
+            drop(ticket);
             deliver(result);
         };
         if self.threads.load(SeqCst) < wanted {

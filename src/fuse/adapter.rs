@@ -3,13 +3,14 @@
 //! Locks and `copy_file_range` are left to the kernel, which does them right for a local mount.
 
 use super::convert::{self, attributes, caller, errno};
+use super::turns::Turns;
 use crate::base::{Error, Result};
 use crate::fs::{Allocation, Fs, Ino, Inode, NAME_MAX, New, Rename, SetAttributes};
 use fuser::{
-    BsdFileFlags, Errno, FileHandle, Filesystem, FopenFlags, Generation, INodeNo, InitFlags, KernelConfig,
-    LockOwner, OpenFlags, Owner, RenameFlags, ReplyAttr, ReplyCreate, ReplyData, ReplyDirectory,
-    ReplyDirectoryPlus, ReplyEmpty, ReplyEntry, ReplyLseek, ReplyOpen, ReplyStatfs, ReplyWrite, ReplyXattr,
-    Request, TimeOrNow, WriteFlags,
+    BsdFileFlags, Errno, FileHandle, Filesystem, FopenFlags, Generation, INodeNo, InitFlags, IoctlFlags,
+    KernelConfig, LockOwner, OpenFlags, Owner, RenameFlags, ReplyAttr, ReplyCreate, ReplyData,
+    ReplyDirectory, ReplyDirectoryPlus, ReplyEmpty, ReplyEntry, ReplyIoctl, ReplyLseek, ReplyOpen,
+    ReplyStatfs, ReplyWrite, ReplyXattr, Request, TimeOrNow, WriteFlags,
 };
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
@@ -28,6 +29,7 @@ pub struct Adapter {
     pub fs: Arc<Fs>,
     /// What the kernel offered.
     pub offered: InitFlags,
+    pub turns: Turns,
 }
 
 /// Replies with the error, or else as the body says.
@@ -95,7 +97,8 @@ impl Filesystem for Adapter {
         Ok(())
     }
 
-    fn lookup(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
+    fn lookup(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
+        let _turn = self.turns.take(request.pid());
         match self.fs.lookup(Ino(parent.0), name.as_bytes()) {
             // Inode 0 lets the kernel remember that the name does not exist.
             Err(Error::Errno(libc::ENOENT)) => {
@@ -109,14 +112,15 @@ impl Filesystem for Adapter {
         self.fs.release(Ino(ino.0), count);
     }
 
-    fn getattr(&self, _: &Request, ino: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
+    fn getattr(&self, request: &Request, ino: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
+        let _turn = self.turns.take(request.pid());
         answer!(reply, self.fs.attributes(Ino(ino.0)), |inode| reply
             .attr(&TTL, &attributes(Ino(ino.0), &inode)));
     }
 
     fn setattr(
         &self,
-        _: &Request,
+        request: &Request,
         ino: INodeNo,
         mode: Option<u32>,
         uid: Option<u32>,
@@ -133,6 +137,7 @@ impl Filesystem for Adapter {
         drop_privileges: bool,
         reply: ReplyAttr,
     ) {
+        let _turn = self.turns.take(request.pid());
         let now = self.fs.now();
         let time = |time| if let TimeOrNow::SpecificTime(time) = time { convert::time(time) } else { now };
         let (accessed, modified) = (accessed.map(time), modified.map(time));
@@ -143,13 +148,14 @@ impl Filesystem for Adapter {
             .attr(&TTL, &attributes(Ino(ino.0), &inode)));
     }
 
-    fn readlink(&self, _: &Request, ino: INodeNo, reply: ReplyData) {
+    fn readlink(&self, request: &Request, ino: INodeNo, reply: ReplyData) {
+        let _turn = self.turns.take(request.pid());
         answer!(reply, self.fs.read_link(Ino(ino.0)), |target| reply.data(&target));
     }
 
     fn mknod(
         &self,
-        _: &Request,
+        request: &Request,
         parent: INodeNo,
         name: &OsStr,
         mode: u32,
@@ -158,12 +164,13 @@ impl Filesystem for Adapter {
         owner: Owner,
         reply: ReplyEntry,
     ) {
+        let _turn = self.turns.take(request.pid());
         self.make(parent, name, New { mode, umask, owner: caller(owner), device, target: &[] }, reply);
     }
 
     fn mkdir(
         &self,
-        _: &Request,
+        request: &Request,
         parent: INodeNo,
         name: &OsStr,
         mode: u32,
@@ -171,6 +178,7 @@ impl Filesystem for Adapter {
         owner: Owner,
         reply: ReplyEntry,
     ) {
+        let _turn = self.turns.take(request.pid());
         self.make(
             parent,
             name,
@@ -181,20 +189,21 @@ impl Filesystem for Adapter {
 
     fn symlink(
         &self,
-        _: &Request,
+        request: &Request,
         parent: INodeNo,
         name: &OsStr,
         target: &Path,
         owner: Owner,
         reply: ReplyEntry,
     ) {
+        let _turn = self.turns.take(request.pid());
         let (mode, target) = (libc::S_IFLNK | 0o777, target.as_os_str().as_bytes());
         self.make(parent, name, New { mode, owner: caller(owner), target, ..New::default() }, reply);
     }
 
     fn create(
         &self,
-        _: &Request,
+        request: &Request,
         parent: INodeNo,
         name: &OsStr,
         mode: u32,
@@ -204,6 +213,8 @@ impl Filesystem for Adapter {
         owner: Owner,
         reply: ReplyCreate,
     ) {
+        let _turn = self.turns.take(request.pid());
+
         self.make_open(
             parent,
             Some(name),
@@ -214,7 +225,7 @@ impl Filesystem for Adapter {
 
     fn tmpfile(
         &self,
-        _: &Request,
+        request: &Request,
         parent: INodeNo,
         mode: u32,
         umask: u32,
@@ -223,27 +234,31 @@ impl Filesystem for Adapter {
         owner: Owner,
         reply: ReplyCreate,
     ) {
+        let _turn = self.turns.take(request.pid());
         self.make_open(parent, None, New { mode, umask, owner: caller(owner), ..New::default() }, reply);
     }
 
-    fn link(&self, _: &Request, ino: INodeNo, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
+    fn link(&self, request: &Request, ino: INodeNo, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
+        let _turn = self.turns.take(request.pid());
         self.entry(
             reply,
             self.fs.link(Ino(ino.0), Ino(parent.0), name.as_bytes()).map(|inode| (Ino(ino.0), inode)),
         );
     }
 
-    fn unlink(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+    fn unlink(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        let _turn = self.turns.take(request.pid());
         answer!(reply, self.fs.remove(Ino(parent.0), name.as_bytes(), false));
     }
 
-    fn rmdir(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+    fn rmdir(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        let _turn = self.turns.take(request.pid());
         answer!(reply, self.fs.remove(Ino(parent.0), name.as_bytes(), true));
     }
 
     fn rename(
         &self,
-        _: &Request,
+        request: &Request,
         parent: INodeNo,
         name: &OsStr,
         new_parent: INodeNo,
@@ -252,6 +267,7 @@ impl Filesystem for Adapter {
         _: Option<Owner>,
         reply: ReplyEmpty,
     ) {
+        let _turn = self.turns.take(request.pid());
         let how = match flags.bits() {
             0 => Rename::Replace,
             libc::RENAME_NOREPLACE => Rename::NoReplace,
@@ -274,7 +290,7 @@ impl Filesystem for Adapter {
 
     fn read(
         &self,
-        _: &Request,
+        request: &Request,
         ino: INodeNo,
         _: FileHandle,
         offset: u64,
@@ -283,12 +299,13 @@ impl Filesystem for Adapter {
         _: Option<LockOwner>,
         reply: ReplyData,
     ) {
+        let _turn = self.turns.take(request.pid());
         answer!(reply, self.fs.read(Ino(ino.0), offset, len as usize), |bytes| reply.data(&bytes));
     }
 
     fn write(
         &self,
-        _: &Request,
+        request: &Request,
         ino: INodeNo,
         _: FileHandle,
         offset: u64,
@@ -298,6 +315,7 @@ impl Filesystem for Adapter {
         _: Option<LockOwner>,
         reply: ReplyWrite,
     ) {
+        let _turn = self.turns.take(request.pid());
         let drop_privileges = flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID);
         answer!(reply, self.fs.write(Ino(ino.0), offset, data, drop_privileges), |len| reply
             .written(len as u32));
@@ -307,19 +325,53 @@ impl Filesystem for Adapter {
         reply.error(Errno::ENOSYS);
     }
 
-    fn fsync(&self, _: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
+    fn release(
+        &self,
+        request: &Request,
+        _: INodeNo,
+        _: FileHandle,
+        _: OpenFlags,
+        _: Option<LockOwner>,
+        _: bool,
+        reply: ReplyEmpty,
+    ) {
+        let _turn = self.turns.take(request.pid());
+        reply.ok();
+    }
+
+    /// There are none, but many programs ask each file whether it is a terminal.
+    fn ioctl(
+        &self,
+        request: &Request,
+        _: INodeNo,
+        _: FileHandle,
+        _: IoctlFlags,
+        _: u32,
+        _: &[u8],
+        _: u32,
+        reply: ReplyIoctl,
+    ) {
+        let _turn = self.turns.take(request.pid());
+        reply.error(Errno::ENOTTY);
+    }
+
+    fn fsync(&self, request: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
+        let _turn = self.turns.take(request.pid());
         answer!(reply, self.fs.sync());
     }
 
-    fn fsyncdir(&self, _: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
+    fn fsyncdir(&self, request: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
+        let _turn = self.turns.take(request.pid());
         answer!(reply, self.fs.sync());
     }
 
-    fn syncfs(&self, _: &Request, _: INodeNo, reply: ReplyEmpty) {
+    fn syncfs(&self, request: &Request, _: INodeNo, reply: ReplyEmpty) {
+        let _turn = self.turns.take(request.pid());
         answer!(reply, self.fs.sync());
     }
 
-    fn readdir(&self, _: &Request, ino: INodeNo, _: FileHandle, after: u64, mut reply: ReplyDirectory) {
+    fn readdir(&self, request: &Request, ino: INodeNo, _: FileHandle, after: u64, mut reply: ReplyDirectory) {
+        let _turn = self.turns.take(request.pid());
         answer!(reply, self.fs.list(Ino(ino.0), after, 128, false), |entries| {
             for entry in entries {
                 if reply.add(
@@ -337,12 +389,13 @@ impl Filesystem for Adapter {
 
     fn readdirplus(
         &self,
-        _: &Request,
+        request: &Request,
         ino: INodeNo,
         _: FileHandle,
         after: u64,
         mut reply: ReplyDirectoryPlus,
     ) {
+        let _turn = self.turns.take(request.pid());
         /// The least that one entry takes up in a reply.
         const ENTRY_BYTES: usize = 160;
         let count = (reply.remaining_capacity() / ENTRY_BYTES).clamp(1, 256);
@@ -361,7 +414,8 @@ impl Filesystem for Adapter {
         });
     }
 
-    fn statfs(&self, _: &Request, _: INodeNo, reply: ReplyStatfs) {
+    fn statfs(&self, request: &Request, _: INodeNo, reply: ReplyStatfs) {
+        let _turn = self.turns.take(request.pid());
         const BLOCK: u64 = 4096;
         /// Roughly what an empty file takes up.
         const FILE_BYTES: u64 = 160;
@@ -391,21 +445,25 @@ impl Filesystem for Adapter {
         _: u32,
         reply: ReplyEmpty,
     ) {
+        let _turn = self.turns.take(request.pid());
         let outsider =
             |inode: Inode| inode.mode & libc::S_ISGID != 0 && !convert::is_in_group(request, inode.gid);
         let drop_setgid = self.fs.attributes(Ino(ino.0)).is_ok_and(outsider);
         answer!(reply, self.fs.set_xattr(Ino(ino.0), name.as_bytes(), Some(value), flags, drop_setgid));
     }
 
-    fn removexattr(&self, _: &Request, ino: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+    fn removexattr(&self, request: &Request, ino: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        let _turn = self.turns.take(request.pid());
         answer!(reply, self.fs.set_xattr(Ino(ino.0), name.as_bytes(), None, 0, false));
     }
 
-    fn getxattr(&self, _: &Request, ino: INodeNo, name: &OsStr, room: u32, reply: ReplyXattr) {
+    fn getxattr(&self, request: &Request, ino: INodeNo, name: &OsStr, room: u32, reply: ReplyXattr) {
+        let _turn = self.turns.take(request.pid());
         send_xattr(reply, room, self.fs.xattr(Ino(ino.0), name.as_bytes()));
     }
 
     fn listxattr(&self, request: &Request, ino: INodeNo, room: u32, reply: ReplyXattr) {
+        let _turn = self.turns.take(request.pid());
         let names = self.fs.xattr_names(Ino(ino.0)).map(|names| {
             let shown =
                 names.iter().filter(|name| request.uid() == Some(0) || !name.starts_with(b"trusted."));
@@ -416,7 +474,7 @@ impl Filesystem for Adapter {
 
     fn fallocate(
         &self,
-        _: &Request,
+        request: &Request,
         ino: INodeNo,
         _: FileHandle,
         offset: u64,
@@ -424,6 +482,7 @@ impl Filesystem for Adapter {
         mode: i32,
         reply: ReplyEmpty,
     ) {
+        let _turn = self.turns.take(request.pid());
         let (clear, check_space) = match mode & !libc::FALLOC_FL_KEEP_SIZE {
             0 => (false, true),
             libc::FALLOC_FL_ZERO_RANGE | libc::FALLOC_FL_PUNCH_HOLE => (true, false),
@@ -433,7 +492,16 @@ impl Filesystem for Adapter {
         answer!(reply, self.fs.allocate(Ino(ino.0), offset, len, how));
     }
 
-    fn lseek(&self, _: &Request, ino: INodeNo, _: FileHandle, offset: i64, whence: i32, reply: ReplyLseek) {
+    fn lseek(
+        &self,
+        request: &Request,
+        ino: INodeNo,
+        _: FileHandle,
+        offset: i64,
+        whence: i32,
+        reply: ReplyLseek,
+    ) {
+        let _turn = self.turns.take(request.pid());
         let found = match (whence, u64::try_from(offset)) {
             (libc::SEEK_DATA, Ok(offset)) => self.fs.seek_data(Ino(ino.0), offset),
             (libc::SEEK_HOLE, Ok(offset)) => self.fs.seek_hole(Ino(ino.0), offset),

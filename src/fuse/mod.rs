@@ -3,3 +3,4 @@
 mod adapter;
 mod convert;
 pub mod mount;
+mod turns;

@@ -1,19 +1,22 @@
 //! Mounting and unmounting, as root or through `fusermount3`, and finding what is mounted.
 
 use super::adapter::Adapter;
+use super::turns::Turns;
 use crate::base::error::Context;
 use crate::base::{Error, Result};
 use crate::fs::Fs;
 use fuser::{Config, InitFlags, Session};
 pub use fuser::{MountOption, SessionACL};
+use rustix::event::{PollFd, PollFlags, Timespec};
 use rustix::io::Errno;
 use rustix::mount::UnmountFlags;
 use std::ffi::OsString;
 use std::io;
+use std::os::fd::{AsFd, OwnedFd};
 use std::os::unix::ffi::OsStringExt;
 use std::path::{Path, PathBuf};
 use std::process::Command;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 const THREADS: usize = 8;
 const HELPER_MISSING: &str =
@@ -111,6 +114,10 @@ impl Mounted {
     }
 }
 
+fn is_readable(device: &OwnedFd) -> bool {
+    rustix::event::poll(&mut [PollFd::new(device, PollFlags::IN)], Some(&Timespec::default())) != Ok(0)
+}
+
 /// Mounts `fs`, and serves it on threads of its own. `ended` is called once it has been unmounted.
 pub fn mount(
     fs: Arc<Fs>,
@@ -126,8 +133,11 @@ pub fn mount(
         MountOption::CUSTOM("subtype=regenfs".into()),
     ]);
     (config.mount_options, config.acl, config.n_threads) = (options, acl, Some(THREADS));
+    let device: Arc<OnceLock<OwnedFd>> = Arc::default();
+    let polled = Arc::clone(&device);
+    let turns = Turns::new(THREADS, move || polled.get().is_none_or(is_readable));
     let session =
-        Session::new(Adapter { fs, offered: InitFlags::empty() }, path, &config).map_err(|error| {
+        Session::new(Adapter { fs, offered: InitFlags::empty(), turns }, path, &config).map_err(|error| {
             let hint = match error.kind() {
                 io::ErrorKind::NotFound if error.to_string().contains("helper") => HELPER_MISSING.to_owned(),
                 _ if error.to_string().contains("/dev/fuse") => {
@@ -137,6 +147,7 @@ pub fn mount(
             };
             Error::Refused(format!("cannot mount {}: {hint}", path.display()))
         })?;
+    let _ = session.as_fd().try_clone_to_owned().map(|fd| device.set(fd));
     let mounted = Mounted::at(path).ok_or_else(|| {
         Error::Refused("the mount is not in /proc/self/mountinfo; is /proc mounted?".into())
     })?;

@@ -64,8 +64,7 @@ impl Reader {
         pin: &Pin,
         following: &dyn Fn(SegmentId) -> Option<Geometry>,
     ) -> Result<()> {
-        let (sender, receiver) = crossbeam_channel::unbounded();
-        let scattered = spans.len() > 2;
+        let scattered = (spans.len() > 2).then(crossbeam_channel::unbounded);
         for span in spans {
             let target = &mut into[span.to..span.to + span.len];
             if span.offset + span.len > span.geometry.segment.len as usize {
@@ -75,7 +74,7 @@ impl Reader {
             if self.read_cached(&span, sequential, target) {
                 continue;
             }
-            if scattered {
+            if let Some((sender, _)) = &scattered {
                 let (array, sender) = (Arc::clone(&self.array), sender.clone());
                 let fetch = move || {
                     (
@@ -92,6 +91,7 @@ impl Reader {
                 self.array.read(&span.geometry, span.offset, target)?;
             }
         }
+        let Some((sender, receiver)) = scattered else { return Ok(()) };
         drop(sender);
         receiver
             .iter()

@@ -1,7 +1,7 @@
 //! A node in a directory: atomic, durable objects out of files, renames and syncs.
 
 use super::disk::{Disk, Mode, Stat, parent};
-use super::{Entry, GONE, JOURNAL, LABEL, Node, PARTIAL, Space, found};
+use super::{Entry, GONE, JOURNAL, LABEL, Node, PARTIAL, Pending, Space, found};
 use crate::base::Buffer;
 use crate::base::buffer::ALIGN;
 use lru::LruCache;
@@ -15,12 +15,16 @@ pub struct Directory<D: Disk> {
     disk: D,
     /// Shards that are open for reading.
     shards: Mutex<LruCache<String, Arc<D::File>>>,
-    /// The journal, with its inode number.
-    journal: Mutex<Option<(Arc<D::File>, u64)>>,
+    /// The journal, with its identity.
+    journal: Mutex<Option<(Arc<D::File>, u128)>>,
     /// The label as it was last read or written.
     label: Mutex<Option<Stat>>,
     /// The last folder that is known to be durable. Also keeps its makers and removers apart.
     folder: Mutex<String>,
+}
+
+fn journal_gone() -> io::Error {
+    io::Error::new(GONE, "its journal was removed")
 }
 
 impl<D: Disk> Directory<D> {
@@ -64,6 +68,14 @@ impl<D: Disk> Directory<D> {
         self.disk.rename(partial, name)?;
         *label = Some(self.disk.stat(LABEL)?);
         Ok(())
+    }
+
+    /// A file that was deleted, or moved away with its directory, accepts writes too.
+    fn check_journal(&self, identity: u128) -> io::Result<()> {
+        if found(self.disk.identity_at(JOURNAL))? == Some(identity) {
+            return Ok(());
+        }
+        self.disk.check().and(Err(journal_gone()))
     }
 
     /// Closing a file can block, so it happens outside the lock.
@@ -184,7 +196,16 @@ impl<D: Disk> Node for Directory<D> {
     }
 
     fn read_quickly(&self, name: &str, offset: u64, into: &mut [u8]) -> Option<()> {
-        self.disk.read_quickly(name, offset, into)
+        let open = self.shards.lock().get(name).cloned();
+        let file = open.or_else(|| {
+            let (file, mut shards) = (Arc::new(self.disk.open_quickly(name)?), self.shards.lock());
+            // Making room would mean closing another.
+            if shards.len() < shards.cap().get() && !shards.contains(name) {
+                shards.put(name.to_owned(), Arc::clone(&file));
+            }
+            Some(file)
+        })?;
+        self.disk.read_quickly(&file, offset, into)
     }
 
     fn list(&self, folder: &str) -> io::Result<Vec<Entry>> {
@@ -215,20 +236,23 @@ impl<D: Disk> Node for Directory<D> {
         } else {
             self.disk.sync_folder("")?;
         }
-        let inode = self.disk.inode(JOURNAL)?;
         let file = Arc::new(self.disk.open(JOURNAL, Mode::Overwrite)?);
-        let _old = self.journal.lock().replace((file, inode));
+        let identity = self.disk.identity(&file)?;
+        let _old = self.journal.lock().replace((file, identity));
         Ok(())
     }
 
     fn journal_write(&self, _generation: u64, offset: u64, bytes: &[u8]) -> io::Result<()> {
-        let gone = || io::Error::new(GONE, "its journal was removed");
-        let (file, inode) = self.journal.lock().clone().ok_or_else(gone)?;
+        let (file, identity) = self.journal.lock().clone().ok_or_else(journal_gone)?;
         self.disk.write(&file, offset, &[bytes])?;
         self.disk.sync(&file)?;
-        // A deleted file accepts writes too.
-        self.disk.check()?;
-        if found(self.disk.inode(JOURNAL))? == Some(inode) { Ok(()) } else { Err(gone()) }
+        self.check_journal(identity)
+    }
+
+    fn journal_begin(self: Arc<Self>, offset: u64, bytes: &Arc<Buffer>) -> Option<Pending> {
+        let (file, identity) = self.journal.lock().clone()?;
+        let write = self.disk.begin_write(&file, offset, bytes)?;
+        Some(Box::new(move || write().and_then(|()| self.check_journal(identity))))
     }
 
     fn journal_read(&self, _generation: u64, len: usize) -> io::Result<Buffer> {

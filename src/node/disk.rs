@@ -1,8 +1,10 @@
 //! The system calls of a directory node. The simulator implements them too, so that it tests the
 //! real order of writes and syncs.
 
-use super::{Entry, Space};
+use super::{Entry, Pending, Space};
+use crate::base::Buffer;
 use std::io;
+use std::sync::Arc;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Mode {
@@ -21,7 +23,7 @@ pub struct Stat {
 }
 
 /// Names are relative to the attached directory, which itself is called "".
-pub trait Disk: Send + Sync {
+pub trait Disk: Send + Sync + 'static {
     type File: Send + Sync;
 
     fn home(&self) -> io::Result<u64>;
@@ -37,18 +39,26 @@ pub trait Disk: Send + Sync {
     fn write(&self, file: &Self::File, offset: u64, parts: &[&[u8]]) -> io::Result<()>;
     fn sync(&self, file: &Self::File) -> io::Result<()>;
 
+    /// Begins a `write` and a `sync` that go on by themselves. `None`, with nothing written, if it cannot.
+    fn begin_write(&self, file: &Arc<Self::File>, offset: u64, bytes: &Arc<Buffer>) -> Option<Pending>;
+
+    /// Opens a file for reading, if that can be done at once. It never hangs.
+    fn open_quickly(&self, _name: &str) -> Option<Self::File> {
+        None
+    }
+
     /// As [`Node::read_quickly`](super::Node::read_quickly).
-    fn read_quickly(&self, _name: &str, _offset: u64, _into: &mut [u8]) -> Option<()> {
+    fn read_quickly(&self, _file: &Self::File, _offset: u64, _into: &mut [u8]) -> Option<()> {
         None
     }
 
     fn stat(&self, name: &str) -> io::Result<Stat>;
 
-    /// Reading a file's times makes Linux update its inode at the next write, which a sync then
-    /// has to wait for. This reads no times.
-    fn inode(&self, name: &str) -> io::Result<u64> {
-        Ok(self.stat(name)?.inode)
-    }
+    /// Tells an open file from all others.
+    fn identity(&self, file: &Self::File) -> io::Result<u128>;
+
+    /// The same for what is found under `name` at the node's location, whatever is attached.
+    fn identity_at(&self, name: &str) -> io::Result<u128>;
 
     fn rename(&self, from: &str, to: &str) -> io::Result<()>;
     /// Removes a file or an empty folder.

@@ -5,14 +5,16 @@
 
 use super::disk::{Disk, Mode, Stat, parent};
 use super::intruder::Watch;
-use super::{Entry, GONE, Space, found};
+use super::{Entry, GONE, Pending, Space, aio, found};
+use crate::base::Buffer;
+use crate::base::buffer::ALIGN;
 use parking_lot::Mutex;
 use rustix::fs::{self, AtFlags, FileType, FlockOperation, OFlags};
 use rustix::io::{Errno, retry_on_intr};
 use std::io::{self, IoSlice};
-use std::os::fd::OwnedFd;
+use std::os::fd::{AsFd, OwnedFd};
 use std::os::unix::fs::DirBuilderExt;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 const PRIVATE_FILE: fs::Mode = fs::Mode::RUSR.union(fs::Mode::WUSR);
@@ -22,6 +24,8 @@ struct Attached {
     id: (u64, u64),
     /// Whether opening a file whose name is cached, and starting a read, never wait for the disk.
     prompt: bool,
+    /// Whether a direct write with its sync goes on after the call that began it.
+    overlaps: bool,
     watch: Arc<Watch>,
 }
 
@@ -61,6 +65,13 @@ fn direct_or_not<T>(file: &OwnedFd, mut call: impl FnMut() -> Result<T, Errno>) 
     }
 }
 
+/// Reading a file's times makes Linux update its inode at the next write, which a sync then has to
+/// wait for. This reads no times.
+fn identify(from: impl AsFd, path: &Path) -> io::Result<u128> {
+    let stat = fs::statx(from, path, AtFlags::SYMLINK_NOFOLLOW | AtFlags::EMPTY_PATH, fs::StatxFlags::INO)?;
+    Ok(u128::from(fs::makedev(stat.stx_dev_major, stat.stx_dev_minor)) << 64 | u128::from(stat.stx_ino))
+}
+
 fn go_buffered(file: &OwnedFd) -> Result<(), Errno> {
     // Read-ahead would pull in the symbols that a repair does not need.
     let _ = fs::fadvise(file, 0, None, fs::Advice::Random);
@@ -85,13 +96,14 @@ impl Disk for LocalDisk {
         let fd = fs::open(&self.path, OFlags::DIRECTORY | OFlags::CLOEXEC, fs::Mode::empty())?;
         fs::flock(&fd, FlockOperation::NonBlockingLockExclusive)?;
         let stat = fs::fstat(&fd)?;
-        let prompt = [libc::EXT4_SUPER_MAGIC, libc::XFS_SUPER_MAGIC, libc::BTRFS_SUPER_MAGIC]
-            .contains(&fs::fstatfs(&fd)?.f_type);
+        let kind = fs::fstatfs(&fd)?.f_type;
+        let overlaps = [libc::EXT4_SUPER_MAGIC, libc::XFS_SUPER_MAGIC].contains(&kind);
+        let prompt = overlaps || kind == libc::BTRFS_SUPER_MAGIC;
         let (id, mut watch) = ((stat.st_dev, stat.st_ino), self.watch.lock());
         if watch.0 != id {
             *watch = (id, Arc::default());
         }
-        let attached = Attached { fd, id, prompt, watch: Arc::clone(&watch.1) };
+        let attached = Attached { fd, id, prompt, overlaps, watch: Arc::clone(&watch.1) };
         *self.attached.lock() = Some(Arc::new(attached));
         Ok(())
     }
@@ -169,11 +181,25 @@ impl Disk for LocalDisk {
         Ok(fs::fdatasync(file)?)
     }
 
-    fn read_quickly(&self, name: &str, offset: u64, into: &mut [u8]) -> Option<()> {
+    fn begin_write(&self, file: &Arc<OwnedFd>, offset: u64, bytes: &Arc<Buffer>) -> Option<Pending> {
+        self.attached().ok().filter(|top| top.overlaps)?;
+        // ext4 accepts `O_DIRECT` even where it then goes through the page cache.
+        let stat = fs::statx(file, "", AtFlags::EMPTY_PATH, fs::StatxFlags::DIOALIGN).ok()?;
+        let direct = (1..=ALIGN as u32).contains(&stat.stx_dio_offset_align)
+            && fs::fcntl_getfl(file).ok()?.contains(OFlags::DIRECT);
+        let write = direct.then(|| aio::Write::start(file, offset, bytes))??;
+        Some(Box::new(|| write.finish()))
+    }
+
+    fn open_quickly(&self, name: &str) -> Option<OwnedFd> {
         let top = self.attached.lock().clone().filter(|top| top.prompt)?;
         let flags = OFlags::DIRECT | OFlags::NOATIME | OFlags::CLOEXEC | OFlags::NOFOLLOW | OFlags::NONBLOCK;
-        let file = fs::openat2(&top.fd, name, flags, fs::Mode::empty(), fs::ResolveFlags::CACHED).ok()?;
-        super::ring::read(&file, offset, into)
+        fs::openat2(&top.fd, name, flags, fs::Mode::empty(), fs::ResolveFlags::CACHED).ok()
+    }
+
+    fn read_quickly(&self, file: &OwnedFd, offset: u64, into: &mut [u8]) -> Option<()> {
+        self.attached.lock().as_ref().filter(|top| top.prompt)?;
+        super::ring::read(file, offset, into)
     }
 
     fn stat(&self, name: &str) -> io::Result<Stat> {
@@ -182,8 +208,12 @@ impl Disk for LocalDisk {
         Ok(Stat { inode: stat.st_ino, size: stat.st_size as u64, changed_ns })
     }
 
-    fn inode(&self, name: &str) -> io::Result<u64> {
-        Ok(fs::statx(&self.attached()?.fd, name, AtFlags::SYMLINK_NOFOLLOW, fs::StatxFlags::INO)?.stx_ino)
+    fn identity(&self, file: &OwnedFd) -> io::Result<u128> {
+        identify(file, Path::new(""))
+    }
+
+    fn identity_at(&self, name: &str) -> io::Result<u128> {
+        identify(fs::CWD, &self.path.join(name))
     }
 
     fn rename(&self, from: &str, to: &str) -> io::Result<()> {

@@ -1,5 +1,6 @@
 //! A place that stores shards: a directory, a bucket or a simulated disk.
 
+mod aio;
 pub mod directory;
 pub mod disk;
 mod home;
@@ -12,6 +13,7 @@ mod s3;
 
 use crate::base::Buffer;
 use std::io;
+use std::sync::Arc;
 
 pub const LABEL: &str = "label";
 pub const ROOT: &str = "root";
@@ -42,6 +44,9 @@ pub struct Space {
     /// Equal for nodes that draw on the same space.
     pub device: u64,
 }
+
+/// A write that is under way. The call returns once it is durable, or has failed.
+pub type Pending = Box<dyn FnOnce() -> io::Result<()> + Send>;
 
 /// Objects have names like `folder/file`. All buffers and offsets are multiples of 4 KiB, and any
 /// call may block for ever.
@@ -98,6 +103,11 @@ pub trait Node: Send + Sync {
     /// Durably writes into the journal that follows the root `generation`. It may destroy the
     /// journals of other generations.
     fn journal_write(&self, generation: u64, offset: u64, bytes: &[u8]) -> io::Result<()>;
+
+    /// Begins a `journal_write` that goes on by itself. `None`, with nothing written, if it cannot.
+    fn journal_begin(self: Arc<Self>, _offset: u64, _bytes: &Arc<Buffer>) -> Option<Pending> {
+        None
+    }
 
     /// The journal of `generation`, with arbitrary bytes wherever nothing was written.
     fn journal_read(&self, generation: u64, len: usize) -> io::Result<Buffer>;

@@ -4,25 +4,32 @@
 //! caller wait itself, and still walk away from a disk that hangs.
 
 use crate::base::Buffer;
+use crate::base::bet::{Bet, poll};
 use io_uring::{IoUring, opcode, types};
 use std::cell::RefCell;
 use std::os::fd::{AsRawFd, OwnedFd};
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
 
-const BYTES_MAX: usize = 60 << 10;
+const BYTES_MAX: usize = 64 << 10;
 const TIME_MAX: Duration = Duration::from_millis(250);
+
+/// Reads that are under way in all threads. Only one that is alone polls.
+static READING: AtomicUsize = AtomicUsize::new(0);
 
 struct Ring {
     ring: IoUring,
     /// The kernel writes here, and never into the caller's memory, which may be gone by then.
     buffer: Buffer,
     in_flight: bool,
+    /// That the disks are fast enough to be polled.
+    polling: Bet,
 }
 
 thread_local! {
     /// `None` where the kernel does not allow it.
     static RING: RefCell<Option<Ring>> =
-        RefCell::new(IoUring::new(2).ok().map(|ring| Ring { ring, buffer: Buffer::new(BYTES_MAX), in_flight: false }));
+        RefCell::new(IoUring::new(2).ok().map(|ring| Ring { ring, buffer: Buffer::new(BYTES_MAX), in_flight: false, polling: Bet::new() }));
 }
 
 /// Fills all of `into`, or returns `None` for any reason at all.
@@ -37,6 +44,17 @@ impl Ring {
         Some(result)
     }
 
+    fn wait(&mut self) {
+        if READING.fetch_add(1, Relaxed) == 0 && self.polling.is_on() && self.ring.submit().is_ok() {
+            self.polling.settle(poll(|| !self.ring.completion().is_empty()));
+        }
+        if self.ring.completion().is_empty() {
+            let limit = types::Timespec::from(TIME_MAX);
+            let _ = self.ring.submitter().submit_with_args(1, &types::SubmitArgs::new().timespec(&limit));
+        }
+        READING.fetch_sub(1, Relaxed);
+    }
+
     fn read(&mut self, file: &OwnedFd, offset: u64, into: &mut [u8]) -> Option<()> {
         if self.in_flight {
             self.reap()?;
@@ -46,8 +64,7 @@ impl Ring {
         // SAFETY: the buffer is neither touched nor freed until the completion has been seen.
         unsafe { self.ring.submission().push(&read.offset(offset).build()).ok()? };
         self.in_flight = true;
-        let limit = types::Timespec::from(TIME_MAX);
-        let _ = self.ring.submitter().submit_with_args(1, &types::SubmitArgs::new().timespec(&limit));
+        self.wait();
         (usize::try_from(self.reap()?) == Ok(into.len()))
             .then(|| into.copy_from_slice(&self.buffer[..into.len()]))
     }

@@ -1,8 +1,9 @@
 //! The system calls of a directory node, on a simulated machine.
 
 use super::platter::{FOLDER, Platter};
+use crate::base::Buffer;
 use crate::node::disk::{Disk, Mode, Stat, parent};
-use crate::node::{Entry, GONE, JOURNAL, Space};
+use crate::node::{Entry, GONE, JOURNAL, Pending, Space};
 use fastrand::Rng;
 use parking_lot::Mutex;
 use std::io::{self, ErrorKind};
@@ -83,6 +84,10 @@ impl SimDisk {
 
 fn find(platter: &Platter, name: &str) -> io::Result<u64> {
     if name.is_empty() { Ok(FOLDER) } else { Ok(*platter.names.get(name).ok_or(ErrorKind::NotFound)?) }
+}
+
+fn identify(platter: &Arc<Mutex<Platter>>, inode: u64) -> u128 {
+    (Arc::as_ptr(platter).addr() as u128) << 64 | u128::from(inode)
 }
 
 impl Disk for SimDisk {
@@ -194,6 +199,14 @@ impl Disk for SimDisk {
         outcome
     }
 
+    /// The sync comes only with the wait, which is the latest that a real disk may leave it.
+    fn begin_write(&self, file: &Arc<Handle>, offset: u64, bytes: &Arc<Buffer>) -> Option<Pending> {
+        (self.machine.lock().rng.u8(..10) > 0).then_some(())?;
+        let (written, file) = (self.write(file, offset, &[bytes]), Arc::clone(file));
+        let disk = Self { machine: Arc::clone(&self.machine), index: self.index, attached: Mutex::default() };
+        Some(Box::new(move || written.and_then(|()| disk.sync(&file))))
+    }
+
     fn stat(&self, name: &str) -> io::Result<Stat> {
         self.with(false, |platter| {
             let inode = find(platter, name)?;
@@ -201,6 +214,17 @@ impl Disk for SimDisk {
                 platter.files.get(&inode).map_or((0, 0), |file| (file.visible.len() as u64, file.version));
             Ok(Stat { inode, size, changed_ns })
         })
+    }
+
+    fn identity(&self, file: &Handle) -> io::Result<u128> {
+        Ok(identify(&file.platter, file.inode))
+    }
+
+    fn identity_at(&self, name: &str) -> io::Result<u128> {
+        self.call(false)?;
+        let drive = &self.machine.lock().drives[self.index];
+        let platter = drive.platter.as_ref().filter(|_| !drive.unmounted).ok_or(ErrorKind::NotFound)?;
+        Ok(identify(platter, find(&platter.lock(), name)?))
     }
 
     fn rename(&self, from: &str, to: &str) -> io::Result<()> {

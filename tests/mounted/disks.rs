@@ -258,3 +258,28 @@ fn a_disk_that_turns_read_only_is_still_read() {
     lab.verify();
     lab.healthy();
 }
+
+/// On ext4 one thread begins the journal writes of all nodes, and a frozen one stops it.
+#[test]
+fn a_frozen_disk_holds_up_no_other_nodes_journal() {
+    struct Thaw<'a>(&'a Lab);
+    impl Drop for Thaw<'_> {
+        fn drop(&mut self) {
+            let _ = self.0.command("fsfreeze -u d/3").output();
+        }
+    }
+    let lab = Lab::new();
+    lab.sh("for n in {1..6}; do mkdir -p d/$n; truncate -s 200M $n; mkfs.ext4 -q $n; mount -o loop $n d/$n; done");
+    lab.create("");
+    let _thaw = Thaw(&lab);
+    lab.sh("for n in {1..20}; do echo $n >mnt/$n; sync mnt/$n; done; fsfreeze -f d/3; echo last >mnt/last; sync mnt/last");
+    let nodes = lab.status()["nodes"].as_array().unwrap().clone();
+    let states: Vec<_> = nodes.iter().map(|node| node["state"].as_str().unwrap()).collect();
+    assert_eq!(states, ["ok", "ok", "slow", "ok", "ok", "ok"]);
+    lab.sh("echo more >mnt/more; sync mnt/more; fsfreeze -u d/3");
+    lab.healthy();
+    lab.sh("echo synced >mnt/synced; sync mnt/synced");
+    lab.signal("KILL");
+    lab.sh("regenfs mount -o ro,log=log d/{1,3,5} mnt");
+    assert_eq!(lab.sh("cat mnt/{20,last,more,synced}"), "20\nlast\nmore\nsynced\n");
+}
