@@ -50,6 +50,26 @@ pub fn take<T: Decode<()>>(bytes: &mut &[u8], what: &str) -> Result<T> {
     Ok(value)
 }
 
+/// As `take` for an unsigned number, several times as fast. Searching a page is mostly this.
+#[inline]
+pub fn take_number(bytes: &mut &[u8]) -> Option<u64> {
+    fn fixed<const N: usize>(bytes: &[u8]) -> Option<(u64, &[u8])> {
+        let (digits, rest) = bytes.split_first_chunk::<N>()?;
+        let mut all = [0; 8];
+        all[..N].copy_from_slice(digits);
+        Some((u64::from_le_bytes(all), rest))
+    }
+    let (number, rest) = match bytes.split_first()? {
+        (&small @ ..=250, rest) => (small.into(), rest),
+        (251, rest) => fixed::<2>(rest)?,
+        (252, rest) => fixed::<4>(rest)?,
+        (253, rest) => fixed::<8>(rest)?,
+        _ => return None,
+    };
+    *bytes = rest;
+    Some(number)
+}
+
 pub fn decode<T: Decode<()>>(mut bytes: &[u8], what: &str) -> Result<T> {
     take(&mut bytes, what)
 }
@@ -90,5 +110,24 @@ pub fn unframe(magic: Magic, salt: u64, bytes: &[u8]) -> Result<&[u8], BadFrame>
         Some((VERSION, body)) => Ok(body),
         Some((version, _)) if version > VERSION => Err(BadFrame::Newer(version)),
         _ => Err(BadFrame::Damaged),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn both_ways_to_read_a_number_agree() {
+        let mut rng = fastrand::Rng::with_seed(1);
+        for first in 0..=u8::MAX {
+            for len in 0..11 {
+                let bytes: Vec<_> =
+                    [first].into_iter().chain(std::iter::repeat_with(|| rng.u8(..))).take(len).collect();
+                let (mut quick, mut general) = (&bytes[..], &bytes[..]);
+                assert_eq!(take_number(&mut quick), take(&mut general, "").ok(), "{bytes:?}");
+                assert_eq!(quick, general);
+            }
+        }
     }
 }

@@ -82,21 +82,25 @@ impl Store {
 
         let published = self.outbox.flush(&self.array, &sealed).and_then(|()| {
             let (victims, visits) = self.page_victims(&old);
-            let mut tree = Merge::run(self, &old, &changes.map, &victims, &visits)?;
+            let (mut tree, replaced) = Merge::run(self, &old, &changes.map, &victims, &visits)?;
             let emptied: Vec<_> =
                 tree.segments.values().filter(|s| s.live == 0).map(|s| s.segment.name()).collect();
             tree.segments.retain(|_, segment| segment.live > 0);
             let checkpoint = Checkpoint { counters, next_segment: self.next_segment.load(Relaxed), tree };
             self.array.publish(&wire::encode(&checkpoint), closing)?;
-            Ok((checkpoint.tree, emptied))
+            Ok((checkpoint.tree, emptied, replaced))
         });
 
         let mut state = self.state.write();
         state.merging = None;
         match published {
-            Ok((tree, emptied)) => {
+            Ok((tree, emptied, replaced)) => {
                 state.set_tree(tree);
                 drop(state);
+                // Readers of the old tree may have loaded them again.
+                for page in replaced {
+                    self.pages.remove(page);
+                }
                 (committer.durable, committer.checkpointed) = (version, version);
                 condemned.extend(emptied);
                 self.retired.add(condemned);

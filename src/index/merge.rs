@@ -10,6 +10,7 @@ use crate::base::Result;
 use crate::base::wire::{self, FRAME_HEADER};
 use crate::log::Head;
 use std::collections::{BTreeMap, BTreeSet};
+use std::ops::Range;
 use std::sync::Arc;
 
 type Change<'a> = (&'a Key, &'a Option<Value>);
@@ -33,22 +34,35 @@ pub struct Merge<'a> {
     head: Option<Head>,
     /// The last entry that was added above the leaves.
     last_child: Option<PageRef>,
+    replaced: Vec<PageRef>,
+    /// How many more new leaves take the place of old ones in the cache. The rest, which hold new
+    /// keys only, must not push out pages that are in use.
+    heirs: usize,
 }
 
 impl<'a> Merge<'a> {
     /// Writes the new pages. `visits` holds the first key of each page in the `victims`, sorted.
+    /// Also returns the pages that the new tree no longer has.
     pub fn run(
         store: &'a Store,
         old: &Tree,
         changes: &BTreeMap<Key, Option<Value>>,
         victims: &'a BTreeSet<SegmentId>,
         visits: &[Key],
-    ) -> Result<Tree> {
+    ) -> Result<(Tree, Vec<PageRef>)> {
         if changes.is_empty() && visits.is_empty() {
-            return Ok(old.clone());
+            return Ok((old.clone(), Vec::new()));
         }
-        let mut merge =
-            Self { store, tree: old.clone(), victims, loose: Vec::new(), head: None, last_child: None };
+        let mut merge = Self {
+            store,
+            tree: old.clone(),
+            victims,
+            loose: Vec::new(),
+            head: None,
+            last_child: None,
+            replaced: Vec::new(),
+            heirs: 0,
+        };
         let changes: Vec<Change> = changes.iter().collect();
         match old.top {
             Some(top) => merge.rewrite(top, &*merge.load(top)?, &changes, visits)?,
@@ -72,7 +86,9 @@ impl<'a> Merge<'a> {
             segment.live = segment.live.saturating_sub(at.len.into());
         }
         self.store.pages.remove(at);
+        self.replaced.push(at);
         if page.level == 0 {
+            self.heirs = 4;
             return self.leaf(Some(page), changes);
         }
         let mut changed: Vec<usize> = changes.iter().map(|(key, _)| page.route(key.borrowed())).collect();
@@ -106,32 +122,36 @@ impl<'a> Merge<'a> {
     }
 
     fn leaf(&mut self, page: Option<&Page>, changes: &[Change]) -> Result<()> {
-        let mut old =
-            page.iter().flat_map(|page| (0..page.len()).map(|i| (page.key(i), page.value(i)))).peekable();
+        let mut next = 0;
         for (key, value) in changes {
-            let key = key.borrowed();
-            while let Some((before, value)) = old.next_if(|(old, _)| *old < key) {
-                self.add(0, before, value)?;
+            if let Some(page) = page {
+                let found = page.search(key.borrowed());
+                let at = found.unwrap_or_else(|after| after);
+                self.keep(page, next..at)?;
+                next = at + usize::from(found.is_ok());
             }
-            old.next_if(|(old, _)| *old == key);
             if let Some(value) = value {
-                self.add(0, key, value)?;
+                self.add(0, |bytes| encode_entry(key.borrowed(), value, bytes))?;
             }
         }
-        old.try_for_each(|(key, value)| self.add(0, key, value))
+        page.map_or(Ok(()), |page| self.keep(page, next..page.len()))
+    }
+
+    fn keep(&mut self, page: &Page, mut entries: Range<usize>) -> Result<()> {
+        entries.try_for_each(|index| self.add(0, |bytes| bytes.extend_from_slice(page.encoded(index))))
     }
 
     fn add_child(&mut self, level: usize, key: KeyRef, child: PageRef) -> Result<()> {
         self.last_child = Some(child);
-        self.add(level, key, &wire::encode(&child))
+        self.add(level, |bytes| encode_entry(key, &wire::encode(&child), bytes))
     }
 
-    fn add(&mut self, level: usize, key: KeyRef, value: &[u8]) -> Result<()> {
+    fn add(&mut self, level: usize, encode: impl FnOnce(&mut Vec<u8>)) -> Result<()> {
         if self.loose.len() <= level {
             self.loose.resize_with(level + 1, Loose::default);
         }
         let loose = &mut self.loose[level];
-        encode_entry(key, value, &mut loose.bytes);
+        encode(&mut loose.bytes);
         loose.ends.push(loose.bytes.len());
         self.pack(level, 2 * PAGE_BYTES)
     }
@@ -162,7 +182,8 @@ impl<'a> Merge<'a> {
         head.append(&bytes);
         // Parsing also makes sure that nothing is committed which could not be read back.
         let page = Arc::new(Page::parse(at.at, &bytes)?);
-        self.store.pages.insert(at, Arc::clone(&page));
+        self.store.pages.insert(at, Arc::clone(&page), level > 0 || self.heirs > 0);
+        self.heirs = self.heirs.saturating_sub(1);
         Ok((at, page))
     }
 
@@ -176,7 +197,7 @@ impl<'a> Merge<'a> {
         Ok(())
     }
 
-    fn finish(mut self) -> Result<Tree> {
+    fn finish(mut self) -> Result<(Tree, Vec<PageRef>)> {
         self.tree.top = None;
         let mut level = 0;
         while level < self.loose.len() {
@@ -188,6 +209,6 @@ impl<'a> Merge<'a> {
             level += 1;
         }
         self.write_segment()?;
-        Ok(self.tree)
+        Ok((self.tree, self.replaced))
     }
 }

@@ -20,21 +20,13 @@ pub struct PageRef {
     pub len: u16,
 }
 
-struct Entry {
-    object: u64,
-    position: u64,
-    kind: u8,
-    /// Where its name and its value lie in the bytes.
-    name: (u16, u16),
-    value: (u16, u16),
-}
-
 /// In a leaf, which has level 0, the values are the users'. Above, each is the [`PageRef`] of a
 /// child, under the child's first key.
 pub struct Page {
     pub level: u8,
     bytes: Box<[u8]>,
-    entries: Box<[Entry]>,
+    /// Where each entry starts in the bytes.
+    starts: Box<[u16]>,
 }
 
 fn salt(at: Address) -> u64 {
@@ -50,6 +42,18 @@ pub fn encode_page(at: Address, level: u8, entries: &[u8]) -> Vec<u8> {
     wire::frame(MAGIC, salt(at), &[&[level], entries].concat())
 }
 
+#[inline]
+fn take_blob<'a>(bytes: &mut &'a [u8]) -> Option<&'a [u8]> {
+    let len = wire::take_number(bytes)?;
+    bytes.split_off(..len as usize)
+}
+
+#[inline]
+fn take_key<'a>(bytes: &mut &'a [u8]) -> Option<KeyRef<'a>> {
+    let (object, kind) = (wire::take_number(bytes)?, *bytes.split_off_first()?);
+    Some(Key { object, kind, position: wire::take_number(bytes)?, name: take_blob(bytes)? })
+}
+
 impl Page {
     /// Parses the page at the front of `bytes`.
     pub fn parse(at: Address, bytes: &[u8]) -> Result<Self> {
@@ -57,20 +61,16 @@ impl Page {
         let body = wire::unframe(MAGIC, salt(at), bytes).map_err(|_| malformed())?;
         let (&level, mut rest) =
             body.split_first().filter(|_| body.len() < PAGE_BYTES_MAX).ok_or_else(malformed)?;
-        let blob = |rest: &mut &[u8]| {
-            let len: usize = wire::take(rest, WHAT)?;
-            let start = body.len() - rest.len();
-            *rest = rest.get(len..).ok_or_else(malformed)?;
-            Ok::<_, Error>((start as u16, (start + len) as u16))
-        };
-        let mut entries = Vec::with_capacity(256);
+        let (mut starts, mut last) = (Vec::with_capacity(512), None);
         while !rest.is_empty() {
-            let (object, kind, position) = wire::take(&mut rest, WHAT)?;
-            entries.push(Entry { object, position, kind, name: blob(&mut rest)?, value: blob(&mut rest)? });
+            starts.push((body.len() - rest.len()) as u16);
+            let key = take_key(&mut rest).filter(|&key| last < Some(key));
+            last = Some(key.zip(take_blob(&mut rest)).ok_or_else(malformed)?.0);
         }
-        let page = Self { level, bytes: body.into(), entries: entries.into() };
-        let sorted = (1..page.len()).all(|index| page.key(index - 1) < page.key(index));
-        if level <= LEVEL_MAX && page.len() > 0 && sorted { Ok(page) } else { Err(malformed()) }
+        if level > LEVEL_MAX || starts.is_empty() {
+            return Err(malformed());
+        }
+        Ok(Self { level, bytes: body.into(), starts: starts[..].into() })
     }
 
     /// What it takes up in the log.
@@ -79,25 +79,31 @@ impl Page {
     }
 
     pub fn memory_bytes(&self) -> usize {
-        self.bytes.len() + size_of_val(&*self.entries) + 128
+        self.bytes.len() + size_of_val(&*self.starts) + 128
     }
 
     pub fn len(&self) -> usize {
-        self.entries.len()
+        self.starts.len()
     }
 
-    fn key_of(&self, entry: &Entry) -> KeyRef<'_> {
-        let name = &self.bytes[entry.name.0.into()..entry.name.1.into()];
-        Key { object: entry.object, kind: entry.kind, position: entry.position, name }
+    /// Parsing has made sure that an entry starts there.
+    fn key_at(&self, start: u16) -> KeyRef<'_> {
+        take_key(&mut &self.bytes[start.into()..]).unwrap_or_default()
     }
 
     pub fn key(&self, index: usize) -> KeyRef<'_> {
-        self.key_of(&self.entries[index])
+        self.key_at(self.starts[index])
     }
 
     pub fn value(&self, index: usize) -> &[u8] {
-        let (start, end) = self.entries[index].value;
-        &self.bytes[start.into()..end.into()]
+        let mut entry = self.encoded(index);
+        take_key(&mut entry).and_then(|_| take_blob(&mut entry)).unwrap_or_default()
+    }
+
+    /// An entry as [`encode_entry`] made it.
+    pub fn encoded(&self, index: usize) -> &[u8] {
+        let end = self.starts.get(index + 1).map_or(self.bytes.len(), |&end| end.into());
+        &self.bytes[self.starts[index].into()..end]
     }
 
     pub fn child(&self, index: usize) -> Result<PageRef> {
@@ -105,7 +111,7 @@ impl Page {
     }
 
     pub fn search(&self, key: KeyRef) -> Result<usize, usize> {
-        self.entries.binary_search_by(|entry| self.key_of(entry).cmp(&key))
+        self.starts.binary_search_by(|&start| self.key_at(start).cmp(&key))
     }
 
     /// The child under which `key` belongs.

@@ -51,10 +51,14 @@ impl PageCache {
         self.pages.lock().0.get(&at).cloned()
     }
 
-    pub fn insert(&self, at: PageRef, page: Arc<Page>) {
+    /// A page that is not `wanted` is the first to go.
+    pub fn insert(&self, at: PageRef, page: Arc<Page>, wanted: bool) {
         let (pages, bytes) = &mut *self.pages.lock();
         *bytes += page.memory_bytes();
         *bytes -= pages.put(at, page).map_or(0, |old| old.memory_bytes());
+        if !wanted {
+            pages.demote(&at);
+        }
         while *bytes > self.bytes_max
             && let Some((_, old)) = pages.pop_lru()
         {
@@ -87,7 +91,7 @@ impl PageCache {
             for at in run {
                 let mut bytes = vec![0; at.len.into()];
                 fetched.read(range(at).start, &mut bytes)?;
-                self.insert(*at, Arc::new(Page::parse(at.at, &bytes)?));
+                self.insert(*at, Arc::new(Page::parse(at.at, &bytes)?), true);
             }
             Ok(())
         };
@@ -103,7 +107,7 @@ impl PageCache {
         let mut bytes = vec![0; at.len.into()];
         array.read(&array.geometry(segment)?, at.at.offset as usize, &mut bytes)?;
         let page = Arc::new(Page::parse(at.at, &bytes)?);
-        self.insert(at, Arc::clone(&page));
+        self.insert(at, Arc::clone(&page), true);
         Ok(page)
     }
 }
