@@ -395,9 +395,9 @@ impl Filesystem for Adapter {
         after: u64,
         mut reply: ReplyDirectoryPlus,
     ) {
-        let _turn = self.turns.take(request.pid());
         /// The least that one entry takes up in a reply.
         const ENTRY_BYTES: usize = 160;
+        let _turn = self.turns.take(request.pid());
         let count = (reply.remaining_capacity() / ENTRY_BYTES).clamp(1, 256);
         answer!(reply, self.fs.list(Ino(ino.0), after, count, true), |entries| {
             for entry in entries {
@@ -415,10 +415,10 @@ impl Filesystem for Adapter {
     }
 
     fn statfs(&self, request: &Request, _: INodeNo, reply: ReplyStatfs) {
-        let _turn = self.turns.take(request.pid());
         const BLOCK: u64 = 4096;
         /// Roughly what an empty file takes up.
         const FILE_BYTES: u64 = 160;
+        let _turn = self.turns.take(request.pid());
         answer!(reply, self.fs.usage(), |usage| {
             let (free, free_files) = (usage.available / BLOCK, usage.available / FILE_BYTES);
             let files = usage.files.saturating_add(free_files);

@@ -142,7 +142,11 @@ mod tests {
             let (begun, beginnings) = unbounded();
             for _ in 0..4 {
                 let (begun, released) = (begun.clone(), released.clone());
-                requests.send(Box::new(move || drop((begun.send(()), released.recv())))).unwrap();
+                let block = move || {
+                    begun.send(()).unwrap();
+                    released.recv().unwrap_err();
+                };
+                requests.send(Box::new(block)).unwrap();
                 beginnings.recv_timeout(LIMIT).unwrap();
             }
             drop(release);

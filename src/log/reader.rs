@@ -4,7 +4,7 @@
 //! are read together.
 
 use super::Address;
-use crate::array::{Array, Fetched, Geometry, Purpose, SegmentId, ShardName};
+use crate::array::{Array, Fetched, Geometry, SegmentId, ShardName};
 use crate::base::pool::Pool;
 use crate::base::{Error, Result};
 use crate::repair::Pin;
@@ -14,6 +14,7 @@ use std::num::NonZeroUsize;
 use std::sync::{Arc, OnceLock};
 
 const STRIPE_BYTES: usize = 3 << 19;
+const THREADS: usize = 16;
 const STREAMS_MAX: usize = 16;
 
 type Stripe = Arc<OnceLock<Fetched>>;
@@ -51,7 +52,7 @@ impl Reader {
             ahead_max: (stripes.get() / 2).min(if array.has_remote_nodes() { 16 } else { 4 }),
             stripes: Mutex::new(LruCache::new(stripes.saturating_add(1))),
             streams: Mutex::default(),
-            pool: Pool::new(&array.runtime, "read-ahead", 16),
+            pool: Pool::new(&array.runtime, "read-ahead", THREADS),
             array,
         }
     }
@@ -64,38 +65,45 @@ impl Reader {
         pin: &Pin,
         following: &dyn Fn(SegmentId) -> Option<Geometry>,
     ) -> Result<()> {
-        let scattered = (spans.len() > 2).then(crossbeam_channel::unbounded);
+        let mut missing = Vec::new();
         for span in spans {
-            let target = &mut into[span.to..span.to + span.len];
             if span.offset + span.len > span.geometry.segment.len as usize {
                 return Err(Error::malformed("an address in the log"));
             }
             let sequential = self.follow(&span, pin, following);
-            if self.read_cached(&span, sequential, target) {
-                continue;
-            }
-            if let Some((sender, _)) = &scattered {
-                let (array, sender) = (Arc::clone(&self.array), sender.clone());
-                let fetch = move || {
-                    (
-                        array.fetch_bytes(
-                            &span.geometry,
-                            span.offset..span.offset + span.len,
-                            Purpose::Serve,
-                        ),
-                        span,
-                    )
-                };
-                self.pool.spawn(fetch, move |result| drop(sender.send(result)));
-            } else {
-                self.array.read(&span.geometry, span.offset, target)?;
+            if !self.read_cached(&span, sequential, &mut into[span.to..][..span.len]) {
+                missing.push(span);
             }
         }
-        let Some((sender, receiver)) = scattered else { return Ok(()) };
+        if missing.len() > 2 {
+            return self.read_scattered(missing, into);
+        }
+        missing.iter().try_for_each(|span| {
+            self.array.read(&span.geometry, span.offset, &mut into[span.to..][..span.len])
+        })
+    }
+
+    /// Shares the spans out among threads, as a file that was overwritten at random has hundreds.
+    fn read_scattered(&self, mut spans: Vec<Span>, into: &mut [u8]) -> Result<()> {
+        let (sender, receiver) = crossbeam_channel::unbounded();
+        let share = spans.len().div_ceil(THREADS);
+        while !spans.is_empty() {
+            let own = spans.split_off(spans.len().saturating_sub(share));
+            let (array, sender) = (Arc::clone(&self.array), sender.clone());
+            let read = move |span: Span| {
+                let mut bytes = vec![0; span.len];
+                array.read(&span.geometry, span.offset, &mut bytes).map(|()| (span.to, bytes))
+            };
+            let read_all = move || own.into_iter().map(read).collect::<Result<Vec<_>>>();
+            self.pool.spawn(read_all, move |result| drop(sender.send(result)));
+        }
         drop(sender);
-        receiver
-            .iter()
-            .try_for_each(|(fetched, span)| fetched?.read(span.offset, &mut into[span.to..][..span.len]))
+        for result in receiver {
+            for (to, bytes) in result? {
+                into[to..][..bytes.len()].copy_from_slice(&bytes);
+            }
+        }
+        Ok(())
     }
 
     /// Fills `into` from whole stripes, if they are cached or `load` allows fetching them.
