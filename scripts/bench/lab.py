@@ -58,9 +58,9 @@ def write_small(path: str, data: bytes) -> None:
 
 
 @contextmanager
-def scratch() -> Iterator[tuple[Path, ExitStack]]:
+def scratch(place: str = "/var/tmp") -> Iterator[tuple[Path, ExitStack]]:
     """A new directory, and a stack for whatever must be undone before it goes."""
-    with tempfile.TemporaryDirectory(prefix="regenfs.", dir="/var/tmp") as top, ExitStack() as undo:
+    with tempfile.TemporaryDirectory(prefix="regenfs.", dir=place) as top, ExitStack() as undo:
         yield Path(top), undo
 
 

@@ -3,15 +3,19 @@
 import errno
 import os
 import random
+import statistics
 import time
 from collections.abc import Callable
 from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
 
+from disk import raw_read_rate
 from lab import GIB, MIB, Volume, read_file, run, scratch, timed, write_file, write_small
 
 SAMPLES = 5000
+# So few that they hardly find each other's pages cached, even in the smaller tree.
+COLD_SAMPLES = 200
 
 
 def names(title: str, small: int, place: Callable[[int], str], data: bytes) -> None:
@@ -30,10 +34,16 @@ def names(title: str, small: int, place: Callable[[int], str], data: bytes) -> N
             footprint = volume.footprint()
             run("sync", volume.mnt)
             after_crash, clean = volume.crash(), volume.remount()
-            sample = [volume.mnt / place(number) for number in random.sample(range(count), SAMPLES)]
-            read = sum(timed(path.read_bytes) for path in sample) / SAMPLES
+            rounds = []
+            for _ in range(3):
+                volume.remount()
+                sample = [volume.mnt / place(number) for number in random.sample(range(count), SAMPLES)]
+                seconds = [timed(path.read_bytes) for path in sample]
+                rounds.append((statistics.mean(seconds[:COLD_SAMPLES]), statistics.mean(seconds)))
+            cold, warming = (statistics.median(column) for column in zip(*rounds, strict=True))
             print(
-                f"{count:,} {title}: create {create * 1e6:.0f} µs, cold random read {read * 1e6:.0f} µs, "
+                f"{count:,} {title}: create {create * 1e6:.0f} µs, random read {cold * 1e6:.0f} µs over the first "
+                f"{COLD_SAMPLES} and {warming * 1e6:.0f} µs over {SAMPLES}, "
                 f"mount {clean:.2f} s, after a crash {after_crash:.2f} s, {footprint}",
                 flush=True,
             )
@@ -69,7 +79,10 @@ def large() -> None:
             written = (
                 f"write {rate:.0f} MiB/s ({volume.footprint()}), mount after a crash {volume.crash():.2f} s"
             )
-            print(f"{size // GIB} GiB: {written}, {describe_reads(volume, volume.mnt / 'big')}", flush=True)
+            print(f"{size // GIB} GiB: {written}")
+            for _ in range(3):
+                reads = describe_reads(volume, volume.mnt / "big")
+                print(f"  {reads}; the bare shards {raw_read_rate(volume):.0f} MiB/s")
 
 
 def small_disks(top: Path, undo: ExitStack, size: str) -> Volume:

@@ -84,28 +84,22 @@ impl Array {
         };
         let pieces: Vec<_> = links.iter().map(piece).collect();
         let (own, (sender, receiver)) = (pieces.clone(), crossbeam_channel::bounded(1));
-        let relay = move || {
-            // With a node that needs a thread, the others are left to theirs too.
-            let durable = own.iter().all(|piece| piece.begin()) && own.iter().all(|piece| piece.collect());
-            if !durable {
-                let _ = sender.try_send(false);
-                // The job of a node that was set aside never runs, so its write is collected here.
-                for piece in own {
-                    piece.collect();
-                }
-            }
-            durable.then_some(sender)
-        };
-        self.relay.spawn(relay, |sender| {
-            let _ = sender.map(|sender| sender.try_send(true));
-        });
+        // With a node that needs a thread, the others are left to theirs too.
+        let relay = move || own.iter().all(|piece| piece.begin()) && own.iter().all(|piece| piece.collect());
+        self.relay.spawn(relay, move |durable| sender.send(durable).unwrap_or_default());
         if receiver.recv_timeout(HEAD_START) == Ok(true) {
             return mask(links.iter().map(|link| link.member.into()));
         }
         let len = pieces.first().map_or(0, |piece| piece.bytes.len() as u64);
-        self.write_all(links, len, |link| {
+        let written = self.write_all(links, len, |link| {
             let piece = pieces.iter().find(|piece| piece.link.member == link.member).cloned();
             move |place: &Place| piece.ok_or(io::ErrorKind::NotFound)?.complete(place)
-        })
+        });
+        // The job of a node that was set aside may never have run, and its write must still be seen to end.
+        for piece in pieces.iter().filter(|piece| written >> piece.link.member & 1 == 0) {
+            let own = Arc::clone(piece);
+            piece.link.place.pool.spawn(move || own.collect(), drop);
+        }
+        written
     }
 }

@@ -87,6 +87,7 @@ impl Reader {
     fn read_scattered(&self, mut spans: Vec<Span>, into: &mut [u8]) -> Result<()> {
         let (sender, receiver) = crossbeam_channel::unbounded();
         let share = spans.len().div_ceil(THREADS);
+        let jobs = spans.len().div_ceil(share);
         while !spans.is_empty() {
             let own = spans.split_off(spans.len().saturating_sub(share));
             let (array, sender) = (Arc::clone(&self.array), sender.clone());
@@ -98,8 +99,10 @@ impl Reader {
             self.pool.spawn(read_all, move |result| drop(sender.send(result)));
         }
         drop(sender);
-        for result in receiver {
-            for (to, bytes) in result? {
+        for _ in 0..jobs {
+            let broke_off =
+                |_| Error::Unreadable("a thread broke off in the middle of a read; try again".to_owned());
+            for (to, bytes) in receiver.recv().map_err(broke_off)?? {
                 into[to..][..bytes.len()].copy_from_slice(&bytes);
             }
         }

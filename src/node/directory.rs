@@ -1,10 +1,10 @@
 //! A node in a directory: atomic, durable objects out of files, renames and syncs.
 
 use super::disk::{Disk, Mode, Stat, parent};
+use super::open_files::OpenFiles;
 use super::{Entry, GONE, JOURNAL, LABEL, Node, PARTIAL, Pending, Space, found};
 use crate::base::Buffer;
 use crate::base::buffer::ALIGN;
-use lru::LruCache;
 use parking_lot::Mutex;
 use std::io;
 use std::num::NonZeroUsize;
@@ -14,9 +14,9 @@ pub struct Directory<D: Disk> {
     location: String,
     disk: D,
     /// Shards that are open for reading.
-    shards: Mutex<LruCache<String, Arc<D::File>>>,
-    /// The journal, with its identity.
-    journal: Mutex<Option<(Arc<D::File>, u128)>>,
+    shards: OpenFiles<D::File>,
+    /// The journal, with its inode number.
+    journal: Mutex<Option<(Arc<D::File>, u64)>>,
     /// The label as it was last read or written.
     label: Mutex<Option<Stat>>,
     /// The last folder that is known to be durable. Also keeps its makers and removers apart.
@@ -32,7 +32,7 @@ impl<D: Disk> Directory<D> {
         Self {
             location,
             disk,
-            shards: Mutex::new(LruCache::new(open_max)),
+            shards: OpenFiles::new(open_max),
             journal: Mutex::default(),
             label: Mutex::default(),
             folder: Mutex::default(),
@@ -70,21 +70,10 @@ impl<D: Disk> Directory<D> {
         Ok(())
     }
 
-    /// A file that was deleted, or moved away with its directory, accepts writes too.
-    fn check_journal(&self, identity: u128) -> io::Result<()> {
-        if found(self.disk.identity_at(JOURNAL))? == Some(identity) {
-            return Ok(());
-        }
-        self.disk.check().and(Err(journal_gone()))
-    }
-
-    /// Closing a file can block, so it happens outside the lock.
-    fn close_shards(&self, chosen: impl Fn(&str) -> bool) {
-        let mut shards = self.shards.lock();
-        let names: Vec<_> = shards.iter().map(|(name, _)| name).filter(|n| chosen(n)).cloned().collect();
-        let closed: Vec<_> = names.iter().map(|name| shards.pop(name)).collect();
-        drop(shards);
-        drop(closed);
+    /// A deleted file accepts writes too.
+    fn check_journal(&self, inode: u64) -> io::Result<()> {
+        self.disk.check()?;
+        if found(self.disk.inode(JOURNAL))? == Some(inode) { Ok(()) } else { Err(journal_gone()) }
     }
 
     /// Reads page by page where the whole cannot be read, so that one bad sector costs one page.
@@ -134,7 +123,7 @@ impl<D: Disk> Node for Directory<D> {
 
     fn detach(&self) {
         self.disk.detach();
-        self.close_shards(|_| true);
+        self.shards.close(|_| true);
         let _journal = self.journal.lock().take();
         *self.label.lock() = None;
         self.folder.lock().clear();
@@ -167,7 +156,7 @@ impl<D: Disk> Node for Directory<D> {
             let _ = self.disk.remove(&partial);
             return Err(error);
         }
-        self.close_shards(|open| open == name);
+        self.shards.close(|open| open == name);
         self.disk.sync_folder(parent(name))?;
         self.check()
     }
@@ -184,33 +173,18 @@ impl<D: Disk> Node for Directory<D> {
     }
 
     fn read(&self, name: &str, offset: u64, into: &mut [u8]) -> io::Result<usize> {
-        let open = self.shards.lock().get(name).cloned();
-        let file = if let Some(file) = open {
-            file
-        } else {
-            let file = Arc::new(self.disk.open(name, Mode::Read)?);
-            let _evicted = self.shards.lock().push(name.to_owned(), Arc::clone(&file));
-            file
-        };
+        let file = self.shards.get(name, true, || self.disk.open(name, Mode::Read))?;
         self.read_around_errors(&file, offset, into)
     }
 
     fn read_quickly(&self, name: &str, offset: u64, into: &mut [u8]) -> Option<()> {
-        let open = self.shards.lock().get(name).cloned();
-        let file = open.or_else(|| {
-            let (file, mut shards) = (Arc::new(self.disk.open_quickly(name)?), self.shards.lock());
-            // Making room would mean closing another.
-            if shards.len() < shards.cap().get() && !shards.contains(name) {
-                shards.put(name.to_owned(), Arc::clone(&file));
-            }
-            Some(file)
-        })?;
+        let file = self.shards.get(name, false, || self.disk.open_quickly(name).ok_or(())).ok()?;
         self.disk.read_quickly(&file, offset, into)
     }
 
     fn list(&self, folder: &str) -> io::Result<Vec<Entry>> {
         // Whoever lists wants the files as they are now, not ones that were deleted or replaced.
-        self.close_shards(|open| parent(open) == folder);
+        self.shards.close(|open| parent(open) == folder);
         let entries = found(self.disk.list(folder))?.unwrap_or_default();
         self.check()?;
         Ok(entries)
@@ -218,7 +192,7 @@ impl<D: Disk> Node for Directory<D> {
 
     fn delete(&self, name: &str) -> io::Result<()> {
         self.check()?;
-        self.close_shards(|open| open == name);
+        self.shards.close(|open| open == name);
         if name == LABEL {
             *self.label.lock() = None;
         }
@@ -236,23 +210,23 @@ impl<D: Disk> Node for Directory<D> {
         } else {
             self.disk.sync_folder("")?;
         }
+        let inode = self.disk.inode(JOURNAL)?;
         let file = Arc::new(self.disk.open(JOURNAL, Mode::Overwrite)?);
-        let identity = self.disk.identity(&file)?;
-        let _old = self.journal.lock().replace((file, identity));
+        let _old = self.journal.lock().replace((file, inode));
         Ok(())
     }
 
     fn journal_write(&self, _generation: u64, offset: u64, bytes: &[u8]) -> io::Result<()> {
-        let (file, identity) = self.journal.lock().clone().ok_or_else(journal_gone)?;
+        let (file, inode) = self.journal.lock().clone().ok_or_else(journal_gone)?;
         self.disk.write(&file, offset, &[bytes])?;
         self.disk.sync(&file)?;
-        self.check_journal(identity)
+        self.check_journal(inode)
     }
 
     fn journal_begin(self: Arc<Self>, offset: u64, bytes: &Arc<Buffer>) -> Option<Pending> {
-        let (file, identity) = self.journal.lock().clone()?;
+        let (file, inode) = self.journal.lock().clone()?;
         let write = self.disk.begin_write(&file, offset, bytes)?;
-        Some(Box::new(move || write().and_then(|()| self.check_journal(identity))))
+        Some(Box::new(move || write().and_then(|()| self.check_journal(inode))))
     }
 
     fn journal_read(&self, _generation: u64, len: usize) -> io::Result<Buffer> {

@@ -54,11 +54,11 @@ pub trait Disk: Send + Sync + 'static {
 
     fn stat(&self, name: &str) -> io::Result<Stat>;
 
-    /// Tells an open file from all others.
-    fn identity(&self, file: &Self::File) -> io::Result<u128>;
-
-    /// The same for what is found under `name` at the node's location, whatever is attached.
-    fn identity_at(&self, name: &str) -> io::Result<u128>;
+    /// Reading a file's times makes Linux update its inode at the next write, which a sync then
+    /// has to wait for. This reads no times.
+    fn inode(&self, name: &str) -> io::Result<u64> {
+        Ok(self.stat(name)?.inode)
+    }
 
     fn rename(&self, from: &str, to: &str) -> io::Result<()>;
     /// Removes a file or an empty folder.

@@ -12,9 +12,9 @@ use parking_lot::Mutex;
 use rustix::fs::{self, AtFlags, FileType, FlockOperation, OFlags};
 use rustix::io::{Errno, retry_on_intr};
 use std::io::{self, IoSlice};
-use std::os::fd::{AsFd, OwnedFd};
+use std::os::fd::OwnedFd;
 use std::os::unix::fs::DirBuilderExt;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::sync::Arc;
 
 const PRIVATE_FILE: fs::Mode = fs::Mode::RUSR.union(fs::Mode::WUSR);
@@ -63,13 +63,6 @@ fn direct_or_not<T>(file: &OwnedFd, mut call: impl FnMut() -> Result<T, Errno>) 
         Err(Errno::INVAL) => Ok(go_buffered(file).and_then(|()| retry_on_intr(call))?),
         other => Ok(other?),
     }
-}
-
-/// Reading a file's times makes Linux update its inode at the next write, which a sync then has to
-/// wait for. This reads no times.
-fn identify(from: impl AsFd, path: &Path) -> io::Result<u128> {
-    let stat = fs::statx(from, path, AtFlags::SYMLINK_NOFOLLOW | AtFlags::EMPTY_PATH, fs::StatxFlags::INO)?;
-    Ok(u128::from(fs::makedev(stat.stx_dev_major, stat.stx_dev_minor)) << 64 | u128::from(stat.stx_ino))
 }
 
 fn go_buffered(file: &OwnedFd) -> Result<(), Errno> {
@@ -208,12 +201,8 @@ impl Disk for LocalDisk {
         Ok(Stat { inode: stat.st_ino, size: stat.st_size as u64, changed_ns })
     }
 
-    fn identity(&self, file: &OwnedFd) -> io::Result<u128> {
-        identify(file, Path::new(""))
-    }
-
-    fn identity_at(&self, name: &str) -> io::Result<u128> {
-        identify(fs::CWD, &self.path.join(name))
+    fn inode(&self, name: &str) -> io::Result<u64> {
+        Ok(fs::statx(&self.attached()?.fd, name, AtFlags::SYMLINK_NOFOLLOW, fs::StatxFlags::INO)?.stx_ino)
     }
 
     fn rename(&self, from: &str, to: &str) -> io::Result<()> {

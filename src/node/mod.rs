@@ -7,6 +7,7 @@ mod home;
 mod intruder;
 mod local;
 pub mod location;
+mod open_files;
 mod ring;
 #[cfg(feature = "s3")]
 mod s3;

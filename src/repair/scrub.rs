@@ -1,7 +1,7 @@
 //! Scrubbing: reading every block on every node, and mending what is bad.
 
 use super::Repairer;
-use crate::array::{BLOCK, Geometry, MemberId, PAYLOAD, Purpose, SegmentId, Want};
+use crate::array::{BLOCK, FOLDER_SEGMENTS, Geometry, MemberId, PAYLOAD, Purpose, SegmentId, Want};
 use crate::base::Result;
 use crate::code::bits;
 use std::collections::BTreeMap;
@@ -62,7 +62,7 @@ impl Repairer {
             // This rewrites damaged records, and brings what is only in the journal into segments.
             self.catalog.settle()?;
         }
-        let mut saved = None;
+        let (mut saved, mut folder) = (None, None);
         for id in self.ids_from(from) {
             let stopping = self.ensure_running();
             if stopping.is_err() || saved.is_none_or(|at| runtime.since(at) > Duration::from_secs(30)) {
@@ -70,6 +70,10 @@ impl Repairer {
                 saved = Some(runtime.now());
             }
             stopping?;
+            if folder.replace(id.0 / FOLDER_SEGMENTS) != Some(id.0 / FOLDER_SEGMENTS) {
+                // Listing makes a node open its shards anew, in case one was swapped behind its back.
+                self.array.list_shards(id.0 / FOLDER_SEGMENTS);
+            }
             let (started, before) = (runtime.now(), report.bytes_checked);
             let damaged = self.verify(id, &mut report);
             if damaged != 0 && !self.array.is_read_only() {

@@ -86,10 +86,6 @@ fn find(platter: &Platter, name: &str) -> io::Result<u64> {
     if name.is_empty() { Ok(FOLDER) } else { Ok(*platter.names.get(name).ok_or(ErrorKind::NotFound)?) }
 }
 
-fn identify(platter: &Arc<Mutex<Platter>>, inode: u64) -> u128 {
-    (Arc::as_ptr(platter).addr() as u128) << 64 | u128::from(inode)
-}
-
 impl Disk for SimDisk {
     type File = Handle;
 
@@ -214,17 +210,6 @@ impl Disk for SimDisk {
                 platter.files.get(&inode).map_or((0, 0), |file| (file.visible.len() as u64, file.version));
             Ok(Stat { inode, size, changed_ns })
         })
-    }
-
-    fn identity(&self, file: &Handle) -> io::Result<u128> {
-        Ok(identify(&file.platter, file.inode))
-    }
-
-    fn identity_at(&self, name: &str) -> io::Result<u128> {
-        self.call(false)?;
-        let drive = &self.machine.lock().drives[self.index];
-        let platter = drive.platter.as_ref().filter(|_| !drive.unmounted).ok_or(ErrorKind::NotFound)?;
-        Ok(identify(platter, find(&platter.lock(), name)?))
     }
 
     fn rename(&self, from: &str, to: &str) -> io::Result<()> {

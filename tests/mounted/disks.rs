@@ -283,3 +283,17 @@ fn a_frozen_disk_holds_up_no_other_nodes_journal() {
     lab.sh("regenfs mount -o ro,log=log d/{1,3,5} mnt");
     assert_eq!(lab.sh("cat mnt/{20,last,more,synced}"), "20\nlast\nmore\nsynced\n");
 }
+
+#[test]
+fn a_scrub_reads_the_shard_that_is_there_and_not_one_that_is_still_open() {
+    let lab = Lab::filled();
+    lab.remount("-o ro");
+    lab.verify();
+    let shard = lab.shards("d/1").into_iter().max_by_key(|path| path.metadata().unwrap().len()).unwrap();
+    std::fs::copy(&shard, lab.path("copy")).unwrap();
+    flip(&lab.path("copy"), 5000);
+    std::fs::rename(lab.path("copy"), &shard).unwrap();
+    let report = lab.command("regenfs scrub --json mnt").output().unwrap();
+    let report: serde_json::Value = serde_json::from_slice(&report.stdout).unwrap();
+    assert_eq!(report["nodes"][0]["bad_blocks"], 1, "{report}");
+}

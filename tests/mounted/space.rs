@@ -15,7 +15,7 @@ fn parallel_writers_fill_unequal_nodes_and_lose_nothing() {
     let promised = lab.number("df -B1 --output=avail mnt | tail -1");
     lab.sh("head -c 1500000 /dev/urandom >seed
             for w in 1 2 3 4; do (n=0; while n=$((n+1)); cp seed mnt/$w-$n 2>>errors; do sync mnt/$w-$n; echo mnt/$w-$n >>synced; done) & done; wait
-            test $(grep -c 'No space left' errors) = 4");
+            cat errors; test $(grep -o 'No space left' errors | wc -l) = 4");
     let stored = lab.status()["data_bytes"].as_u64().unwrap();
     assert!(
         stored.abs_diff(promised) < promised / 30 && stored > 120 * MIB * 7 / 10,
