@@ -6,8 +6,11 @@ use crate::base::{Buffer, Error, Result};
 use parking_lot::{Condvar, Mutex, MutexGuard};
 use std::sync::Arc;
 
-/// One is encoded while another is written. Writers wait when there are more.
+/// Writers wait when there are more.
 const WAITING_MAX: usize = 2;
+/// Segments that go to local disks at once. With more, their syncs merge and all end together, and
+/// the disks then stand idle until the next one is filled.
+const WRITING_MAX: usize = 2;
 
 pub struct Sealed {
     pub geometry: Geometry,
@@ -32,8 +35,14 @@ impl Sealed {
     }
 }
 
-/// Each segment, and whether a thread is writing it.
-type Queue = Vec<(Arc<Sealed>, bool)>;
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Stage {
+    Sealed,
+    Encoded,
+    Writing,
+}
+
+type Queue = Vec<(Arc<Sealed>, Stage)>;
 
 #[derive(Default)]
 pub struct Outbox {
@@ -45,7 +54,9 @@ pub struct Outbox {
 
 impl Outbox {
     pub fn push(&self, geometry: Geometry, blocks: Buffer) {
-        self.queue.lock().push((Arc::new(Sealed { geometry, contents: Mutex::new((blocks, None)) }), false));
+        self.queue
+            .lock()
+            .push((Arc::new(Sealed { geometry, contents: Mutex::new((blocks, None)) }), Stage::Sealed));
         self.bell.ring();
     }
 
@@ -64,7 +75,7 @@ impl Outbox {
 
     /// Writes the segments that nobody else is writing.
     pub fn drain(&self, array: &Array) -> Result<()> {
-        self.write_until(array, |queue| queue.iter().all(|(_, busy)| *busy))
+        self.write_until(array, |queue| queue.iter().all(|(_, stage)| *stage == Stage::Writing))
     }
 
     /// Returns once another segment may be sealed.
@@ -79,18 +90,26 @@ impl Outbox {
 
     /// Whoever has to wait helps, so nothing depends on a background thread.
     fn write_until(&self, array: &Array, done: impl Fn(&Queue) -> bool) -> Result<()> {
+        let remote = array.has_remote_nodes();
         let mut queue = self.queue.lock();
         while !done(&queue) {
-            let Some((sealed, busy)) = queue.iter_mut().find(|(_, busy)| !*busy) else {
+            let writing = queue.iter().filter(|(_, stage)| *stage == Stage::Writing).count();
+            let may_write = writing < WRITING_MAX || remote;
+            let has_work = |stage| stage == Stage::Sealed || may_write && stage == Stage::Encoded;
+            let Some((sealed, stage)) = queue.iter_mut().find(|(_, stage)| has_work(*stage)) else {
                 self.finished.wait(&mut queue);
                 continue;
             };
-            *busy = true;
+            *stage = if may_write { Stage::Writing } else { Stage::Encoded };
             let sealed = Arc::clone(sealed);
-            let result = MutexGuard::unlocked(&mut queue, || array.write_segment(&sealed.encoded(array)));
-            queue.retain_mut(|(other, busy)| {
+            let encoded = MutexGuard::unlocked(&mut queue, || sealed.encoded(array));
+            if !may_write {
+                continue;
+            }
+            let result = MutexGuard::unlocked(&mut queue, || array.write_segment(&encoded));
+            queue.retain_mut(|(other, stage)| {
                 let same = Arc::ptr_eq(other, &sealed);
-                *busy &= !same;
+                *stage = if same { Stage::Encoded } else { *stage };
                 !(same && result.is_ok())
             });
             self.finished.notify_all();
