@@ -2,7 +2,7 @@
 
 use super::commit::Committer;
 use super::key::Key;
-use super::merge::Merge;
+use super::merge::{Merge, Visits};
 use super::page::Page;
 use super::state::{Changes, Counters, State};
 use super::store::Store;
@@ -19,6 +19,8 @@ use std::time::Duration;
 
 /// Short segments of pages are merged when there are more than this.
 const SHORT_MAX: usize = 16;
+/// The simulator's trees are tiny, and are to take both ways.
+const VISITS_MAX: usize = if cfg!(test) { 4 } else { 200_000 };
 
 /// The payload of a root.
 #[derive(Encode, Decode)]
@@ -82,7 +84,13 @@ impl Store {
 
         let published = self.outbox.flush(&self.array, &sealed).and_then(|()| {
             let (victims, visits) = self.page_victims(&old);
-            let (mut tree, replaced) = Merge::run(self, &old, &changes.map, &victims, &visits)?;
+            let (mut tree, replaced) = Merge::run(
+                self,
+                &old,
+                &changes.map,
+                &victims,
+                visits.as_deref().map_or(Visits::All, Visits::At),
+            )?;
             let emptied: Vec<_> =
                 tree.segments.values().filter(|s| s.live == 0).map(|s| s.segment.name()).collect();
             tree.segments.retain(|_, segment| segment.live > 0);
@@ -138,8 +146,9 @@ impl Store {
         Ok(())
     }
 
-    /// Chooses segments of pages to empty, and finds a key that leads to each of their pages.
-    fn page_victims(&self, tree: &Tree) -> (BTreeSet<SegmentId>, Vec<Key>) {
+    /// Chooses segments of pages to empty, and finds a key that leads to each of their pages,
+    /// unless those are too many to hold.
+    fn page_victims(&self, tree: &Tree) -> (BTreeSet<SegmentId>, Option<Vec<Key>>) {
         let budget = self.budget();
         let is_short = |entry: &PageSegment| u64::from(entry.segment.len) < short_bytes(budget.segment);
         let many_short = tree.segments.values().filter(|entry| is_short(entry)).count()
@@ -154,7 +163,7 @@ impl Store {
         candidates.retain(|entry| share(entry) < share_max || many_short && is_short(entry));
         candidates.sort_by_key(|entry| share(entry));
 
-        let (mut victims, mut visits) = (BTreeSet::new(), Vec::new());
+        let (mut victims, mut visits) = (BTreeSet::new(), Some(Vec::new()));
         let (mut to_write, mut to_read) = (allowance, 4 * allowance);
         for entry in candidates {
             let Some(write) = to_write.checked_sub(entry.live.into()) else { continue };
@@ -162,10 +171,15 @@ impl Store {
             (to_write, to_read) = (write, read);
             if let Ok(keys) = self.first_keys(entry.segment) {
                 victims.insert(entry.segment.id);
-                visits.extend(keys);
+                visits = visits.filter(|all| all.len() + keys.len() <= VISITS_MAX);
+                if let Some(all) = &mut visits {
+                    all.extend(keys);
+                }
             }
         }
-        visits.sort_unstable();
+        if let Some(all) = &mut visits {
+            all.sort_unstable();
+        }
         (victims, visits)
     }
 

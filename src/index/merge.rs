@@ -13,7 +13,29 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 use std::sync::Arc;
 
+/// Those beyond this leave the cache by age.
+const REPLACED_MAX: usize = 100_000;
+
 type Change<'a> = (&'a Key, &'a Option<Value>);
+
+/// Where the pages of the segments that are to be emptied are looked for.
+#[derive(Clone, Copy)]
+pub enum Visits<'a> {
+    /// The first key of each, sorted.
+    At(&'a [Key]),
+    /// Under every page above the leaves.
+    All,
+}
+
+impl Visits<'_> {
+    /// Takes those from the front that belong to one child.
+    fn split_off(&mut self, belongs: impl Fn(&Key) -> bool) -> Self {
+        let Self::At(keys) = self else { return Self::All };
+        let own;
+        (own, *keys) = keys.split_at(keys.partition_point(belongs));
+        Self::At(own)
+    }
+}
 
 /// Encoded entries of one level that are in no page yet.
 #[derive(Default)]
@@ -41,16 +63,15 @@ pub struct Merge<'a> {
 }
 
 impl<'a> Merge<'a> {
-    /// Writes the new pages. `visits` holds the first key of each page in the `victims`, sorted.
-    /// Also returns the pages that the new tree no longer has.
+    /// Writes the new pages. Also returns old ones that the new tree no longer has.
     pub fn run(
         store: &'a Store,
         old: &Tree,
         changes: &BTreeMap<Key, Option<Value>>,
         victims: &'a BTreeSet<SegmentId>,
-        visits: &[Key],
+        visits: Visits,
     ) -> Result<(Tree, Vec<PageRef>)> {
-        if changes.is_empty() && visits.is_empty() {
+        if changes.is_empty() && victims.is_empty() {
             return Ok((old.clone(), Vec::new()));
         }
         let mut merge = Self {
@@ -80,31 +101,35 @@ impl<'a> Merge<'a> {
         at: PageRef,
         page: &Page,
         mut changes: &[Change],
-        mut visits: &[Key],
+        mut visits: Visits,
     ) -> Result<()> {
         if let Some(segment) = self.tree.segments.get_mut(&at.at.segment) {
             segment.live = segment.live.saturating_sub(at.len.into());
         }
         self.store.pages.remove(at);
-        self.replaced.push(at);
+        self.replaced.extend((self.replaced.len() < REPLACED_MAX).then_some(at));
         if page.level == 0 {
             self.heirs = 4;
             return self.leaf(Some(page), changes);
         }
         let mut changed: Vec<usize> = changes.iter().map(|(key, _)| page.route(key.borrowed())).collect();
         changed.dedup();
-        let children = changed.into_iter().filter_map(|index| page.child(index).ok());
-        self.store.pages.preload(&self.store.array, &self.tree, children.collect());
+        let wanted = |index| {
+            page.child(index).ok().filter(|child| {
+                changed.binary_search(&index).is_ok() || self.victims.contains(&child.at.segment)
+            })
+        };
+        self.store.pages.preload(&self.store.array, &self.tree, (0..page.len()).filter_map(wanted).collect());
         for index in 0..page.len() {
             let belongs = |key: &Key| index + 1 == page.len() || key.borrowed() < page.key(index + 1);
             let (own_changes, own_visits);
             (own_changes, changes) = changes.split_at(changes.partition_point(|(key, _)| belongs(key)));
-            (own_visits, visits) = visits.split_at(visits.partition_point(belongs));
+            own_visits = visits.split_off(belongs);
             let at = page.child(index)?;
             let below = usize::from(page.level) - 1;
             let touched = !own_changes.is_empty()
                 || self.victims.contains(&at.at.segment)
-                || below > 0 && !own_visits.is_empty();
+                || below > 0 && !matches!(own_visits, Visits::At([]));
             // A remainder that would make a very small page joins its neighbour.
             let scant =
                 self.loose.get(below).is_some_and(|loose| (1..PAGE_BYTES / 4).contains(&loose.bytes.len()));

@@ -70,6 +70,29 @@ fn the_index_matches_a_map_as_it_grows_deep_and_shrinks_again() {
 }
 
 #[test]
+fn pages_are_moved_out_of_a_mostly_dead_segment_wherever_they_lie_in_the_tree() {
+    let volume = World::new(1, "rs:1+1", Some(2000 * MIB)).open("").unwrap();
+    let put = |positions: std::ops::Range<u64>| {
+        let change = |txn: &mut crate::index::Txn| {
+            positions
+                .clone()
+                .for_each(|position| txn.put(Key::named(2, 9, position, &[b'x'; 250]), &[1_u8; 2000]));
+            Ok(())
+        };
+        volume.store.change(Need::Grow, &[], change).unwrap();
+        volume.store.checkpoint().unwrap();
+    };
+    put(0..1000);
+    put(0..700);
+    let before = volume.store.budget();
+    assert!(before.index_dead > before.index_live / 2, "{before:?}");
+    volume.store.checkpoint().unwrap();
+    let after = volume.store.budget();
+    assert!(after.index_dead < after.index_live / 10, "{after:?}");
+    assert_eq!(volume.store.verify(BTreeMap::new()).unwrap(), [""; 0]);
+}
+
+#[test]
 fn a_running_half_and_a_degraded_half_are_known_as_a_fork() {
     let world = World::new(1, "msr:6,3,4", None);
     let volume = world.open("").unwrap();
