@@ -29,6 +29,13 @@ def write_raw(path: Path, size: int, buffer: mmap.mmap) -> None:
     os.close(fd)
 
 
+def read_direct(path: Path) -> None:
+    fd, piece = os.open(path, os.O_RDONLY | os.O_DIRECT), memoryview(huge_buffer())[:MIB]
+    while os.readv(fd, [piece]):
+        pass
+    os.close(fd)
+
+
 def raw_read_rate(volume: Volume) -> float:
     """MiB/s for the data half of every `msr` shard, in the order of the log, by six threads."""
 

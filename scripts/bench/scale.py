@@ -10,7 +10,7 @@ from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
 
-from disk import raw_read_rate
+from disk import raw_read_rate, read_direct
 from lab import GIB, MIB, Volume, read_file, run, scratch, timed, write_file, write_small
 
 SAMPLES = 5000
@@ -22,18 +22,25 @@ def names(title: str, small: int, place: Callable[[int], str], data: bytes) -> N
     """Grows one volume. Creating is timed over the last `small` files, reading on a cold sample."""
     with scratch() as (top, undo):
         volume, made = Volume(top, undo, "msr:6,3,4"), 0
-        for count in [small, 10 * small]:
+
+        def grow(count: int) -> None:
+            nonlocal made
             for number in range(made, count):
-                if number == count - small:
-                    start = time.monotonic()
                 path = f"{volume.mnt}/{place(number)}"
                 if number % 1000 == 0:
                     os.makedirs(os.path.dirname(path), exist_ok=True)
                 write_small(path, data) if data else os.mknod(path)
-            create, made = (time.monotonic() - start) / small, count
-            footprint = volume.footprint()
-            run("sync", volume.mnt)
-            after_crash, clean = volume.crash(), volume.remount()
+            made = count
+
+        for count in [small, 10 * small]:
+            grow(count - small)
+            create = timed(partial(grow, count)) / small
+            footprint, crashes = volume.footprint(), []
+            for extra in [0, 15_000, 15_000]:
+                grow(made + extra)
+                run("sync", volume.mnt)
+                crashes.append(f"{volume.crash():.2f}")
+            clean = volume.remount()
             rounds = []
             for _ in range(3):
                 volume.remount()
@@ -44,7 +51,7 @@ def names(title: str, small: int, place: Callable[[int], str], data: bytes) -> N
             print(
                 f"{count:,} {title}: create {create * 1e6:.0f} µs, random read {cold * 1e6:.0f} µs over the first "
                 f"{COLD_SAMPLES} and {warming * 1e6:.0f} µs over {SAMPLES}, "
-                f"mount {clean:.2f} s, after a crash {after_crash:.2f} s, {footprint}",
+                f"mount {clean:.2f} s, after a crash {', '.join(crashes)} s, {footprint}",
                 flush=True,
             )
 
@@ -82,7 +89,11 @@ def large() -> None:
             print(f"{size // GIB} GiB: {written}")
             for _ in range(3):
                 reads = describe_reads(volume, volume.mnt / "big")
-                print(f"  {reads}; the bare shards {raw_read_rate(volume):.0f} MiB/s")
+                volume.remount()
+                direct = size / MIB / timed(partial(read_direct, volume.mnt / "big"))
+                print(
+                    f"  {reads}; with O_DIRECT {direct:.0f} MiB/s; the bare shards {raw_read_rate(volume):.0f} MiB/s"
+                )
 
 
 def small_disks(top: Path, undo: ExitStack, size: str) -> Volume:
