@@ -90,11 +90,10 @@ impl Outbox {
 
     /// Whoever has to wait helps, so nothing depends on a background thread.
     fn write_until(&self, array: &Array, done: impl Fn(&Queue) -> bool) -> Result<()> {
-        let remote = array.has_remote_nodes();
         let mut queue = self.queue.lock();
         while !done(&queue) {
             let writing = queue.iter().filter(|(_, stage)| *stage == Stage::Writing).count();
-            let may_write = writing < WRITING_MAX || remote;
+            let may_write = writing < WRITING_MAX || array.has_remote_nodes();
             let has_work = |stage| stage == Stage::Sealed || may_write && stage == Stage::Encoded;
             let Some((sealed, stage)) = queue.iter_mut().find(|(_, stage)| has_work(*stage)) else {
                 self.finished.wait(&mut queue);
