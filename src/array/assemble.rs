@@ -5,7 +5,7 @@ use super::link::{Calls, PATIENCE_MAX, Place, late};
 use super::probe::absence;
 use super::records::{Member, Root};
 use super::roster::{Post, Roster};
-use super::sight::{Marks, Seen, Sight, ensure_ours, look_at, marked, places, release};
+use super::sight::{Marks, Seen, Sight, ensure_ours, look_at, look_at_when_free, marked, places, release};
 use crate::base::error::Context;
 use crate::base::pool::Pool;
 use crate::base::runtime::Bell;
@@ -46,9 +46,9 @@ impl Array {
         reach: &dyn Fn(&str) -> Option<Arc<dyn Node>>,
         access: Access,
     ) -> Result<(Self, Recovered)> {
-        let mut seen = look_at(&places(&runtime, &[nodes, spares].concat()));
+        let mut seen = look_at_when_free(&runtime, &places(&runtime, &[nodes, spares].concat()));
         let unlisted: Vec<_> = unlisted_in_reshape(&seen).into_iter().filter_map(reach).collect();
-        seen.extend(look_at(&places(&runtime, &unlisted)));
+        seen.extend(look_at_when_free(&runtime, &places(&runtime, &unlisted)));
         let mut assembled = assemble(&runtime, &seen, access);
         if assembled.is_ok() && access != Access::Read && seen.iter().any(|(place, _)| place.node.is_remote())
         {

@@ -4,7 +4,7 @@ use super::layout::Layout;
 use super::link::{self, Place};
 use super::records::{Label, Member, Root, SEGMENT_BYTES_MAX, Term, VolumeId};
 use super::roster::{Post, Roster};
-use super::sight::{self, Sight, ensure_ours, look_at, places, release};
+use super::sight::{self, Sight, ensure_ours, look_at_when_free, places, release};
 use super::{Access, Array, BLOCK, PAYLOAD};
 use crate::base::error::Context;
 use crate::base::{Error, KIB, MIB, Result, Runtime, human};
@@ -15,7 +15,7 @@ use std::sync::Arc;
 impl Array {
     /// How many of these nodes show a sign of belonging to a volume.
     pub fn count_marked(runtime: &Runtime, nodes: &[Arc<dyn Node>]) -> usize {
-        let seen = look_at(&places(runtime, nodes));
+        let seen = look_at_when_free(runtime, &places(runtime, nodes));
         release(&seen);
         let belongs = |sight: &Sight| {
             matches!(sight, Sight::Marked(_) | Sight::InUse | Sight::Blank { remains: Some(_), .. })
@@ -27,7 +27,7 @@ impl Array {
     pub fn create(runtime: Arc<Runtime>, nodes: &[Arc<dyn Node>], code: Code) -> Result<Self> {
         code.ensure_nodes(nodes.len())?;
         let (places, volume) = (places(&runtime, nodes), VolumeId(runtime.random()));
-        let seen = look_at(&places);
+        let seen = look_at_when_free(&runtime, &places);
         release(&seen);
         for (place, sight) in seen {
             ensure_ours(&place, &sight, None)?;

@@ -8,6 +8,8 @@ use std::io;
 use std::sync::Arc;
 use std::time::Duration;
 
+const LETTING_GO: Duration = Duration::from_secs(2);
+
 pub enum Sight {
     /// It bears a label, a root or both. The node is left attached.
     Marked(Box<Marks>),
@@ -146,6 +148,23 @@ pub fn look_at(places: &[Arc<Place>]) -> Seen {
     };
     let sights = calls.finish(PATIENCE_MAX, grace, most).into_iter();
     places.iter().cloned().zip(sights.map(|s| s.unwrap_or_else(|| Sight::Unreachable(late())))).collect()
+}
+
+/// As [`look_at`], but gives another process a moment to let go. One that ends, even by `kill -9`,
+/// frees its nodes one by one, and only after its mount has gone.
+pub fn look_at_when_free(runtime: &Runtime, places: &[Arc<Place>]) -> Seen {
+    let started = runtime.now();
+    loop {
+        let seen = look_at(places);
+        if runtime.since(started) >= LETTING_GO
+            || !seen.iter().any(|(_, sight)| matches!(sight, Sight::InUse))
+        {
+            return seen;
+        }
+        // Two that wait with some nodes each would keep each other out.
+        release(&seen);
+        runtime.sleep(Duration::from_millis(20));
+    }
 }
 
 pub fn marked(seen: &Seen) -> impl Iterator<Item = (&Arc<Place>, &Marks)> + Clone {

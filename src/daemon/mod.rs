@@ -1,5 +1,6 @@
 //! Ties a mount together: start, background threads, signals, the control socket, alerts and metrics.
 
+mod closing;
 pub mod control;
 pub mod extract;
 mod hook;

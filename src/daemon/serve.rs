@@ -6,7 +6,7 @@ use super::logging::{self, Log};
 use super::options::Options;
 use super::status::Status;
 use super::workers::{self, spawn};
-use super::{Volume, metrics, open_nodes};
+use super::{Volume, closing, metrics, open_nodes};
 use crate::base::error::Context;
 use crate::base::{Error, Result};
 use crate::code::{Code, Spec};
@@ -92,6 +92,7 @@ pub fn serve(
             Err(_) => log.iter_mut().for_each(Log::rotate_if_long),
         }
     };
+    let _announced = closing::announce();
     if matches!(ending, Ending::Signal) {
         daemon.withdraw();
     }

@@ -1,5 +1,6 @@
 //! An open volume with all its layers. It starts no background work by itself.
 
+use super::closing;
 use super::options::Options;
 use crate::array::{Access, Array, Policy};
 use crate::base::{Error, Result, Runtime};
@@ -11,6 +12,9 @@ use crate::repair::Repairer;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
+
+/// How long another daemon is given for its last checkpoint.
+const CLOSING_MAX: Duration = Duration::from_secs(20);
 
 pub struct Volume {
     pub array: Arc<Array>,
@@ -85,13 +89,11 @@ impl Volume {
         let runtime = Runtime::real();
         let mut nodes = open_nodes(&[locations, &options.spares].concat())?;
         let spares = nodes.split_off(locations.len());
-        // A daemon that was just unmounted may still be writing its last checkpoint.
-        let closing = Duration::from_secs(if crate::fuse::mount::Mounted::all().is_empty() { 20 } else { 2 });
         loop {
             let waiting = runtime.now() < options.wait;
             if !waiting || Array::count_marked(&runtime, &nodes) == nodes.len() {
                 match Self::open(&runtime, &nodes, &spares, options) {
-                    Err(Error::InUse(_)) if runtime.now() < closing => {}
+                    Err(Error::InUse(_)) if runtime.now() < CLOSING_MAX && closing::is_likely() => {}
                     result => return result,
                 }
             }

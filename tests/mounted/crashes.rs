@@ -31,6 +31,24 @@ fn what_is_accepted_is_durable_within_five_seconds() {
     lab.sh("cmp src/big mnt/unsynced");
 }
 
+/// A killed daemon frees its nodes over some 40 ms, which is too short a time to aim at.
+#[test]
+fn a_lock_that_lingers_is_waited_for_and_one_that_stays_is_gone_around() {
+    let lab = Lab::filled();
+    let locked = |node: &str, seconds: &str| {
+        format!("exec 9<{node}; flock 9; sleep {seconds} >/dev/null 2>&1 & exec 9<&-")
+    };
+    lab.unmount();
+    lab.sh(&format!("{}; regenfs status NODES", locked("d/1", "0.5")));
+    lab.sh(&format!("mkdir -p e/1 f/1; {}; regenfs init e/{{1,2}}", locked("e/1", "0.5")));
+    lab.sh(&format!("{}; regenfs mount --create f/{{1,2}} mnt; regenfs unmount mnt", locked("f/1", "0.5")));
+
+    let stays = format!("{}; regenfs mount -o log=log NODES mnt; kill $!", locked("d/1", "60"));
+    lab.says(0, &stays, "another regenfs process");
+    lab.healthy();
+    lab.verify();
+}
+
 /// `REGENFS_KILL_ROUNDS` makes it run longer.
 #[test]
 fn synced_files_survive_kill_9_together_with_lost_nodes() {

@@ -201,6 +201,20 @@ fn a_hung_node_is_read_around_set_aside_and_taken_back() {
 }
 
 #[test]
+fn a_mount_waits_for_a_slow_last_checkpoint_while_other_volumes_are_mounted() {
+    let (lab, inner) = with_a_stoppable_node();
+    let outer = lab.pid();
+    // The hung node keeps the daemon at its last checkpoint for long enough to stop it there.
+    lab.sh(&format!(
+        "cp src/big mnt/last; kill -STOP {inner}; umount mnt; sleep 1; kill -STOP {outer} || true
+         kill -CONT {inner};
+         (sleep 4; kill -CONT {outer}) & regenfs mount -o log=log NODES mnt"
+    ));
+    lab.sh("cmp src/big mnt/last");
+    lab.healthy();
+}
+
+#[test]
 fn a_rebuild_resumes_after_a_crash_and_plans_again_when_a_helper_dies() {
     let lab = Lab::new();
     lab.create("-o repair_rate=2M");

@@ -208,7 +208,10 @@ impl Lab {
     /// Ends the daemon with a signal, and waits until it has let go of the nodes.
     pub fn signal(&self, signal: &str) {
         let pid = self.pid();
-        self.sh(&format!("kill -{signal} {pid}; while [ -e /proc/{pid}/fd/0 ]; do sleep 0.02; done"));
+        // Its files are closed by its last thread, well after they have left `/proc`.
+        self.sh(&format!(
+            "kill -{signal} {pid}; while grep -qs '^State:.[^ZX]' /proc/{pid}/task/*/status; do sleep 0.02; done"
+        ));
     }
 
     /// The shards of one node, largest first.
