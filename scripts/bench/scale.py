@@ -11,11 +11,28 @@ from functools import partial
 from pathlib import Path
 
 from disk import raw_read_rate, read_direct
-from lab import GIB, MIB, Volume, read_file, run, scratch, timed, write_file, write_small
+from lab import GIB, MIB, Volume, drop_caches, read_file, run, scratch, timed, write_file, write_small
 
 SAMPLES = 5000
 # So few that they hardly find each other's pages cached, even in the smaller tree.
 COLD_SAMPLES = 200
+SCATTERED = 50_000
+
+
+def scatter(volume: Volume, paths: list[Path]) -> str:
+    """Changes files all over the tree, with an `fsync` after every hundred, and then crashes."""
+    volume.remount()
+    top, longest, start = os.open(volume.mnt, os.O_RDONLY), 0.0, time.monotonic()
+    for first in range(0, len(paths), 100):
+        for path in paths[first : first + 100]:
+            os.utime(path)
+        longest = max(longest, timed(partial(os.fsync, top)))
+    each, footprint = (time.monotonic() - start) / len(paths), volume.footprint()
+    os.close(top)
+    return (
+        f"{each * 1e6:.0f} µs, longest fsync {longest:.2f} s, "
+        f"mount after a crash {volume.crash():.2f} s, {footprint}"
+    )
 
 
 def names(title: str, small: int, place: Callable[[int], str], data: bytes) -> None:
@@ -54,6 +71,9 @@ def names(title: str, small: int, place: Callable[[int], str], data: bytes) -> N
                 f"mount {clean:.2f} s, after a crash {', '.join(crashes)} s, {footprint}",
                 flush=True,
             )
+            for _ in range(3):
+                sample = [volume.mnt / place(number) for number in random.sample(range(count), SCATTERED)]
+                print(f"  scattered changes: {scatter(volume, sample)}", flush=True)
 
 
 def files() -> None:
@@ -93,6 +113,13 @@ def large() -> None:
                 direct = size / MIB / timed(partial(read_direct, volume.mnt / "big"))
                 print(
                     f"  {reads}; with O_DIRECT {direct:.0f} MiB/s; the bare shards {raw_read_rate(volume):.0f} MiB/s"
+                )
+        with scratch() as (top, _):
+            write_file(top / "plain", size)
+            for _ in range(3):
+                drop_caches()
+                print(
+                    f"  without regenfs: read {size / MIB / timed(partial(read_file, top / 'plain')):.0f} MiB/s"
                 )
 
 

@@ -74,4 +74,26 @@ impl Pool {
             let _ = self.queue.0.send(Box::new(job));
         }
     }
+
+    /// Shares `items` out evenly among the threads, and waits for all results, which come in any
+    /// order. Gives `None` if a thread broke off.
+    pub fn map<I: Send + 'static, T: Send + 'static>(
+        &self,
+        mut items: Vec<I>,
+        work: impl Fn(I) -> T + Send + Sync + 'static,
+    ) -> Option<Vec<T>> {
+        let (count, work) = (items.len(), Arc::new(work));
+        let share = count.div_ceil(self.threads_max.max(1));
+        let (sender, receiver) = crossbeam_channel::unbounded::<Vec<T>>();
+        while !items.is_empty() {
+            let own = items.split_off(items.len().saturating_sub(share));
+            let (work, sender) = (Arc::clone(&work), sender.clone());
+            self.spawn(
+                move || own.into_iter().map(&*work).collect(),
+                move |results| drop(sender.send(results)),
+            );
+        }
+        drop(sender);
+        Some(receiver.iter().flatten().collect::<Vec<_>>()).filter(|results| results.len() == count)
+    }
 }

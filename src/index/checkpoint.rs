@@ -120,6 +120,7 @@ impl Store {
                 for (key, value) in newer.map {
                     state.changes.insert(key, value);
                 }
+                state.changes.leaves.extend(newer.leaves);
                 state.condemned.append(&mut condemned);
                 state.unjournaled = None;
                 Err(error)
@@ -156,8 +157,13 @@ impl Store {
         let share = |entry: &PageSegment| 100 * u64::from(entry.live) / u64::from(entry.segment.len.max(1));
         let (share_max, allowance) = if budget.wants_tree_rewritten() {
             (100, self.array.room() / 16 * 15)
+        } else if self.array.is_settled() || budget.is_tight() {
+            // Commits wait, so this is capped: at a little more than one merge leaves dead.
+            let due = (budget.index_dead / 8).min(4 * self.weight_max as u64);
+            (50, budget.segment.max(due).min(budget.free / 2))
         } else {
-            (50, budget.segment.max(budget.index_dead / 8).min(budget.free / 2))
+            // A mount, or a change of nodes, is not held up by what can be done later.
+            return (BTreeSet::new(), Some(Vec::new()));
         };
         let mut candidates: Vec<_> = tree.segments.values().collect();
         candidates.retain(|entry| share(entry) < share_max || many_short && is_short(entry));

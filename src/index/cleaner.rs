@@ -79,7 +79,7 @@ impl Store {
         let gone = |usage: &Usage| matches!(self.view(|txn| txn.usage(usage.segment.id)), Ok(None));
         let progress = has_dead && after.stored != budget.stored
             || victims.iter().any(gone)
-            || after.index_dead < budget.index_dead / 10 * 9;
+            || after.index_dead + (budget.index_dead / 10).min(budget.segment / 2) < budget.index_dead;
         if !progress {
             // Trying again at once would write root after root, to no end.
             *self.cleaned_in_vain.lock() = Some((self.array.runtime.now(), self.state.read().version));

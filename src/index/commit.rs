@@ -139,7 +139,7 @@ impl Store {
         self.note_writable()?;
         let mut committer = self.committer.lock();
         let (now, state) = (self.array.runtime.now(), self.state.read());
-        let (version, large) = (state.version, state.changes.memory_bytes() > self.changes_bytes_max);
+        let (version, large) = (state.version, state.changes.weight() > self.weight_max);
         drop(state);
         if committer.seen.0 != version {
             committer.seen = (version, now);

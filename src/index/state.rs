@@ -1,13 +1,14 @@
 //! All that has changed since the last checkpoint. One lock guards it, and is never held across I/O.
 
 use super::key::Key;
+use super::page::{PAGE_BYTES, PageRef};
 use super::table::{self, Usage};
 use super::tree::Tree;
 use crate::array::{Array, ShardName};
 use crate::base::wire;
 use crate::log::{Head, Outbox};
 use bincode::{Decode, Encode};
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashSet};
 use std::sync::Arc;
 
 pub type Value = Box<[u8]>;
@@ -29,6 +30,8 @@ pub struct Changes {
     pub map: BTreeMap<Key, Option<Value>>,
     /// Their names and values.
     pub bytes: usize,
+    /// The leaves that their transactions read, which are roughly those that a merge will rewrite.
+    pub leaves: HashSet<PageRef>,
 }
 
 impl Changes {
@@ -38,8 +41,10 @@ impl Changes {
         self.bytes -= self.map.insert(key, value).map_or(0, |old| name + size(&old));
     }
 
-    pub fn memory_bytes(&self) -> usize {
-        self.bytes + 128 * self.map.len()
+    /// What calls for a checkpoint: their memory, or if they lie scattered, their leaves. Those are
+    /// scaled so that a merge rewrites about as many as the cache holds.
+    pub fn weight(&self) -> usize {
+        (self.bytes + 128 * self.map.len()).max(self.leaves.len() * PAGE_BYTES / 3)
     }
 }
 

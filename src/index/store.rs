@@ -12,7 +12,7 @@ use crate::log::space::{Budget, Need};
 use crate::log::{Address, Head, Outbox, Reader, Retired, Span};
 use bincode::{Decode, Encode};
 use parking_lot::{Mutex, RwLock};
-use std::cell::Cell;
+use std::cell::{Cell, RefCell};
 use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
@@ -39,8 +39,8 @@ pub struct Store {
     pub(super) pages: PageCache,
     pub(super) retired: Retired,
     pub(super) next_segment: AtomicU64,
-    /// Changes start a checkpoint at this size, and wait for it at twice this size.
-    pub(super) changes_bytes_max: usize,
+    /// Changes start a checkpoint at this weight, and wait for it at twice this weight.
+    pub(super) weight_max: usize,
     /// Held by the cleaner. Lists segments that it could not empty, with the time of its failure.
     pub(super) cleaning: Mutex<BTreeMap<SegmentId, Duration>>,
     /// When the cleaner last got nowhere, and the version of the state then.
@@ -66,10 +66,10 @@ impl Store {
             cleaner_bell: Bell::default(),
             state: RwLock::default(),
             committer: Mutex::default(),
-            pages: PageCache::new(cache_bytes / 2),
+            pages: PageCache::new(&array.runtime, cache_bytes / 2),
             retired: Retired::default(),
             next_segment: AtomicU64::new(1),
-            changes_bytes_max: cache_bytes / 8,
+            weight_max: cache_bytes / 8,
             cleaning: Mutex::default(),
             cleaned_in_vain: Mutex::default(),
             reader: Reader::new(Arc::clone(&array), cache_bytes * 3 / 8),
@@ -103,7 +103,7 @@ impl Store {
 
     /// Runs a transaction that only reads.
     pub fn view<T>(&self, mut read: impl FnMut(&Txn) -> Result<T>) -> Result<T> {
-        self.with_pages(|loaded| self.attempt(&self.state.read(), loaded, 0, |txn| read(&txn)))
+        self.with_pages(|loaded| self.attempt(&self.state.read(), loaded, 0, drop, |txn| read(&txn)))
     }
 
     /// Runs a transaction that may [`Txn::append`] `data`. Fails with `ENOSPC` if the space for
@@ -113,10 +113,10 @@ impl Store {
         if !data.is_empty() {
             self.outbox.make_room(&self.array)?;
         }
-        let bytes = self.state.read().changes.memory_bytes();
-        if bytes > 2 * self.changes_bytes_max {
-            self.checkpoint_if(|state| state.changes.memory_bytes() > self.changes_bytes_max)?;
-        } else if bytes > self.changes_bytes_max {
+        let weight = self.state.read().changes.weight();
+        if weight > 2 * self.weight_max {
+            self.checkpoint_if(|state| state.changes.weight() > self.weight_max)?;
+        } else if weight > self.weight_max {
             self.array.commit_bell.ring();
         }
         self.apply(Some(need), data, change)
@@ -162,8 +162,9 @@ impl Store {
                 let value = change(&mut txn)?;
                 Ok((value, txn.writes, txn.counters, txn.appended, txn.condemned))
             };
+            let leaves = RefCell::new(Vec::new());
             let (value, writes, counters, appended, condemned) =
-                match self.attempt(&state, loaded, data.len(), run)? {
+                match self.attempt(&state, loaded, data.len(), |at| leaves.borrow_mut().push(at), run)? {
                     Attempt::Done(outcome) => outcome,
                     Attempt::Wants(segment, page) => return Ok(Attempt::Wants(segment, page)),
                 };
@@ -182,6 +183,7 @@ impl Store {
             for (key, value) in writes {
                 state.set(key, value);
             }
+            state.changes.leaves.extend(leaves.into_inner());
             state.condemned.extend(condemned);
             state.counters = counters;
             state.version += 1;
@@ -207,14 +209,19 @@ impl Store {
         state: &State,
         loaded: &Loaded,
         data_len: usize,
+        on_leaf: impl Fn(PageRef),
         run: impl FnOnce(Txn) -> Result<T>,
     ) -> Result<Attempt<T>> {
         let wanted = Cell::new(None);
         let pages = |at: PageRef| {
-            self.pages.get(at).or_else(|| loaded.get(&at).cloned()).ok_or_else(|| {
+            let Some(page) = self.pages.get(at).or_else(|| loaded.get(&at).cloned()) else {
                 wanted.set(Some(at));
-                Error::PageWanted
-            })
+                return Err(Error::PageWanted);
+            };
+            if page.level == 0 {
+                on_leaf(at);
+            }
+            Ok(page)
         };
         let result = run(Txn {
             state,

@@ -2,8 +2,9 @@
 
 use super::key::KeyRef;
 use super::page::{PAGE_BYTES_MAX, Page, PageRef};
-use crate::array::{Array, Purpose, Segment, SegmentId};
-use crate::base::{Error, Result};
+use crate::array::{Array, Segment, SegmentId};
+use crate::base::pool::Pool;
+use crate::base::{Buffer, Error, Result, Runtime};
 use bincode::{Decode, Encode};
 use lru::LruCache;
 use parking_lot::Mutex;
@@ -40,11 +41,16 @@ pub struct PageCache {
     /// With the bytes that they take up.
     pages: Mutex<(LruCache<PageRef, Arc<Page>>, usize)>,
     bytes_max: usize,
+    pool: Pool,
 }
 
 impl PageCache {
-    pub fn new(bytes_max: usize) -> Self {
-        Self { pages: Mutex::new((LruCache::unbounded(), 0)), bytes_max }
+    pub fn new(runtime: &Runtime, bytes_max: usize) -> Self {
+        Self {
+            pages: Mutex::new((LruCache::unbounded(), 0)),
+            bytes_max,
+            pool: Pool::new(runtime, "pages", 8),
+        }
     }
 
     pub fn get(&self, at: PageRef) -> Option<Arc<Page>> {
@@ -71,32 +77,28 @@ impl PageCache {
         *bytes -= pages.pop(&at).map_or(0, |old| old.memory_bytes());
     }
 
-    /// Fetches pages that lie close together in one read. Whatever fails is left to `load`.
-    pub fn preload(&self, array: &Array, tree: &Tree, mut wanted: Vec<PageRef>) {
+    /// Fetches pages side by side, and those that lie close together in one read. Whatever fails is
+    /// left to `load`.
+    pub fn preload(&self, array: &Arc<Array>, tree: &Tree, mut wanted: Vec<PageRef>) {
         const WINDOW: u32 = 1 << 20;
+        const GAP: u32 = 32 << 10;
         wanted.retain(|&at| self.get(at).is_none());
+        if wanted.len() < 2 {
+            return;
+        }
         wanted.sort_by_key(|page| page.at);
+
         let close = |a: &PageRef, b: &PageRef| {
             a.at.segment == b.at.segment
                 && a.at.offset / WINDOW == b.at.offset / WINDOW
-                && b.at.offset - a.at.offset < WINDOW / 8
+                && b.at.offset - a.at.offset < GAP
         };
-        let load = |run: &[PageRef]| -> Result<()> {
-            let range =
-                |page: &PageRef| page.at.offset as usize..page.at.offset as usize + usize::from(page.len);
-            let (geometry, end) =
-                (array.geometry(tree.segment_of(run[0])?)?, run.iter().map(|page| range(page).end).max());
-            let fetched =
-                array.fetch_bytes(&geometry, range(&run[0]).start..end.unwrap_or(0), Purpose::Serve)?;
-            for at in run {
-                let mut bytes = vec![0; at.len.into()];
-                fetched.read(range(at).start, &mut bytes)?;
-                self.insert(*at, Arc::new(Page::parse(at.at, &bytes)?), true);
-            }
-            Ok(())
-        };
-        for run in wanted.chunk_by(close).filter(|run| run.len() > 1) {
-            let _ = load(run);
+        let runs =
+            wanted.chunk_by(close).filter_map(|run| Some((tree.segment_of(run[0]).ok()?, run.to_vec())));
+        let array = Arc::clone(array);
+        let read = self.pool.map(runs.collect(), move |(segment, run)| read_run(&array, segment, &run));
+        for (at, page) in read.unwrap_or_default().into_iter().filter_map(Result::ok).flatten() {
+            self.insert(at, Arc::new(page), true);
         }
     }
 
@@ -110,6 +112,18 @@ impl PageCache {
         self.insert(at, Arc::clone(&page), true);
         Ok(page)
     }
+}
+
+/// Reads pages of one segment, which are in order, together with what lies between them.
+fn read_run(array: &Array, segment: Segment, run: &[PageRef]) -> Result<Vec<(PageRef, Page)>> {
+    let start = run[0].at.offset as usize;
+    let range = |page: &PageRef| {
+        let from = page.at.offset as usize - start;
+        from..from + usize::from(page.len)
+    };
+    let mut bytes = Buffer::new(run.iter().map(|page| range(page).end).max().unwrap_or(0));
+    array.read(&array.geometry(segment)?, start, &mut bytes)?;
+    run.iter().map(|page| Ok((*page, Page::parse(page.at, &bytes[range(page)])?))).collect()
 }
 
 pub type Pages<'a> = &'a dyn Fn(PageRef) -> Result<Arc<Page>>;

@@ -84,27 +84,17 @@ impl Reader {
     }
 
     /// Shares the spans out among threads, as a file that was overwritten at random has hundreds.
-    fn read_scattered(&self, mut spans: Vec<Span>, into: &mut [u8]) -> Result<()> {
-        let (sender, receiver) = crossbeam_channel::unbounded();
-        let share = spans.len().div_ceil(THREADS);
-        let jobs = spans.len().div_ceil(share);
-        while !spans.is_empty() {
-            let own = spans.split_off(spans.len().saturating_sub(share));
-            let (array, sender) = (Arc::clone(&self.array), sender.clone());
-            let read = move |span: Span| {
-                let mut bytes = vec![0; span.len];
-                array.read(&span.geometry, span.offset, &mut bytes).map(|()| (span.to, bytes))
-            };
-            let read_all = move || own.into_iter().map(read).collect::<Result<Vec<_>>>();
-            self.pool.spawn(read_all, move |result| drop(sender.send(result)));
-        }
-        drop(sender);
-        for _ in 0..jobs {
-            let broke_off =
-                |_| Error::Unreadable("a thread broke off in the middle of a read; try again".to_owned());
-            for (to, bytes) in receiver.recv().map_err(broke_off)?? {
-                into[to..][..bytes.len()].copy_from_slice(&bytes);
-            }
+    fn read_scattered(&self, spans: Vec<Span>, into: &mut [u8]) -> Result<()> {
+        let array = Arc::clone(&self.array);
+        let read = move |span: Span| {
+            let mut bytes = vec![0; span.len];
+            array.read(&span.geometry, span.offset, &mut bytes).map(|()| (span.to, bytes))
+        };
+        let broke_off =
+            || Error::Unreadable("a thread broke off in the middle of a read; try again".to_owned());
+        for result in self.pool.map(spans, read).ok_or_else(broke_off)? {
+            let (to, bytes) = result?;
+            into[to..][..bytes.len()].copy_from_slice(&bytes);
         }
         Ok(())
     }

@@ -8,6 +8,7 @@ mod model;
 mod platter;
 mod run;
 mod scenarios;
+mod tree;
 mod world;
 
 use run::{Run, Stats, Weather};

@@ -1,6 +1,5 @@
 //! Staged situations that chance would reach too rarely, and bugs that were found once.
 
-use super::below;
 use super::world::World;
 use crate::array::records::{Record, Root};
 use crate::base::{Error, MIB, wire};
@@ -8,9 +7,7 @@ use crate::daemon::Volume;
 use crate::daemon::status::State;
 use crate::fs::{Ino, New, SetAttributes};
 use crate::index::Key;
-use crate::log::space::Need;
-use fastrand::Rng;
-use std::collections::BTreeMap;
+
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -32,64 +29,6 @@ fn unmount_drives(world: &World, drives: &[usize]) {
 
 fn failure(world: &World, options: &str) -> String {
     world.open(options).err().expect("it was mounted").to_string()
-}
-
-#[test]
-fn the_index_matches_a_map_as_it_grows_deep_and_shrinks_again() {
-    let (world, mut rng) = (World::new(1, "rs:1+1", Some(256 * MIB)), Rng::with_seed(1));
-    let (volume, mut map) = (world.open("").unwrap(), BTreeMap::new());
-    let all = Key::at(2, 0, 0)..Key::at(3, 0, 0);
-    for round in 0..60 {
-        for _ in 0..rng.usize(1..500) {
-            let key = Key::named(2, 9, rng.u64(..3000), &[b'x'; 250]);
-            let value = (round < 25 && rng.u32(..5) > 0).then(|| vec![1_u8; below(&mut rng, &[20, 4000])]);
-            let change = |txn: &mut crate::index::Txn| {
-                match &value {
-                    Some(value) => txn.put(key.clone(), value),
-                    None => txn.delete(key.clone()),
-                }
-                Ok(())
-            };
-            volume.store.change(Need::Grow, &[], change).unwrap();
-            if rng.u32(..50) == 0 {
-                volume.fs.clean().unwrap();
-            }
-            map.remove(&key);
-            map.extend(value.map(|value| (key, value)));
-        }
-        if round % 6 == 0 {
-            let stored: Vec<(Key, Vec<u8>)> = volume.store.view(|txn| txn.list(&all, 200)).unwrap();
-            assert!(stored.iter().map(|(key, value)| (key, value)).eq(map.iter().take(200)));
-            for (key, value) in &map {
-                assert_eq!(volume.store.view(|txn| txn.get(key)).unwrap().as_ref(), Some(value));
-            }
-            assert_eq!(volume.store.verify(BTreeMap::new()).unwrap(), [""; 0]);
-        }
-    }
-    assert_eq!(volume.store.view(|txn| txn.list::<()>(&all, usize::MAX)).unwrap().len(), map.len());
-}
-
-#[test]
-fn pages_are_moved_out_of_a_mostly_dead_segment_wherever_they_lie_in_the_tree() {
-    let volume = World::new(1, "rs:1+1", Some(2000 * MIB)).open("").unwrap();
-    let put = |positions: std::ops::Range<u64>| {
-        let change = |txn: &mut crate::index::Txn| {
-            positions
-                .clone()
-                .for_each(|position| txn.put(Key::named(2, 9, position, &[b'x'; 250]), &[1_u8; 2000]));
-            Ok(())
-        };
-        volume.store.change(Need::Grow, &[], change).unwrap();
-        volume.store.checkpoint().unwrap();
-    };
-    put(0..1000);
-    put(0..700);
-    let before = volume.store.budget();
-    assert!(before.index_dead > before.index_live / 2, "{before:?}");
-    volume.store.checkpoint().unwrap();
-    let after = volume.store.budget();
-    assert!(after.index_dead < after.index_live / 10, "{after:?}");
-    assert_eq!(volume.store.verify(BTreeMap::new()).unwrap(), [""; 0]);
 }
 
 #[test]
