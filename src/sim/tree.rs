@@ -14,9 +14,12 @@ fn key(position: u64) -> Key {
 }
 
 /// Writes entries of which four fill a leaf, and merges them into the tree in one checkpoint.
-fn put(volume: &Volume, positions: impl Iterator<Item = u64> + Clone) {
+fn put(volume: &Volume, positions: impl Iterator<Item = u64>) {
+    let positions: Vec<_> = positions.collect();
     let change = |txn: &mut Txn| {
-        positions.clone().for_each(|position| txn.put(key(position), &vec![1_u8; 2000]));
+        for &position in &positions {
+            txn.put(key(position), &vec![1_u8; 2000]);
+        }
         Ok(())
     };
     volume.store.change(Need::Grow, &[], change).unwrap();
