@@ -11,7 +11,7 @@ use std::path::Path;
 use std::time::{Duration, Instant};
 
 /// Deleting is over when there has been none for this long.
-const QUIET: Duration = Duration::from_millis(600);
+pub const QUIET: Duration = Duration::from_millis(600);
 
 #[derive(Default)]
 pub struct Watch(Mutex<State>);
@@ -45,6 +45,11 @@ impl Watch {
             state.own.swap_remove(at);
         }
         result
+    }
+
+    /// Deletions bear no time. One that is read late would pass for an `rm` that is still at work.
+    pub fn catch_up(&self) {
+        self.0.lock().drain();
     }
 
     pub fn saw_intruder(&self) -> bool {

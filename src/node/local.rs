@@ -86,7 +86,10 @@ impl Disk for LocalDisk {
     }
 
     fn attach(&self) -> io::Result<()> {
-        let fd = fs::open(&self.path, OFlags::DIRECTORY | OFlags::CLOEXEC, fs::Mode::empty())?;
+        let fd = fs::open(&self.path, OFlags::DIRECTORY | OFlags::CLOEXEC, fs::Mode::empty());
+        // Also if it is gone: its successor may get its inode number, and with that its watch.
+        self.watch.lock().1.catch_up();
+        let fd = fd?;
         fs::flock(&fd, FlockOperation::NonBlockingLockExclusive)?;
         let stat = fs::fstat(&fd)?;
         let kind = fs::fstatfs(&fd)?.f_type;
@@ -245,5 +248,28 @@ impl Disk for LocalDisk {
             }
         }
         Ok(entries)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn deletions_from_a_directory_that_was_gone_are_not_held_against_its_inode_number() {
+        let top = tempfile::tempdir().unwrap();
+        let (path, away) = (top.path().join("node"), top.path().join("away"));
+        let disk = LocalDisk::new(path.clone());
+        disk.create().unwrap();
+        disk.attach().unwrap();
+        disk.open("file", Mode::Create).unwrap();
+        disk.detach();
+        std::fs::remove_file(path.join("file")).unwrap();
+        std::fs::rename(&path, &away).unwrap();
+        disk.attach().unwrap_err();
+        std::thread::sleep(crate::node::intruder::QUIET);
+        std::fs::rename(&away, &path).unwrap();
+        disk.attach().unwrap();
+        disk.check().unwrap();
     }
 }
