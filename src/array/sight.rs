@@ -144,7 +144,8 @@ pub fn look_at(places: &[Arc<Place>]) -> Seen {
     }
     let grace = places.iter().map(|place| 2 * place.allowance(0)).max().unwrap_or_default();
     let most = |sights: &[Option<Sight>]| {
-        2 * sights.iter().filter(|sight| matches!(sight, Some(Sight::Marked(_)))).count() >= sights.len()
+        let known = sights.iter().filter(|sight| matches!(sight, Some(Sight::Marked(_) | Sight::InUse)));
+        2 * known.count() >= sights.len()
     };
     let sights = calls.finish(PATIENCE_MAX, grace, most).into_iter();
     places.iter().cloned().zip(sights.map(|s| s.unwrap_or_else(|| Sight::Unreachable(late())))).collect()
@@ -155,10 +156,10 @@ pub fn look_at(places: &[Arc<Place>]) -> Seen {
 pub fn look_at_when_free(runtime: &Runtime, places: &[Arc<Place>]) -> Seen {
     let started = runtime.now();
     loop {
+        // Judged before the look, whose sights are seconds old if a node hangs.
+        let last = runtime.since(started) >= LETTING_GO;
         let seen = look_at(places);
-        if runtime.since(started) >= LETTING_GO
-            || !seen.iter().any(|(_, sight)| matches!(sight, Sight::InUse))
-        {
+        if last || !seen.iter().any(|(_, sight)| matches!(sight, Sight::InUse)) {
             return seen;
         }
         // Two that wait with some nodes each would keep each other out.

@@ -92,8 +92,11 @@ impl Volume {
         loop {
             let waiting = runtime.now() < options.wait;
             if !waiting || Array::count_marked(&runtime, &nodes) == nodes.len() {
+                // Asked before as well, since a daemon may end just after the last look at its nodes.
+                let was_closing = closing::is_likely();
                 match Self::open(&runtime, &nodes, &spares, options) {
-                    Err(Error::InUse(_)) if runtime.now() < CLOSING_MAX && closing::is_likely() => {}
+                    Err(Error::InUse(_))
+                        if runtime.now() < CLOSING_MAX && (was_closing || closing::is_likely()) => {}
                     result => return result,
                 }
             }

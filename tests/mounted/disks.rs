@@ -61,8 +61,17 @@ fn forked_halves_are_refused_and_left_alone() {
 fn a_volume_recovers_without_a_remount_when_its_nodes_return() {
     let lab = Lab::filled();
     lab.remount("");
-    lab.sh("ls mnt/src; cp src/big mnt/accepted; mkdir away; mv d/{1,2,3,4} away");
-    lab.says(1, "sync mnt/accepted", "Input/output error");
+    lab.sh("ls mnt/src; mkdir away");
+    // The timer may commit the file before the nodes are gone.
+    lab.until("left with a file that cannot be synced", || {
+        lab.sh("cp src/big mnt/accepted; mv d/{1,2,3,4} away");
+        let text = lab.sh("if sync mnt/accepted; then mv away/* d; fi");
+        let refused = text.contains("Input/output error");
+        if !refused {
+            lab.healthy();
+        }
+        refused
+    });
     lab.says(1, "regenfs unmount mnt", "--force");
     lab.sh("test $(ls mnt/src/sub | wc -l) = 40 || ! ls mnt/src/sub; mv away/* d");
     lab.healthy();
@@ -215,6 +224,16 @@ fn a_mount_waits_for_a_slow_last_checkpoint_while_other_volumes_are_mounted() {
 }
 
 #[test]
+fn a_mount_right_after_umount_goes_around_a_hung_node() {
+    let (lab, inner) = with_a_stoppable_node();
+    lab.sh(&format!(
+        "cp src/big mnt/last; kill -STOP {inner}; umount mnt; regenfs mount -o log=log NODES mnt"
+    ));
+    lab.sh(&format!("cmp src/big mnt/last; kill -CONT {inner}"));
+    lab.healthy();
+}
+
+#[test]
 fn a_rebuild_resumes_after_a_crash_and_plans_again_when_a_helper_dies() {
     let lab = Lab::new();
     lab.create("-o repair_rate=2M");
@@ -242,7 +261,7 @@ fn what_is_not_ours_is_refused_by_name_and_untouched() {
     lab.says(1, "regenfs init new mine", "mine");
     lab.says(1, "regenfs init new d/1", "already belongs");
     lab.mount("");
-    lab.sh("rm -rf d/6; mv mine d/6");
+    lab.at_once("rm -rf d/6; mv mine d/6");
     lab.until_node(5, "foreign");
     lab.says(1, "regenfs replace mnt d/6 other/1", "another volume");
     lab.sh("sleep 1.5; diff -r other before; test ! -e new; test \"$(ls d/6)\" = root");

@@ -58,7 +58,7 @@ fn one_node_is_rebuilt_from_four_half_nodes_and_three_in_one_pass() {
     assert_eq!(sent, [half, 0, half, half, half, 0]);
 
     lab.remount("");
-    lab.sh("rm -rf d/{1,2,4}");
+    lab.at_once("rm -rf d/{1,2,4}");
     let repair = &lab.healthy()["repair"];
     assert_eq!(repair["bytes_read"], repair["bytes_written"]);
 }
@@ -77,7 +77,7 @@ fn nodes_can_be_pulled_during_writes() {
 fn four_lost_nodes_give_errors_and_never_wrong_bytes() {
     let lab = Lab::filled();
     lab.remount("");
-    lab.sh("rm -rf d/{1,2,3,4}");
+    lab.at_once("rm -rf d/{1,2,3,4}");
     assert_eq!(lab.json(4, "regenfs status --json mnt")["state"], "unreadable");
     lab.says(1, "cat mnt/src/big >/dev/null", "Input/output error");
     for name in std::fs::read_dir(lab.path("src/sub")).unwrap().map(|entry| entry.unwrap().file_name()) {

@@ -214,6 +214,13 @@ impl Lab {
         ));
     }
 
+    /// Runs a script while the daemon is stopped, so that it sees all of the changes at once.
+    #[track_caller]
+    pub fn at_once(&self, script: &str) {
+        let pid = self.pid();
+        self.sh(&format!("kill -STOP {pid}; trap 'kill -CONT {pid}' EXIT; {script}"));
+    }
+
     /// The shards of one node, largest first.
     pub fn shards(&self, node: &str) -> Vec<PathBuf> {
         let list = self.sh(&format!(
