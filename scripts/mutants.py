@@ -26,7 +26,7 @@ MUTANTS = [
     (
         "the sync of a directory",
         "src/node/directory.rs",
-        "self.disk.sync_folder(parent(name))?;\n        self.check()",
+        "self.step(self.disk.sync_folder(parent(name)))?;\n        self.check()",
         "self.check()",
     ),
     (

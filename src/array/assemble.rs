@@ -1,7 +1,8 @@
 //! Putting a volume together from whichever of its nodes are listed.
 
 use super::Array;
-use super::link::{Calls, PATIENCE_MAX, Place, late};
+use super::calls::{Calls, Wait, late};
+use super::link::Place;
 use super::probe::absence;
 use super::records::{Member, Root};
 use super::roster::{Post, Roster};
@@ -46,9 +47,10 @@ impl Array {
         reach: &dyn Fn(&str) -> Option<Arc<dyn Node>>,
         access: Access,
     ) -> Result<(Self, Recovered)> {
-        let mut seen = look_at_when_free(&runtime, &places(&runtime, &[nodes, spares].concat()));
+        let mut seen =
+            look_at_when_free(&runtime, &places(&runtime, &[nodes, spares].concat()), Wait::Patiently);
         let unlisted: Vec<_> = unlisted_in_reshape(&seen).into_iter().filter_map(reach).collect();
-        seen.extend(look_at_when_free(&runtime, &places(&runtime, &unlisted)));
+        seen.extend(look_at_when_free(&runtime, &places(&runtime, &unlisted), Wait::Patiently));
         let mut assembled = assemble(&runtime, &seen, access);
         if assembled.is_ok() && access != Access::Read && seen.iter().any(|(place, _)| place.node.is_remote())
         {
@@ -58,7 +60,7 @@ impl Array {
                 for (_, sight) in seen.iter_mut().filter(|(_, sight)| matches!(sight, Sight::Marked(_))) {
                     *sight = Sight::Unreachable(late());
                 }
-                seen.extend(look_at(&claimed));
+                seen.extend(look_at(&runtime, &claimed, Wait::Patiently));
                 assemble(&runtime, &seen, access)
             });
         }
@@ -119,7 +121,7 @@ fn claim(seen: &Seen) -> Result<Vec<Arc<Place>>> {
         calls.start(place, |place| place.node.claim());
     }
     let mut claimed = Vec::new();
-    for ((place, _), result) in marked(seen).zip(calls.finish_within(PATIENCE_MAX)) {
+    for ((place, _), result) in marked(seen).zip(calls.finish_patiently(0, |_| false)) {
         match result {
             Some(Ok(())) => claimed.push(Arc::clone(place)),
             Some(Err(error)) if error.kind() == std::io::ErrorKind::Unsupported => {

@@ -1,7 +1,8 @@
 //! Making a new volume.
 
+use super::calls::{self, Wait};
 use super::layout::Layout;
-use super::link::{self, Place};
+use super::link::Place;
 use super::records::{Label, Member, Root, SEGMENT_BYTES_MAX, Term, VolumeId};
 use super::roster::{Post, Roster};
 use super::sight::{self, Sight, ensure_ours, look_at_when_free, places, release};
@@ -14,8 +15,8 @@ use std::sync::Arc;
 
 impl Array {
     /// How many of these nodes show a sign of belonging to a volume.
-    pub fn count_marked(runtime: &Runtime, nodes: &[Arc<dyn Node>]) -> usize {
-        let seen = look_at_when_free(runtime, &places(runtime, nodes));
+    pub fn count_marked(runtime: &Arc<Runtime>, nodes: &[Arc<dyn Node>]) -> usize {
+        let seen = look_at_when_free(runtime, &places(runtime, nodes), Wait::Briefly);
         release(&seen);
         let belongs = |sight: &Sight| {
             matches!(sight, Sight::Marked(_) | Sight::InUse | Sight::Blank { remains: Some(_), .. })
@@ -27,7 +28,7 @@ impl Array {
     pub fn create(runtime: Arc<Runtime>, nodes: &[Arc<dyn Node>], code: Code) -> Result<Self> {
         code.ensure_nodes(nodes.len())?;
         let (places, volume) = (places(&runtime, nodes), VolumeId(runtime.random()));
-        let seen = look_at_when_free(&runtime, &places);
+        let seen = look_at_when_free(&runtime, &places, Wait::Patiently);
         release(&seen);
         for (place, sight) in seen {
             ensure_ours(&place, &sight, None)?;
@@ -54,11 +55,11 @@ impl Array {
         for (id, place) in (0..).zip(&places) {
             let (serial, location) = (runtime.random(), place.location().to_owned());
             let label = Label { volume, member: id, serial, promised: Vec::new() };
-            match link::call(place, move |place| sight::inscribe(place, &label, None)) {
+            match calls::call(place, move |place| sight::inscribe(place, &label, None)) {
                 Ok(home) => members.push(Member { id, serial, location, home, promised: Vec::new() }),
                 Err(error) => {
                     for place in &places[..members.len()] {
-                        let _ = link::call(place, move |place| super::members::erase(place, volume));
+                        let _ = calls::call(place, move |place| super::members::erase(place, volume));
                     }
                     return Err(error).context(format_args!("cannot write to {location}"));
                 }
@@ -92,7 +93,7 @@ impl Array {
 fn prepare(places: &[Arc<Place>], code: &Code) -> Result<u64> {
     let mut spaces = Vec::new();
     for place in places {
-        let space = link::call(place, sight::create_and_measure);
+        let space = calls::call(place, sight::create_and_measure);
         spaces.extend(space.context(format_args!("cannot create {}", place.location()))?);
     }
     let sharers = |device| spaces.iter().filter(|other| other.device == device).count() as u64;

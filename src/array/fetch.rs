@@ -5,9 +5,10 @@
 
 use super::Array;
 use super::block::{BLOCK, PAYLOAD, Salt, copy_out};
+use super::calls::{Calls, late, utmost_patience};
 use super::fetched::{Fetched, Row};
 use super::layout::{Geometry, Run};
-use super::link::{Calls, Link, PATIENCE_MAX, late};
+use super::link::Link;
 use crate::base::{Buffer, Error, Result};
 use crate::code::{Plan, Slot, bits, mask};
 use std::io::{self, ErrorKind};
@@ -44,9 +45,14 @@ struct Fetch<'a> {
     purpose: Purpose,
     /// By node of the code.
     links: Vec<Option<Arc<Link>>>,
-    /// Masks of nodes that are out of this fetch, and that are asked only if nothing else will do.
+    /// Masks of the code's nodes: those that are out of this fetch, and those that are asked only if
+    /// nothing else will do.
     out: u64,
     slow: u64,
+    /// Those that were late once already, and are given all their time if they are asked again.
+    late: u64,
+    /// Those that were stuck, and have answered since.
+    awake: u64,
     result: Fetched,
 }
 
@@ -67,13 +73,14 @@ impl Array {
             mask((0..links.len()).filter(|&node| chosen(&links[node])))
         };
 
-        let slow = nodes(&|link| link.as_ref().is_some_and(|l| l.is_shunned(&self.runtime)));
+        let slow = nodes(&|link| link.as_ref().is_some_and(|l| l.is_lagging()));
         let skipped = if let Purpose::Repair { without } = purpose { layout.nodes_of(without) } else { 0 };
         let unheard = nodes(&Option::is_none) & !skipped;
         let symbols = layout.code.data_symbols() + layout.code.parity_symbols();
         let buffers = std::iter::repeat_with(Buffer::default).take(symbols).collect();
         let result = Fetched { geometry: geometry.clone(), first_row, rows, buffers, unheard };
-        let mut fetch = Fetch { array: self, purpose, links, out: unheard | skipped, slow, result };
+        let mut fetch =
+            Fetch { array: self, purpose, links, out: unheard | skipped, slow, late: 0, awake: 0, result };
         if purpose == Purpose::Verify {
             fetch.verify();
         } else {
@@ -115,7 +122,7 @@ impl Array {
         let layout = &geometry.layout;
         let slot = layout.code.slots().iter().find(|slot| slot.symbol == run.symbol)?;
         let link = self.roster.lock().seats.get(&layout.members[slot.node])?.link.clone();
-        let link = link.filter(|link| !link.is_shunned(&self.runtime))?;
+        let link = link.filter(|link| !link.is_lagging())?;
         let (rows, salt) = (run.rows(), Salt::new(self.volume, &geometry.segment, run.symbol));
         let (mut blocks, start) =
             (Buffer::new(rows.len() * BLOCK), slot.position * geometry.rows + rows.start);
@@ -144,7 +151,10 @@ impl Fetch<'_> {
     /// Each round gains blocks, or rules out blocks or nodes, so the rounds end.
     fn run(&mut self) {
         loop {
-            let plans = self.plans();
+            let Some(plans) = self.plans() else {
+                self.await_stuck();
+                continue;
+            };
             let mut reads: Vec<Read> = Vec::new();
             for (rows, plan) in &plans {
                 let have = self.result.rows[rows.start].have;
@@ -175,7 +185,6 @@ impl Fetch<'_> {
         let wanted = self.result.rows.iter().fold(0, |all, row| all | row.wanted);
         let mut left: Vec<Slot> = layout.code.slots().to_vec();
         left.retain(|slot| wanted >> slot.symbol & 1 == 1 && self.out >> slot.node & 1 == 0);
-        self.slow = u64::MAX;
         while !left.is_empty() {
             let mut busy = 0_u64;
             let first_of_its_symbol = |slot: &mut Slot| {
@@ -190,9 +199,41 @@ impl Fetch<'_> {
         }
     }
 
-    /// A plan for each stretch of like rows that still lacks something.
-    fn plans(&self) -> Vec<(Range<usize>, Arc<Plan>)> {
+    /// The nodes at which an earlier read still hangs, each with since when.
+    fn stuck(&self) -> Vec<(usize, Arc<Link>, Duration)> {
+        let candidates = bits(self.slow & !self.out & !self.awake);
+        let stuck = candidates.filter_map(|node| {
+            let link = self.links[node].clone()?;
+            link.stuck_since().map(|since| (node, link, since))
+        });
+        stuck.collect()
+    }
+
+    /// Waits until one of the stuck nodes answers or is given up. Asking one of them again would
+    /// bet on it, while another may be the first to wake.
+    fn await_stuck(&mut self) {
+        let (runtime, stuck) = (&self.array.runtime, self.stuck());
+        let before = self.out | self.awake;
+        while !stuck.is_empty() && self.out | self.awake == before {
+            runtime.sleep(Duration::from_millis(10));
+            for (node, link, since) in &stuck {
+                let silent_for = runtime.since(link.place.advanced_at().max(*since));
+                if link.stuck_since() != Some(*since) {
+                    self.awake |= 1 << node;
+                } else if link.cut.load(Relaxed) || silent_for > utmost_patience(runtime) {
+                    self.array.set_aside(link, &late());
+                    self.out |= 1 << node;
+                    self.result.unheard |= 1 << node;
+                }
+            }
+        }
+    }
+
+    /// A plan for each stretch of like rows that still lacks something. `None` if one needs a node
+    /// that is stuck.
+    fn plans(&self) -> Option<Vec<(Range<usize>, Arc<Plan>)>> {
         let code = &self.result.geometry.layout.code;
+        let stuck = mask(self.stuck().iter().map(|(node, ..)| *node));
         let (mut plans, mut start) = (Vec::new(), 0);
         for like in self.result.rows.chunk_by(|a, b| a == b) {
             let (row, rows) = (like[0], start..start + like.len());
@@ -205,10 +246,16 @@ impl Fetch<'_> {
                 let usable = code.slot_mask(|slot| nodes >> slot.node & 1 == 0) & !row.bad;
                 code.best_effort(usable | had, row.wanted)
             };
-            let quick = without(self.out | self.slow);
-            plans.push((rows, if quick.lost == 0 { quick } else { without(self.out) }));
+            let mut plan = without(self.out | self.slow);
+            if plan.lost != 0 {
+                plan = without(self.out | stuck);
+                if plan.lost != without(self.out).lost {
+                    return None;
+                }
+            }
+            plans.push((rows, plan));
         }
-        plans
+        Some(plans)
     }
 
     fn take_buffer(&mut self, symbol: usize) -> Buffer {
@@ -219,21 +266,21 @@ impl Fetch<'_> {
     fn load(&mut self, reads: Vec<Read>) {
         let (geometry, first_row) = (self.result.geometry.clone(), self.result.first_row);
         let name: Arc<str> = self.array.shard_path(geometry.segment.name()).into();
-        let (mut calls, mut started, mut patience) = (Calls::new(), Vec::new(), Duration::ZERO);
+        let asked = mask(reads.iter().map(|read| read.slot.node));
+        let serving = self.purpose == Purpose::Serve;
+        let patient = !serving || asked & (self.late | self.awake) != 0;
+        let (mut calls, mut started) = (Calls::new(), Vec::new());
         for read in reads {
             let Some(link) = self.links[read.slot.node].clone() else { continue };
             let bytes = (read.rows.iter().map(Range::len).sum::<usize>() * BLOCK) as u64;
-            patience = patience.max(match self.purpose {
-                _ if self.slow >> read.slot.node & 1 == 1 => PATIENCE_MAX,
-                Purpose::Serve => link.place.allowance(bytes),
-                _ => 4 * link.place.allowance(bytes),
-            });
+            let running = Arc::new(());
+            let token = Arc::downgrade(&running);
             let mut buffer = self.take_buffer(read.slot.symbol);
             let (name, rows) = (Arc::clone(&name), read.rows.clone());
             let salt = Salt::new(self.array.volume, &geometry.segment, read.slot.symbol);
             let start = read.slot.position * geometry.rows + first_row;
             calls.start_linked(&link, move |place| {
-                let mut bad = Vec::new();
+                let (_running, mut bad) = (running, Vec::new());
                 for rows in rows {
                     let blocks = &mut buffer[rows.start * BLOCK..rows.end * BLOCK];
                     let len = place.node.read(&name, ((start + rows.start) * BLOCK) as u64, blocks)?;
@@ -244,19 +291,41 @@ impl Fetch<'_> {
                 }
                 Ok((buffer, bad))
             });
-            started.push((read, link, bytes));
+            started.push((read, link, bytes, token));
         }
-        for ((read, link, bytes), result) in started.into_iter().zip(calls.finish_within(patience)) {
-            match result.unwrap_or_else(|| Err(late())) {
-                Ok((buffer, bad)) => {
+
+        let results = if patient {
+            let most = started.iter().map(|(_, _, bytes, _)| *bytes).max().unwrap_or(0);
+            calls.finish_patiently(most, |_| !serving)
+        } else {
+            let allowances = started.iter().map(|(_, link, bytes, _)| link.place.allowance(*bytes));
+            calls.finish_within(allowances.max().unwrap_or_default())
+        };
+        for ((read, link, bytes, token), result) in started.into_iter().zip(results) {
+            match result {
+                Some(Ok((buffer, bad))) => {
                     if matches!(self.purpose, Purpose::Repair { .. }) {
                         link.counters.repair_bytes_read.fetch_add(bytes, Relaxed);
                     }
                     self.result.buffers[read.slot.symbol] = buffer;
                     self.accept(&read, &link, &bad);
                 }
-                Err(error) => self.reject(&read, &link, &error, patience),
+                Some(Err(error)) => self.reject(&read, &link, &error),
+                None if patient => self.reject(&read, &link, &late()),
+                None => {
+                    self.forget(read.slot.symbol);
+                    self.slow |= 1 << read.slot.node;
+                    self.late |= 1 << read.slot.node;
+                    link.note_abandoned(token);
+                }
             }
+        }
+    }
+
+    /// The symbol's buffer went with a call that did not bring it back.
+    fn forget(&mut self, symbol: usize) {
+        for row in &mut self.result.rows {
+            row.have &= !(1 << symbol);
         }
     }
 
@@ -277,18 +346,17 @@ impl Fetch<'_> {
         }
     }
 
-    fn reject(&mut self, read: &Read, link: &Arc<Link>, error: &io::Error, waited: Duration) {
-        // The symbol's buffer went with the call.
-        for row in &mut self.result.rows {
-            row.have &= !(1 << read.slot.symbol);
-        }
+    fn reject(&mut self, read: &Read, link: &Arc<Link>, error: &io::Error) {
+        self.forget(read.slot.symbol);
         let node = 1 << read.slot.node;
         match error.kind() {
             // Its shard is not rebuilt yet, or the next survey finds it missing.
             ErrorKind::NotFound => self.out |= node,
-            ErrorKind::TimedOut if waited < PATIENCE_MAX => {
+            // A store's own time limit is short, so it gets a second try.
+            ErrorKind::TimedOut if self.late & node == 0 && link.place.node.is_remote() => {
                 self.slow |= node;
-                link.shun(&self.array.runtime);
+                self.late |= node;
+                link.note_lag();
             }
             kind => {
                 link.counters.read_errors.fetch_add(1, Relaxed);

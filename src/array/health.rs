@@ -1,6 +1,6 @@
 //! What the array can tell about its members and their space.
 
-use super::link::{Calls, PATIENCE_MAX};
+use super::calls::Calls;
 use super::records::{Label, RECORD_BYTES_MAX, Record, Root};
 use super::{Array, MemberId};
 use crate::code::mask;
@@ -154,7 +154,7 @@ impl Array {
                 is_whole::<Label>(&*place.node, LABEL) && is_whole::<Root>(&*place.node, ROOT)
             });
         }
-        let results = links.iter().zip(calls.finish_within(PATIENCE_MAX));
+        let results = links.iter().zip(calls.finish_patiently(0, |_| true));
         let damaged: Vec<_> =
             results.filter(|(_, whole)| *whole == Some(false)).map(|(link, _)| link).collect();
         for link in &damaged {

@@ -1,6 +1,6 @@
 //! The journal: small records, each coded as one stripe and synced on all writers at once.
 
-use super::link::{Calls, PATIENCE_MAX};
+use super::calls::Calls;
 use super::{Array, BLOCK};
 use crate::base::wire::{self, FRAME_HEADER, Magic};
 use crate::base::{Buffer, Error};
@@ -82,7 +82,7 @@ impl Array {
         for link in &links {
             calls.start_linked(link, move |place| place.node.journal_read(generation, len));
         }
-        let results = links.iter().zip(calls.finish_within(PATIENCE_MAX));
+        let results = links.iter().zip(calls.finish_patiently(len as u64, |_| false));
         let journals: Vec<_> = results.filter_map(|(link, read)| Some((link.member, read?.ok()?))).collect();
         let read = mask(journals.iter().map(|(member, _)| (*member).into()));
 

@@ -1,37 +1,45 @@
-//! Calling nodes in parallel, on threads of their own, so that one that hangs stops nobody.
+//! A node at its location, and a member for as long as it stays attached there.
 
 use super::MemberId;
+use super::sight::Sight;
 use crate::base::Runtime;
 use crate::base::pool::Pool;
-use crate::node::{GONE, Node, Space};
-use crossbeam_channel::{Receiver, Sender};
+use crate::node::{Node, Space};
 use parking_lot::Mutex;
 use std::io;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
-use std::time::{Duration, Instant};
+use std::sync::{Arc, Weak};
+use std::time::Duration;
 
-/// How long a node that cannot be done without is waited for.
-pub const PATIENCE_MAX: Duration = Duration::from_secs(30);
+/// How long reads go around a node after it has lagged.
+const AVOID_FOR: Duration = Duration::from_secs(10);
 const THREADS_MAX: usize = 32;
 
 /// A location, whatever is found there.
 pub struct Place {
     pub node: Arc<dyn Node>,
+    pub runtime: Arc<Runtime>,
     pub pool: Pool,
     /// The latest measurement, with its number in the order of all measurements.
     pub space: Mutex<Option<(u64, Space)>>,
     /// When the probe that is still running was started.
     pub probed_since: Mutex<Option<Duration>>,
+    /// What the last probe saw, until it is acted on. A slow node answers after its probe is over.
+    pub seen: Mutex<Option<Sight>>,
+    /// The node's count of finished steps, and when it was first seen at that.
+    progress: Mutex<(u64, Duration)>,
 }
 
 impl Place {
-    pub fn new(runtime: &Runtime, node: Arc<dyn Node>) -> Arc<Self> {
+    pub fn new(runtime: &Arc<Runtime>, node: Arc<dyn Node>) -> Arc<Self> {
         Arc::new(Self {
             node,
+            runtime: Arc::clone(runtime),
             pool: Pool::new(runtime, "node", THREADS_MAX),
             space: Mutex::default(),
             probed_since: Mutex::default(),
+            seen: Mutex::default(),
+            progress: Mutex::default(),
         })
     }
 
@@ -48,7 +56,16 @@ impl Place {
         Ok(())
     }
 
-    /// How long a call that moves `bytes` may take before the node counts as slow.
+    /// When the node was last seen to finish a step of a write.
+    pub fn advanced_at(&self) -> Duration {
+        let (steps, mut seen) = (self.node.progress(), self.progress.lock());
+        if seen.0 != steps {
+            *seen = (steps, self.runtime.now());
+        }
+        seen.1
+    }
+
+    /// How long a call that moves `bytes` may take before reads go around the node.
     pub fn allowance(&self, bytes: u64) -> Duration {
         let base = if self.node.is_remote() { 4000 } else { 1000 };
         Duration::from_millis(base + bytes / 8192)
@@ -74,102 +91,44 @@ pub struct Link {
     pub since: u64,
     /// Calls that have not started yet never will.
     pub cut: AtomicBool,
-    /// Until this time, in milliseconds, reads go around it.
-    pub slow_until_ms: AtomicU64,
+    lag: Mutex<Lag>,
+}
+
+#[derive(Default)]
+struct Lag {
+    /// Reads go around the node until then.
+    avoid_until: Duration,
+    /// A read that nobody waits for any more, and since when. The read holds the token until it returns.
+    abandoned: Option<(Weak<()>, Duration)>,
 }
 
 impl Link {
-    pub fn is_shunned(&self, runtime: &Runtime) -> bool {
-        self.slow_until_ms.load(Relaxed) > runtime.now().as_millis() as u64
+    pub fn new(member: MemberId, place: Arc<Place>, counters: Arc<Counters>, since: u64) -> Self {
+        Self { member, place, counters, since, cut: false.into(), lag: Mutex::default() }
     }
 
-    /// Makes reads avoid it for a while.
-    pub fn shun(&self, runtime: &Runtime) {
-        self.slow_until_ms.store(runtime.now().as_millis() as u64 + 10_000, Relaxed);
-    }
-}
-
-/// Calls in flight.
-pub struct Calls<T> {
-    results: Vec<Option<T>>,
-    sender: Sender<(usize, T)>,
-    receiver: Receiver<(usize, T)>,
-}
-
-impl<T: Send + 'static> Calls<T> {
-    pub fn new() -> Self {
-        let (sender, receiver) = crossbeam_channel::unbounded();
-        Self { results: Vec::new(), sender, receiver }
+    /// Whether reads should go around it.
+    pub fn is_lagging(&self) -> bool {
+        let avoid_until = self.lag.lock().avoid_until;
+        avoid_until > self.place.runtime.now() || self.stuck_since().is_some()
     }
 
-    pub fn start(&mut self, place: &Arc<Place>, call: impl FnOnce(&Place) -> T + Send + 'static) {
-        let (index, sender, own) = (self.results.len(), self.sender.clone(), Arc::clone(place));
-        self.results.push(None);
-        place.pool.spawn(move || call(&own), move |result| drop(sender.send((index, result))));
+    pub fn note_lag(&self) {
+        self.lag.lock().avoid_until = self.place.runtime.now() + AVOID_FOR;
     }
 
-    /// Waits for all, but for at most `limit`, and for at most `grace` once `enough` says so.
-    /// Returns the results in the order of starting, with `None` for those that are late.
-    pub fn finish(
-        mut self,
-        limit: Duration,
-        grace: Duration,
-        enough: impl Fn(&[Option<T>]) -> bool,
-    ) -> Vec<Option<T>> {
-        let start = Instant::now();
-        let (mut deadline, mut lenient) = (start + limit, true);
-        for _ in 0..self.results.len() {
-            let Ok((index, result)) = self.receiver.recv_deadline(deadline) else { break };
-            self.results[index] = Some(result);
-            if lenient && enough(&self.results) {
-                // When all nodes are slow, the last is not to blame.
-                deadline = deadline.min(Instant::now() + grace + start.elapsed());
-                lenient = false;
-            }
+    /// Notes that the read which holds `token` was given up on.
+    pub fn note_abandoned(&self, token: Weak<()>) {
+        self.note_lag();
+        if self.stuck_since().is_none() {
+            self.lag.lock().abandoned = Some((token, self.place.runtime.now()));
         }
-        self.results
     }
 
-    pub fn finish_within(self, limit: Duration) -> Vec<Option<T>> {
-        self.finish(limit, limit, |_| false)
+    /// When a read that has still not returned was given up on.
+    pub fn stuck_since(&self) -> Option<Duration> {
+        let lag = self.lag.lock();
+        let (token, since) = lag.abandoned.as_ref()?;
+        (token.strong_count() > 0).then_some(*since)
     }
-}
-
-impl<T: Send + 'static> Calls<io::Result<T>> {
-    pub fn start_linked(
-        &mut self,
-        link: &Arc<Link>,
-        call: impl FnOnce(&Place) -> io::Result<T> + Send + 'static,
-    ) {
-        let own = Arc::clone(link);
-        self.start(&link.place, move |place| {
-            if own.cut.load(Relaxed) { Err(io::Error::new(GONE, "it was set aside")) } else { call(place) }
-        });
-    }
-}
-
-/// The members whose calls, one per link, have returned without an error.
-pub fn succeeded<T>(links: &[Arc<Link>], results: &[Option<io::Result<T>>]) -> u64 {
-    let done = links.iter().zip(results).filter(|(_, result)| matches!(result, Some(Ok(_))));
-    crate::code::mask(done.map(|(link, _)| link.member.into()))
-}
-
-/// One call, waited for patiently.
-pub fn call<T: Send + 'static>(
-    place: &Arc<Place>,
-    call: impl FnOnce(&Place) -> io::Result<T> + Send + 'static,
-) -> io::Result<T> {
-    let mut calls = Calls::new();
-    calls.start(place, call);
-    calls.finish_within(PATIENCE_MAX).pop().flatten().unwrap_or_else(|| Err(late()))
-}
-
-pub fn detach(place: &Arc<Place>) {
-    let mut calls = Calls::new();
-    calls.start(place, |place| place.node.detach());
-    calls.finish_within(place.allowance(0));
-}
-
-pub fn late() -> io::Error {
-    io::Error::new(io::ErrorKind::TimedOut, "it does not answer in time")
 }

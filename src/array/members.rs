@@ -1,8 +1,9 @@
 //! Changing the members and the code on request.
 
+use super::calls::{self};
 use super::fetched::Fetched;
 use super::layout::Layout;
-use super::link::{self, Place};
+use super::link::{Link, Place};
 use super::records::{Label, Member, VolumeId};
 use super::roster::{Post, Roster, Seat};
 use super::sight::{self, Sight, ensure_ours, shard_folder};
@@ -76,8 +77,8 @@ impl Array {
         }
         drop(roster);
         let reach = |result: io::Result<Sight>| result.context(format_args!("cannot reach {location}"));
-        let sight = reach(link::call(&place, |place| Ok(sight::look(place))))?;
-        link::detach(&place);
+        let sight = reach(calls::call(&place, |place| Ok(sight::look(place))))?;
+        calls::detach(&place);
         ensure_ours(&place, &sight, Some(self.volume))?;
         let roster = self.roster.lock();
         match sight {
@@ -91,7 +92,7 @@ impl Array {
             _ => {}
         }
         drop(roster);
-        let space = link::call(&place, sight::create_and_measure);
+        let space = calls::call(&place, sight::create_and_measure);
         Ok(Recruit { space: space.context(format_args!("cannot create {location}"))?, place, labelled: None })
     }
 
@@ -115,7 +116,7 @@ impl Array {
         let (volume, serial) = (self.volume, self.runtime.random());
         // Probes would let go of a node that is no member.
         self.roster.lock().posts.retain(|post| !Arc::ptr_eq(&post.place, &recruit.place));
-        let home = link::call(&recruit.place, move |place| {
+        let home = calls::call(&recruit.place, move |place| {
             if matches!(sight::look(place), Sight::Marked(marks) if marks.volume == volume) {
                 place.node.claim()?;
                 erase(place, volume)?;
@@ -130,7 +131,7 @@ impl Array {
     /// Gives a recruit one of the shards that it will be responsible for.
     pub fn stock(&self, recruit: &Recruit, member: MemberId, fetched: Fetched) -> Result<()> {
         let bytes = fetched.geometry.shard_bytes();
-        link::call(&recruit.place, self.shard_writer(&Arc::new(fetched), member))
+        calls::call(&recruit.place, self.shard_writer(&Arc::new(fetched), member))
             .context(format_args!("cannot write to {}", recruit.place.location()))?;
         if let Some(seat) = self.roster.lock().seats.get(&member) {
             seat.counters.repair_bytes_written.fetch_add(bytes, Relaxed);
@@ -178,9 +179,9 @@ impl Array {
     /// Empties a node that no published root counts as a member.
     pub fn dismiss(&self, node: &Recruit) {
         let volume = self.volume;
-        let mut calls = link::Calls::new();
+        let mut calls = calls::Calls::new();
         calls.start(&node.place, move |place| erase(place, volume).inspect_err(|_| place.node.detach()));
-        if let Some(Some(Err(error))) = calls.finish_within(link::PATIENCE_MAX).pop() {
+        if let Some(Some(Err(error))) = calls.finish_patiently(0, |_| true).pop() {
             tracing::warn!(node = node.place.location(), %error, "could not empty a former node");
         }
     }
@@ -220,7 +221,7 @@ impl Array {
         roster.seats.retain(|id, _| current.members.contains(id));
         roster.layouts = vec![current];
         roster.unsettle();
-        let retire = |link: &Arc<link::Link>| {
+        let retire = |link: &Arc<Link>| {
             link.cut.store(true, SeqCst);
             Recruit { place: Arc::clone(&link.place), space: None, labelled: None }
         };

@@ -2,6 +2,7 @@
 
 mod assemble;
 mod block;
+mod calls;
 mod create;
 mod fetch;
 mod fetched;
@@ -20,6 +21,7 @@ mod sight;
 
 pub use assemble::{Access, Recovered};
 pub use block::{BLOCK, PAYLOAD, copy_in, copy_out};
+pub use calls::Wait;
 pub use fetch::{Purpose, Want};
 pub use fetched::Fetched;
 pub use health::NodeReport;

@@ -1,6 +1,7 @@
 //! Watching the places: noticing that a member has left, taking it back, or starting it afresh.
 
-use super::link::{self, Calls, Link, Place, late};
+use super::calls::{self, Calls, late};
+use super::link::{Link, Place};
 use super::records::{Label, Member};
 use super::roster::{Post, Roster, Trouble};
 use super::sight::{self, Marks, Sight};
@@ -19,11 +20,6 @@ pub struct Policy {
     pub rebuild: bool,
     /// Whether to look at every place, also at those that are not due.
     pub thorough: bool,
-}
-
-enum Finding {
-    Checked(io::Result<()>),
-    Seen(Sight),
 }
 
 /// Why a member is not at its location, given what is there.
@@ -50,45 +46,47 @@ impl Array {
         let due = self.due_places(policy.thorough);
         let mut calls = Calls::new();
         for (place, link) in &due {
-            let (seated, runtime) = (link.is_some(), Arc::clone(&self.runtime));
+            let seated = link.is_some();
             calls.start(place, move |place| {
-                let start = runtime.now();
-                let finding = if seated {
-                    Finding::Checked(place.node.check().and_then(|()| place.measure()))
-                } else {
-                    Finding::Seen(sight::look(place))
-                };
+                let checked = seated.then(|| place.node.check().and_then(|()| place.measure()));
+                if !seated {
+                    let sight = sight::look(place);
+                    *place.seen.lock() = Some(sight);
+                }
                 *place.probed_since.lock() = None;
-                (finding, runtime.since(start))
+                checked
             });
         }
-        let patience = due.iter().map(|(place, _)| place.allowance(0)).max().unwrap_or_default();
-        for ((place, link), result) in due.iter().zip(calls.finish_within(patience)) {
-            match (result, link) {
-                (Some((Finding::Checked(result), _)), Some(link)) => self.on_checked(link, result),
-                (Some((Finding::Seen(sight), took)), _) if took <= place.allowance(0) => {
-                    self.on_seen(place, &sight, policy);
-                }
-                (_, Some(link)) => self.on_late(link, true),
-                _ => {}
+
+        let allowance = due.iter().map(|(place, _)| place.allowance(0)).max().unwrap_or_default();
+        for ((_, link), result) in due.iter().zip(calls.finish_within(allowance)) {
+            match (link, result.flatten()) {
+                (Some(link), Some(checked)) => self.on_checked(link, checked),
+                (Some(link), None) => link.note_lag(),
+                (None, _) => {}
             }
         }
+        let places: Vec<_> = self.roster.lock().posts.iter().map(|post| Arc::clone(&post.place)).collect();
+        for place in &places {
+            let seen = place.seen.lock().take();
+            if let Some(sight) = seen {
+                self.on_seen(place, &sight, policy);
+            }
+        }
+        self.set_aside_hung();
     }
 
     fn due_places(&self, thorough: bool) -> Vec<(Arc<Place>, Option<Arc<Link>>)> {
         let now = self.runtime.now();
-        let (mut due, mut stuck) = (Vec::new(), Vec::new());
+        let mut due = Vec::new();
         let mut roster = self.roster.lock();
         let links: Vec<_> = roster.posts.iter().map(|post| roster.seated_at(&post.place)).collect();
         for (post, link) in roster.posts.iter_mut().zip(links) {
             let mut probed_since = post.place.probed_since.lock();
-            if let Some(since) = *probed_since {
-                stuck.extend(link.filter(|_| now > since + 2 * post.place.allowance(0)));
-                continue;
-            }
             // A call from before it was set aside must not land after it is taken back.
             let busy = link.is_none() && post.place.pool.unfinished() > 0;
-            if !busy && (thorough || now >= post.next_look) {
+            let unanswered = probed_since.is_some() || post.place.seen.lock().is_some();
+            if !busy && !unanswered && (thorough || now >= post.next_look) {
                 let pause = match (post.place.node.is_remote(), &link) {
                     (true, Some(_)) => 30,
                     (true, None) => 2,
@@ -99,22 +97,25 @@ impl Array {
                 due.push((Arc::clone(&post.place), link));
             }
         }
-        drop(roster);
-        for link in &stuck {
-            self.on_late(link, false);
-        }
         due
     }
 
-    /// A member that lags is set aside, unless the volume cannot do without it.
-    fn on_late(&self, link: &Arc<Link>, first_time: bool) {
-        let roster = self.roster.lock();
-        let dispensable = roster.is_quorum(roster.writable() & !(1 << link.member));
-        drop(roster);
-        if first_time {
-            link.shun(&self.runtime);
-        } else if dispensable {
-            self.set_aside(link, &late());
+    /// Sets aside the members at which a probe or a read has hung for longer than the patience,
+    /// unless the volume cannot do without them.
+    fn set_aside_hung(&self) {
+        let links = self.roster.lock().links(u64::MAX);
+        for link in &links {
+            let probed_since = *link.place.probed_since.lock();
+            let Some(since) = probed_since.into_iter().chain(link.stuck_since()).min() else { continue };
+            link.note_lag();
+
+            let roster = self.roster.lock();
+            let dispensable = roster.is_quorum(roster.writable() & !(1 << link.member));
+            drop(roster);
+            let limit = self.runtime.patience().max(2 * link.place.allowance(0));
+            if dispensable && self.runtime.since(since.max(link.place.advanced_at())) > limit {
+                self.set_aside(link, &late());
+            }
         }
     }
 
@@ -147,7 +148,7 @@ impl Array {
             Sight::Marked(marks) => match self.take_back(place, marks) {
                 Ok(()) => return,
                 Err(trouble) => {
-                    link::detach(place);
+                    calls::detach(place);
                     trouble
                 }
             },
@@ -213,7 +214,7 @@ impl Array {
         }
         drop(roster);
         if !self.is_read_only() {
-            link::call(place, |place| place.node.claim()).map_err(|error| {
+            calls::call(place, |place| place.node.claim()).map_err(|error| {
                 self.note_fence(&mut self.roster.lock(), place, &error);
                 Some(Trouble::new("unreachable", error))
             })?;
@@ -229,7 +230,7 @@ impl Array {
         let label =
             Label { volume: self.volume, member: member.id, serial: member.serial, promised: Vec::new() };
         let home = member.home;
-        let result = link::call(place, move |place| sight::inscribe(place, &label, Some(home)));
+        let result = calls::call(place, move |place| sight::inscribe(place, &label, Some(home)));
         let mut roster = self.roster.lock();
         match result {
             Ok(home) => {
@@ -269,7 +270,7 @@ impl Array {
         }
         let serial = self.runtime.random();
         let label = Label { volume: self.volume, member, serial, promised: Vec::new() };
-        let result = link::call(&place, move |place| sight::inscribe(place, &label, home));
+        let result = calls::call(&place, move |place| sight::inscribe(place, &label, home));
         let mut roster = self.roster.lock();
         if let Some(post) = post_of(&mut roster.posts, &place) {
             post.spare_home = None;

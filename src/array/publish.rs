@@ -1,7 +1,8 @@
 //! Writing to all writable members at once, and committing a root. docs/design.md has the argument.
 
 use super::Array;
-use super::link::{Calls, Link, PATIENCE_MAX, Place, late, succeeded};
+use super::calls::{Calls, late, succeeded};
+use super::link::{Link, Place};
 use super::records::{Record, Root};
 use crate::base::{Error, Result};
 use crate::code::mask;
@@ -11,7 +12,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 impl Array {
-    /// Runs a write on every link, and sets aside those that fail or lag. Returns the members on
+    /// Runs a write on every link, and sets aside those that fail or hang. Returns the members on
     /// which it succeeded.
     pub(super) fn write_all<F>(&self, links: &[Arc<Link>], bytes: u64, write: impl Fn(&Link) -> F) -> u64
     where
@@ -21,13 +22,12 @@ impl Array {
         for link in links {
             calls.start_linked(link, write(link));
         }
-        let grace = links.iter().map(|link| 2 * link.place.allowance(bytes)).max().unwrap_or_default();
         let called = mask(links.iter().map(|link| link.member.into()));
         let enough = |results: &[_]| {
             let roster = self.roster.lock();
             roster.is_quorum(succeeded(links, results) | roster.writable() & !called)
         };
-        let results = calls.finish(PATIENCE_MAX + grace, grace, enough);
+        let results = calls.finish_patiently(bytes, enough);
         let written = succeeded(links, &results);
         for (link, result) in links.iter().zip(results) {
             if let Err(error) = result.unwrap_or_else(|| Err(late())) {

@@ -229,8 +229,7 @@ impl Roster {
         let (place, counters) = (Arc::clone(place), Arc::clone(&seat.counters));
         place.location().clone_into(&mut seat.record.location);
         seat.record.home = home;
-        let link =
-            Link { member, place, counters, since: self.changes, cut: false.into(), slow_until_ms: 0.into() };
+        let link = Link::new(member, place, counters, self.changes);
         if let Some(old) = seat.link.replace(Arc::new(link)) {
             old.cut.store(true, SeqCst);
         }

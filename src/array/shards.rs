@@ -1,9 +1,10 @@
 //! Whole shards: encoding, writing, listing and deleting them.
 
 use super::block::{BLOCK, PAYLOAD, Salt};
+use super::calls::{Calls, Wait, late, succeeded};
 use super::fetched::Fetched;
 use super::layout::{Geometry, Layout, Segment, SegmentId, ShardName};
-use super::link::{Calls, Place, late, succeeded};
+use super::link::Place;
 use super::sight::shard_folder;
 use super::{Array, MemberId};
 use crate::base::{Buffer, Error, Result};
@@ -48,6 +49,20 @@ pub struct Listing {
     pub sizes: BTreeMap<ShardName, u64>,
     /// Shards that were begun and not finished.
     pub partial: Vec<ShardName>,
+}
+
+impl Listing {
+    fn of(entries: Vec<Entry>) -> Self {
+        let mut listing = Self::default();
+        for entry in entries {
+            match (entry.name.strip_suffix(PARTIAL), entry.size) {
+                (Some(name), _) => listing.partial.extend(parse_name(name)),
+                (None, Some(size)) => listing.sizes.extend(parse_name(&entry.name).map(|name| (name, size))),
+                (None, None) => {}
+            }
+        }
+        listing
+    }
 }
 
 fn parse_name(name: &str) -> Option<ShardName> {
@@ -206,45 +221,63 @@ impl Array {
         });
     }
 
-    fn list(&self, path: &str) -> Vec<(MemberId, Vec<Entry>)> {
+    /// Lists `path` on every member, and sets aside those that fail or hang. `None` if a brief wait
+    /// was too short for one, which says nothing against that member.
+    fn list(&self, path: &str, wait: Wait) -> Option<Vec<(MemberId, Vec<Entry>)>> {
         let links = self.roster.lock().links(u64::MAX);
-        let mut calls = Calls::new();
-        for link in &links {
-            let path = path.to_owned();
-            calls.start_linked(link, move |place| place.node.list(&path));
+        if wait == Wait::Briefly && links.iter().any(|link| link.stuck_since().is_some()) {
+            return None;
         }
-        let grace = links.iter().map(|link| 2 * link.place.allowance(0)).max().unwrap_or_default();
-        let enough = |results: &[_]| self.roster.lock().is_quorum(succeeded(&links, results));
-        let results = links.iter().zip(calls.finish(super::link::PATIENCE_MAX, grace, enough));
-        let listed = results.filter_map(|(link, result)| {
+        let (mut calls, mut tokens) = (Calls::new(), Vec::new());
+        for link in &links {
+            let (path, token) = (path.to_owned(), Arc::new(()));
+            tokens.push(Arc::downgrade(&token));
+            calls.start_linked(link, move |place| {
+                let entries = place.node.list(&path);
+                drop(token);
+                entries
+            });
+        }
+
+        let results = match wait {
+            Wait::Patiently => {
+                calls.finish_patiently(0, |results| self.roster.lock().is_quorum(succeeded(&links, results)))
+            }
+            Wait::Briefly => {
+                let allowances = links.iter().map(|link| link.place.allowance(0));
+                calls.finish_within(2 * allowances.max().unwrap_or_default())
+            }
+        };
+        if wait == Wait::Briefly && results.iter().any(Option::is_none) {
+            for ((link, token), _) in links.iter().zip(tokens).zip(results).filter(|(_, r)| r.is_none()) {
+                link.note_abandoned(token);
+            }
+            return None;
+        }
+
+        let listed = links.iter().zip(results).filter_map(|(link, result)| {
             let entries = result.unwrap_or_else(|| Err(late()));
             Some((link.member, entries.inspect_err(|error| self.set_aside(link, error)).ok()?))
         });
-        listed.collect()
+        Some(listed.collect())
     }
 
     /// The folders that any member has.
     pub fn list_folders(&self) -> BTreeSet<u64> {
-        let entries = self.list(&shard_folder(self.volume)).into_iter().flat_map(|(_, entries)| entries);
+        let listed = self.list(&shard_folder(self.volume), Wait::Patiently).unwrap_or_default();
+        let entries = listed.into_iter().flat_map(|(_, entries)| entries);
         entries.filter_map(|entry| u64::from_str_radix(&entry.name, 16).ok()).collect()
     }
 
     /// The shards in a folder, for each member that answers.
     pub fn list_shards(&self, folder: u64) -> BTreeMap<MemberId, Listing> {
-        let read = |(member, entries): (MemberId, Vec<Entry>)| {
-            let mut listing = Listing::default();
-            for entry in entries {
-                match (entry.name.strip_suffix(PARTIAL), entry.size) {
-                    (Some(name), _) => listing.partial.extend(parse_name(name)),
-                    (None, Some(size)) => {
-                        listing.sizes.extend(parse_name(&entry.name).map(|name| (name, size)));
-                    }
-                    (None, None) => {}
-                }
-            }
-            (member, listing)
-        };
-        self.list(&self.folder_path(folder)).into_iter().map(read).collect()
+        self.try_list_shards(folder, Wait::Patiently).unwrap_or_default()
+    }
+
+    /// As `list_shards`. `None` if `wait` was too short for a member.
+    pub fn try_list_shards(&self, folder: u64, wait: Wait) -> Option<BTreeMap<MemberId, Listing>> {
+        let listed = self.list(&self.folder_path(folder), wait)?;
+        Some(listed.into_iter().map(|(member, entries)| (member, Listing::of(entries))).collect())
     }
 
     /// Takes one segment in which a read met damage, with the members that hold the damage.

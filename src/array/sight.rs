@@ -1,6 +1,7 @@
 //! Learning what is at a place, and labelling one only if it is blank.
 
-use super::link::{Calls, PATIENCE_MAX, Place, late};
+use super::calls::{Calls, Wait, late, utmost_patience};
+use super::link::Place;
 use super::records::{Label, RECORD_BYTES_MAX, Record, Root, VolumeId};
 use crate::base::{Error, Result, Runtime};
 use crate::node::{IN_USE, JOURNAL, LABEL, Node, PARTIAL, ROOT, Space, found};
@@ -37,6 +38,8 @@ pub fn shard_folder(volume: VolumeId) -> String {
 }
 
 pub fn look(place: &Place) -> Sight {
+    // An earlier sight no longer tells whether the node is attached.
+    *place.seen.lock() = None;
     let sight = look_attached(place);
     if !matches!(sight, Sight::Marked(_)) {
         place.node.detach();
@@ -137,28 +140,36 @@ pub fn inscribe(place: &Place, label: &Label, home: Option<u64>) -> io::Result<u
 
 pub type Seen = Vec<(Arc<Place>, Sight)>;
 
-pub fn look_at(places: &[Arc<Place>]) -> Seen {
+/// Once half of the places have answered, the others are waited for as `wait` says.
+pub fn look_at(runtime: &Runtime, places: &[Arc<Place>], wait: Wait) -> Seen {
     let mut calls = Calls::new();
     for place in places {
         calls.start(place, look);
     }
-    let grace = places.iter().map(|place| 2 * place.allowance(0)).max().unwrap_or_default();
-    let most = |sights: &[Option<Sight>]| {
-        let known = sights.iter().filter(|sight| matches!(sight, Some(Sight::Marked(_) | Sight::InUse)));
-        2 * known.count() >= sights.len()
+    let brief = places.iter().map(|place| 2 * place.allowance(0)).max().unwrap_or_default();
+    let limit = |sights: &[Option<Sight>]| {
+        let in_use = sights.iter().filter(|sight| matches!(sight, Some(Sight::InUse))).count();
+        let marked = sights.iter().filter(|sight| matches!(sight, Some(Sight::Marked(_)))).count();
+        if 2 * (marked + in_use) < sights.len() {
+            utmost_patience(runtime)
+        } else if wait == Wait::Briefly || in_use > marked {
+            brief
+        } else {
+            brief.max(runtime.patience())
+        }
     };
-    let sights = calls.finish(PATIENCE_MAX, grace, most).into_iter();
+    let sights = calls.finish_while_progressing(limit).into_iter();
     places.iter().cloned().zip(sights.map(|s| s.unwrap_or_else(|| Sight::Unreachable(late())))).collect()
 }
 
 /// As [`look_at`], but gives another process a moment to let go. One that ends, even by `kill -9`,
 /// frees its nodes one by one, and only after its mount has gone.
-pub fn look_at_when_free(runtime: &Runtime, places: &[Arc<Place>]) -> Seen {
+pub fn look_at_when_free(runtime: &Runtime, places: &[Arc<Place>], wait: Wait) -> Seen {
     let started = runtime.now();
     loop {
         // Judged before the look, whose sights are seconds old if a node hangs.
         let last = runtime.since(started) >= LETTING_GO;
-        let seen = look_at(places);
+        let seen = look_at(runtime, places, wait);
         if last || !seen.iter().any(|(_, sight)| matches!(sight, Sight::InUse)) {
             return seen;
         }
@@ -175,7 +186,7 @@ pub fn marked(seen: &Seen) -> impl Iterator<Item = (&Arc<Place>, &Marks)> + Clon
     })
 }
 
-pub fn places(runtime: &Runtime, nodes: &[Arc<dyn Node>]) -> Vec<Arc<Place>> {
+pub fn places(runtime: &Arc<Runtime>, nodes: &[Arc<dyn Node>]) -> Vec<Arc<Place>> {
     nodes.iter().map(|node| Place::new(runtime, Arc::clone(node))).collect()
 }
 

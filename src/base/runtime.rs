@@ -4,7 +4,11 @@ use crossbeam_channel::{Receiver, Sender};
 use parking_lot::{Condvar, Mutex};
 use std::hash::{BuildHasher, RandomState};
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::{Duration, Instant, SystemTime};
+
+/// Twice the longest stall of a shingled disk, and several times a spin-up.
+pub const DEFAULT_PATIENCE: Duration = Duration::from_secs(60);
 
 /// Something that an operator may want to be told.
 #[derive(Clone, Debug, serde::Serialize)]
@@ -22,6 +26,7 @@ enum Clock {
 
 pub struct Runtime {
     clock: Clock,
+    patience_ms: AtomicU64,
     rng: Mutex<fastrand::Rng>,
     events: (Sender<Event>, Receiver<Event>),
 }
@@ -39,7 +44,8 @@ impl Runtime {
 
     fn new(clock: Clock, seed: u64) -> Arc<Self> {
         let rng = Mutex::new(fastrand::Rng::with_seed(seed));
-        Arc::new(Self { clock, rng, events: crossbeam_channel::bounded(256) })
+        let patience_ms = AtomicU64::new(DEFAULT_PATIENCE.as_millis() as u64);
+        Arc::new(Self { clock, patience_ms, rng, events: crossbeam_channel::bounded(256) })
     }
 
     pub fn has_threads(&self) -> bool {
@@ -70,6 +76,15 @@ impl Runtime {
             #[cfg(test)]
             Clock::Simulated(now) => *now.lock() += time,
         }
+    }
+
+    /// How long a node may show no progress before the volume goes on without it.
+    pub fn patience(&self) -> Duration {
+        Duration::from_millis(self.patience_ms.load(Relaxed))
+    }
+
+    pub fn set_patience(&self, patience: Duration) {
+        self.patience_ms.store(patience.as_millis() as u64, Relaxed);
     }
 
     pub fn random(&self) -> u64 {

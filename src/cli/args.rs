@@ -26,6 +26,7 @@ Options for -o:
   degraded          write although no more than half of the nodes are here
   rewind            give up synced changes whose journal cannot be read
   wait=TIME         wait so long for late disks [0s]
+  patience=TIME     wait so long for a node that shows no progress [60s]
   repair=off        repair only on request
   repair_rate=SIZE  read at most so much per second for repairs and scrubs
   spare=NODE        takes over from a node that stays away; may be repeated
@@ -114,7 +115,7 @@ pub enum Command {
         #[arg(required = true, value_name = "NODE")]
         nodes: Vec<String>,
     },
-    /// Change the options repair_rate and repair of a running mount
+    /// Change the options repair_rate, repair and patience of a running mount
     #[command(
         after_help = "Examples:\n  regenfs set /mnt/safe repair_rate=50M\n  regenfs set /mnt/safe repair=off"
     )]

@@ -1,6 +1,7 @@
 //! Mount options, and sizes and times as people type them.
 
 use crate::array::Access;
+use crate::base::runtime::DEFAULT_PATIENCE;
 use crate::base::{Error, MIB, Result};
 use crate::fuse::mount::{MountOption, SessionACL};
 use crate::node::location;
@@ -26,6 +27,7 @@ pub struct Options {
     pub spare_delay: Duration,
     pub scrub_interval: Option<Duration>,
     pub wait: Duration,
+    pub patience: Duration,
     pub on_event: Option<PathBuf>,
     pub metrics: Option<SocketAddr>,
     pub log: Option<PathBuf>,
@@ -50,6 +52,7 @@ impl Default for Options {
             spare_delay: Duration::from_secs(600),
             scrub_interval: Some(Duration::from_secs(30 * 24 * 3600)),
             wait: Duration::ZERO,
+            patience: DEFAULT_PATIENCE,
             on_event: None,
             metrics: None,
             log: None,
@@ -104,13 +107,14 @@ impl Options {
                 self.scrub_interval = Some(parse_time(value)?).filter(|time| !time.is_zero());
             }
             ("wait", Some(value)) => self.wait = parse_time(value)?,
+            ("patience", Some(value)) => self.patience = parse_time(value)?,
             ("on_event", Some(value)) => self.on_event = Some(path(value)?),
             ("log", Some(value)) => self.log = Some(path(value)?),
             ("fsname", Some(value)) => self.fsname = Some(value.to_owned()),
             ("metrics", Some(value)) => self.metrics = Some(parse_address(value)?),
             (
                 "repair" | "repair_rate" | "cache" | "spare" | "spare_delay" | "scrub" | "wait" | "on_event"
-                | "log" | "metrics",
+                | "log" | "metrics" | "patience",
                 _,
             ) => {
                 return Err(Error::Usage(format!(
@@ -193,9 +197,17 @@ mod tests {
         assert_eq!((options.read_only, options.wait.as_secs()), (false, 60));
         assert_eq!(options.spares, ["/a,b"]);
         assert_eq!(options.metrics.unwrap().to_string(), "127.0.0.1:9633");
-        for text in
-            ["degarded", "cache=lots", "cache=-1", "wait=soon", "repair=maybe", "metrics=99999", "spare"]
-        {
+        for text in [
+            "degarded",
+            "cache=lots",
+            "cache=-1",
+            "wait=soon",
+            "repair=maybe",
+            "metrics=99999",
+            "spare",
+            "patience",
+            "patience=-1",
+        ] {
             assert!(matches!(parse(text), Err(Error::Usage(_))), "{text}");
         }
     }

@@ -207,9 +207,10 @@ impl Daemon {
                 match name {
                     "repair_rate" => repairer.rate.store(parsed?.repair_rate, Relaxed),
                     "repair" => volume.set_auto_repair(parsed?.repair),
+                    "patience" => volume.array.runtime.set_patience(parsed?.patience),
                     _ => {
                         return Err(Error::Usage(
-                            "only repair_rate and repair can be changed while mounted".to_owned(),
+                            "only repair_rate, repair and patience can be changed while mounted".to_owned(),
                         ));
                     }
                 }

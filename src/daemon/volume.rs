@@ -13,7 +13,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
-/// How long another daemon is given for its last checkpoint.
+/// How long another daemon is given for its last checkpoint, beyond waiting for a node that hangs.
 const CLOSING_MAX: Duration = Duration::from_secs(20);
 
 pub struct Volume {
@@ -56,6 +56,7 @@ impl Volume {
         spares: &[Arc<dyn Node>],
         options: &Options,
     ) -> Result<Self> {
+        runtime.set_patience(options.patience);
         let reach = |text: &str| location::open(text, nodes.len()).ok().filter(|_| runtime.has_threads());
         let (array, mut recovered) =
             Array::open(Arc::clone(runtime), nodes, spares, &reach, options.access())?;
@@ -87,6 +88,7 @@ impl Volume {
     /// As `open`, for real nodes, waiting as long as the options say for those that are late.
     pub fn open_locations(locations: &[String], options: &Options) -> Result<Self> {
         let runtime = Runtime::real();
+        runtime.set_patience(options.patience);
         let mut nodes = open_nodes(&[locations, &options.spares].concat())?;
         let spares = nodes.split_off(locations.len());
         loop {
@@ -96,7 +98,8 @@ impl Volume {
                 let was_closing = closing::is_likely();
                 match Self::open(&runtime, &nodes, &spares, options) {
                     Err(Error::InUse(_))
-                        if runtime.now() < CLOSING_MAX && (was_closing || closing::is_likely()) => {}
+                        if runtime.now() < CLOSING_MAX + options.patience
+                            && (was_closing || closing::is_likely()) => {}
                     result => return result,
                 }
             }

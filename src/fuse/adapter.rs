@@ -3,6 +3,7 @@
 //! Locks and `copy_file_range` are left to the kernel, which does them right for a local mount.
 
 use super::convert::{self, attributes, caller, errno};
+use super::overflow::Overflow;
 use super::turns::Turns;
 use crate::base::{Error, Result};
 use crate::fs::{Allocation, Fs, Ino, Inode, NAME_MAX, New, Rename, SetAttributes};
@@ -30,6 +31,7 @@ pub struct Adapter {
     /// What the kernel offered.
     pub offered: InitFlags,
     pub turns: Turns,
+    pub overflow: Overflow,
 }
 
 /// Replies with the error, or else as the body says.
@@ -63,6 +65,15 @@ impl Adapter {
             // The kernel takes one link off a new nameless file by itself.
             reply.created(&TTL, &attributes(ino, &Inode { links: 1, ..inode }), GENERATION, HANDLE, OPENED);
         });
+    }
+
+    fn sync(&self, reply: ReplyEmpty) {
+        let fs = Arc::clone(&self.fs);
+        let sync = move || answer!(reply, fs.sync());
+        match self.overflow.seat() {
+            Some(_seat) => sync(),
+            None => self.overflow.serve(sync),
+        }
     }
 
     /// Opening needs no state here. Told so once, a kernel that can stops asking.
@@ -317,8 +328,16 @@ impl Filesystem for Adapter {
     ) {
         let _turn = self.turns.take(request.pid());
         let drop_privileges = flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID);
-        answer!(reply, self.fs.write(Ino(ino.0), offset, data, drop_privileges), |len| reply
-            .written(len as u32));
+        let write = move |fs: &Fs, data: &[u8]| {
+            let written = fs.write(Ino(ino.0), offset, data, drop_privileges);
+            answer!(reply, written, |len| reply.written(len as u32));
+        };
+        if let Some(_seat) = self.overflow.seat() {
+            write(&self.fs, data);
+        } else {
+            let (fs, data) = (Arc::clone(&self.fs), data.to_vec());
+            self.overflow.serve(move || write(&fs, &data));
+        }
     }
 
     fn flush(&self, _: &Request, _: INodeNo, _: FileHandle, _: LockOwner, reply: ReplyEmpty) {
@@ -357,17 +376,17 @@ impl Filesystem for Adapter {
 
     fn fsync(&self, request: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
         let _turn = self.turns.take(request.pid());
-        answer!(reply, self.fs.sync());
+        self.sync(reply);
     }
 
     fn fsyncdir(&self, request: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
         let _turn = self.turns.take(request.pid());
-        answer!(reply, self.fs.sync());
+        self.sync(reply);
     }
 
     fn syncfs(&self, request: &Request, _: INodeNo, reply: ReplyEmpty) {
         let _turn = self.turns.take(request.pid());
-        answer!(reply, self.fs.sync());
+        self.sync(reply);
     }
 
     fn readdir(&self, request: &Request, ino: INodeNo, _: FileHandle, after: u64, mut reply: ReplyDirectory) {

@@ -3,4 +3,5 @@
 mod adapter;
 mod convert;
 pub mod mount;
+mod overflow;
 mod turns;

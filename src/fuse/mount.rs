@@ -1,6 +1,7 @@
 //! Mounting and unmounting, as root or through `fusermount3`, and finding what is mounted.
 
 use super::adapter::Adapter;
+use super::overflow::Overflow;
 use super::turns::Turns;
 use crate::base::error::Context;
 use crate::base::{Error, Result};
@@ -136,17 +137,18 @@ pub fn mount(
     let device: Arc<OnceLock<OwnedFd>> = Arc::default();
     let polled = Arc::clone(&device);
     let turns = Turns::new(THREADS, move || polled.get().is_none_or(is_readable));
-    let session =
-        Session::new(Adapter { fs, offered: InitFlags::empty(), turns }, path, &config).map_err(|error| {
-            let hint = match error.kind() {
-                io::ErrorKind::NotFound if error.to_string().contains("helper") => HELPER_MISSING.to_owned(),
-                _ if error.to_string().contains("/dev/fuse") => {
-                    format!("{error}; load the fuse module, and check the mode of /dev/fuse")
-                }
-                _ => error.to_string().trim().to_owned(),
-            };
-            Error::Refused(format!("cannot mount {}: {hint}", path.display()))
-        })?;
+    let overflow = Overflow::new(&fs.store.array.runtime, THREADS - 2);
+    let adapter = Adapter { fs, offered: InitFlags::empty(), turns, overflow };
+    let session = Session::new(adapter, path, &config).map_err(|error| {
+        let hint = match error.kind() {
+            io::ErrorKind::NotFound if error.to_string().contains("helper") => HELPER_MISSING.to_owned(),
+            _ if error.to_string().contains("/dev/fuse") => {
+                format!("{error}; load the fuse module, and check the mode of /dev/fuse")
+            }
+            _ => error.to_string().trim().to_owned(),
+        };
+        Error::Refused(format!("cannot mount {}: {hint}", path.display()))
+    })?;
     let _ = session.as_fd().try_clone_to_owned().map(|fd| device.set(fd));
     let mounted = Mounted::at(path).ok_or_else(|| {
         Error::Refused("the mount is not in /proc/self/mountinfo; is /proc mounted?".into())

@@ -9,6 +9,7 @@ use parking_lot::Mutex;
 use std::io;
 use std::num::NonZeroUsize;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 pub struct Directory<D: Disk> {
     location: String,
@@ -21,6 +22,8 @@ pub struct Directory<D: Disk> {
     label: Mutex<Option<Stat>>,
     /// The last folder that is known to be durable. Also keeps its makers and removers apart.
     folder: Mutex<String>,
+    /// Counts the writes, syncs and removals that have returned.
+    steps: AtomicU64,
 }
 
 fn journal_gone() -> io::Error {
@@ -36,7 +39,14 @@ impl<D: Disk> Directory<D> {
             journal: Mutex::default(),
             label: Mutex::default(),
             folder: Mutex::default(),
+            steps: AtomicU64::new(0),
         }
+    }
+
+    /// Counts a call that had to reach the disk as progress. Cached reads would hide a frozen one.
+    fn step<T>(&self, result: io::Result<T>) -> io::Result<T> {
+        self.steps.fetch_add(1, Relaxed);
+        result
     }
 
     fn ensure_folder(&self, folder: &str) -> io::Result<()> {
@@ -48,7 +58,7 @@ impl<D: Disk> Directory<D> {
             match self.disk.make_folder(&folder[..end]) {
                 Err(error) if error.kind() != io::ErrorKind::AlreadyExists => return Err(error),
                 // One that exists may be left from a crash or a failed sync, and not be durable.
-                _ => self.disk.sync_folder(parent(&folder[..end]))?,
+                _ => self.step(self.disk.sync_folder(parent(&folder[..end])))?,
             }
         }
         folder.clone_into(&mut known);
@@ -56,9 +66,9 @@ impl<D: Disk> Directory<D> {
     }
 
     fn write_and_rename(&self, partial: &str, name: &str, parts: &[&[u8]]) -> io::Result<()> {
-        let file = self.disk.open(partial, Mode::Create)?;
-        self.disk.write(&file, 0, parts)?;
-        self.disk.sync(&file)?;
+        let file = self.step(self.disk.open(partial, Mode::Create))?;
+        self.step(self.disk.write(&file, 0, parts))?;
+        self.step(self.disk.sync(&file))?;
         // A name that appears behind a running `rm -rf` would make that fail.
         self.check()?;
         if name != LABEL {
@@ -143,6 +153,10 @@ impl<D: Disk> Node for Directory<D> {
         Ok(())
     }
 
+    fn progress(&self) -> u64 {
+        self.steps.load(Relaxed)
+    }
+
     fn space(&self) -> io::Result<Option<Space>> {
         self.disk.space().map(Some)
     }
@@ -157,7 +171,7 @@ impl<D: Disk> Node for Directory<D> {
             return Err(error);
         }
         self.shards.close(|open| open == name);
-        self.disk.sync_folder(parent(name))?;
+        self.step(self.disk.sync_folder(parent(name)))?;
         self.check()
     }
 
@@ -196,7 +210,7 @@ impl<D: Disk> Node for Directory<D> {
         if name == LABEL {
             *self.label.lock() = None;
         }
-        found(self.disk.remove(name))?;
+        found(self.step(self.disk.remove(name)))?;
         // A shard that a crash brings back is swept up. Other remains could pass for a stranger's files.
         if parent(name).is_empty() { self.disk.sync_folder("") } else { Ok(()) }
     }
@@ -218,7 +232,7 @@ impl<D: Disk> Node for Directory<D> {
 
     fn journal_write(&self, _generation: u64, offset: u64, bytes: &[u8]) -> io::Result<()> {
         let (file, inode) = self.journal.lock().clone().ok_or_else(journal_gone)?;
-        self.disk.write(&file, offset, &[bytes])?;
+        self.step(self.disk.write(&file, offset, &[bytes]))?;
         self.disk.sync(&file)?;
         self.check_journal(inode)
     }

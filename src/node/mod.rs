@@ -75,6 +75,11 @@ pub trait Node: Send + Sync {
     /// Fails if the attached node has left its location, or someone is deleting from it.
     fn check(&self) -> io::Result<()>;
 
+    /// Grows with each step of a write that the node finishes. It never blocks.
+    fn progress(&self) -> u64 {
+        0
+    }
+
     /// `None` if there is no limit to speak of.
     fn space(&self) -> io::Result<Option<Space>>;
 

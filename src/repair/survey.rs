@@ -4,7 +4,7 @@
 //! that returns is sent only what it missed.
 
 use super::Repairer;
-use crate::array::{FOLDER_SEGMENTS, Geometry, Listing, MemberId, ShardName};
+use crate::array::{FOLDER_SEGMENTS, Geometry, Listing, MemberId, ShardName, Wait};
 use crate::code::{bits, mask};
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
@@ -17,6 +17,7 @@ pub struct Finding {
     pub cut: u64,
 }
 
+#[derive(Default)]
 pub struct Survey {
     pub findings: Vec<Finding>,
     pub listings: BTreeMap<MemberId, Listing>,
@@ -98,11 +99,16 @@ impl Repairer {
     }
 
     pub(super) fn survey(&self, folder: u64) -> Survey {
+        self.try_survey(folder, Wait::Patiently).unwrap_or_default()
+    }
+
+    /// `None`, with what was known left as it is, if `wait` was too short for a member.
+    fn try_survey(&self, folder: u64, wait: Wait) -> Option<Survey> {
         let (_pin, changes) = (self.catalog.pin(), self.array.changes());
         let start = folder.saturating_mul(FOLDER_SEGMENTS);
         // The catalog comes first: all that it lists was written before the nodes are listed.
         let known = self.catalog.segments(start..start.saturating_add(FOLDER_SEGMENTS));
-        let listings = self.array.list_shards(folder);
+        let listings = self.array.try_list_shards(folder, wait)?;
         let mut summary = Folder { unreadable: !known.complete, ..Folder::default() };
         let mut findings = Vec::new();
         for segment in known.segments {
@@ -123,7 +129,7 @@ impl Repairer {
         let mut folders = self.folders.lock();
         let entry = folders.entry(folder).or_default();
         *entry = Folder { rest_until: entry.rest_until, ..summary };
-        Survey { findings, listings }
+        Some(Survey { findings, listings })
     }
 
     /// Deletes what crashes and absences have left in a folder. The caller holds the work lock.
@@ -166,16 +172,16 @@ impl Repairer {
         order.into_iter().map(|((fresh, _), id)| (fresh, id)).collect()
     }
 
-    /// Surveys the folders, those first that were left longest, for at most `time`.
+    /// Surveys the folders, those first that were left longest, for at most `time`. Only a caller
+    /// with no limit waits for slow nodes.
     pub fn survey_all(&self, time: Duration) {
+        let wait = if time == Duration::MAX { Wait::Patiently } else { Wait::Briefly };
         self.find_new_folders(time);
         let start = self.array.runtime.now();
-        for (_, folder) in self
-            .folders_by_need(self.array.changes())
-            .into_iter()
-            .take_while(|_| self.array.runtime.since(start) <= time)
-        {
-            self.survey(folder);
+        for (_, folder) in self.folders_by_need(self.array.changes()) {
+            if self.array.runtime.since(start) > time || self.try_survey(folder, wait).is_none() {
+                return;
+            }
         }
     }
 

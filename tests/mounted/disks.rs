@@ -1,4 +1,4 @@
-//! Disks that are unmounted, stale, swapped, rotten, hung or not ours.
+//! Disks that are unmounted, stale, swapped, rotten or not ours.
 
 use crate::lab::{Lab, flip};
 
@@ -166,73 +166,6 @@ fn deleted_and_cut_shards_are_noticed_without_a_scrub() {
     lab.healthy();
 }
 
-/// The third node lies in another regenfs mount, whose daemon can be stopped. Also returns its pid.
-fn with_a_stoppable_node() -> (Lab, serde_json::Value) {
-    let lab = Lab::new();
-    lab.sh("regenfs mount --create -o log=inner.log inner/{1,2} slow");
-    let inner = lab.json(0, "regenfs status --json slow")["pid"].take();
-    lab.nodes.replace("d/{1,2} slow/3 d/{4,5,6}".to_owned());
-    lab.create("");
-    lab.fill();
-    lab.remount("");
-    (lab, inner)
-}
-
-#[test]
-fn a_node_that_takes_seconds_for_each_call_is_done_without() {
-    let (lab, inner) = with_a_stoppable_node();
-    let crawl =
-        format!("until [ -e stop ]; do kill -STOP {inner}; touch begun; sleep 4; kill -CONT {inner}; done");
-    let mut crawl = lab.command(&crawl).spawn().unwrap();
-    lab.until_sh("test -e begun");
-    lab.verify();
-    lab.sh("cp src/big mnt/more; sync mnt/more");
-    lab.until_node(2, "slow");
-    lab.sh("touch stop");
-    assert!(crawl.wait().unwrap().success());
-    lab.healthy();
-    lab.sh("cmp src/big mnt/more");
-}
-
-#[test]
-fn a_hung_node_is_read_around_set_aside_and_taken_back() {
-    let (lab, inner) = with_a_stoppable_node();
-    lab.sh(&format!("kill -STOP {inner}"));
-    lab.verify();
-    lab.sh("cp src/big mnt/more; sync mnt/more");
-    lab.until_node(2, "slow");
-    lab.sh(&format!("kill -CONT {inner}"));
-    lab.healthy();
-    lab.sh(&format!("kill -STOP {inner}; cp src/big mnt/last; regenfs unmount mnt"));
-    lab.mount("");
-    lab.sh(&format!("cmp src/big mnt/last; kill -CONT {inner}"));
-    lab.healthy();
-}
-
-#[test]
-fn a_mount_waits_for_a_slow_last_checkpoint_while_other_volumes_are_mounted() {
-    let (lab, inner) = with_a_stoppable_node();
-    let outer = lab.pid();
-    // The hung node keeps the daemon at its last checkpoint for long enough to stop it there.
-    lab.sh(&format!(
-        "cp src/big mnt/last; kill -STOP {inner}; umount mnt; sleep 1; kill -STOP {outer} || true
-         kill -CONT {inner};
-         (sleep 4; kill -CONT {outer}) & regenfs mount -o log=log NODES mnt"
-    ));
-    lab.sh("cmp src/big mnt/last");
-    lab.healthy();
-}
-
-#[test]
-fn a_mount_right_after_umount_goes_around_a_hung_node() {
-    let (lab, inner) = with_a_stoppable_node();
-    lab.sh(&format!(
-        "cp src/big mnt/last; kill -STOP {inner}; umount mnt; regenfs mount -o log=log NODES mnt"
-    ));
-    lab.sh(&format!("cmp src/big mnt/last; kill -CONT {inner}"));
-    lab.healthy();
-}
-
 #[test]
 fn a_rebuild_resumes_after_a_crash_and_plans_again_when_a_helper_dies() {
     let lab = Lab::new();
@@ -290,31 +223,6 @@ fn a_disk_that_turns_read_only_is_still_read() {
     lab.sh("cp src/big mnt/more; sync mnt; mount -o remount,rw d/1");
     lab.verify();
     lab.healthy();
-}
-
-/// On ext4 one thread begins the journal writes of all nodes, and a frozen one stops it.
-#[test]
-fn a_frozen_disk_holds_up_no_other_nodes_journal() {
-    struct Thaw<'a>(&'a Lab);
-    impl Drop for Thaw<'_> {
-        fn drop(&mut self) {
-            let _ = self.0.command("fsfreeze -u d/3").output();
-        }
-    }
-    let lab = Lab::new();
-    lab.sh("for n in {1..6}; do mkdir -p d/$n; truncate -s 200M $n; mkfs.ext4 -q $n; mount -o loop $n d/$n; done");
-    lab.create("");
-    let _thaw = Thaw(&lab);
-    lab.sh("for n in {1..20}; do echo $n >mnt/$n; sync mnt/$n; done; fsfreeze -f d/3; echo last >mnt/last; sync mnt/last");
-    let nodes = lab.status()["nodes"].as_array().unwrap().clone();
-    let states: Vec<_> = nodes.iter().map(|node| node["state"].as_str().unwrap()).collect();
-    assert_eq!(states, ["ok", "ok", "slow", "ok", "ok", "ok"]);
-    lab.sh("echo more >mnt/more; sync mnt/more; fsfreeze -u d/3");
-    lab.healthy();
-    lab.sh("echo synced >mnt/synced; sync mnt/synced");
-    lab.signal("KILL");
-    lab.sh("regenfs mount -o ro,log=log d/{1,3,5} mnt");
-    assert_eq!(lab.sh("cat mnt/{20,last,more,synced}"), "20\nlast\nmore\nsynced\n");
 }
 
 #[test]

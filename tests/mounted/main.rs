@@ -12,6 +12,7 @@ mod monitoring;
 mod operations;
 mod programs;
 mod semantics;
+mod slow;
 mod space;
 #[cfg(feature = "s3")]
 mod stores;

@@ -1,0 +1,178 @@
+//! Calling nodes in parallel, on threads of their own, and deciding how long to wait for them.
+
+use super::link::{Link, Place};
+use crate::base::Runtime;
+use crate::base::runtime::DEFAULT_PATIENCE;
+use crate::node::GONE;
+use crossbeam_channel::{Receiver, Sender};
+use std::io;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::{Duration, Instant};
+
+/// How often a patient caller looks for progress.
+const LOOK_EVERY: Duration = Duration::from_millis(200);
+
+/// How long a node that cannot be done without may show no progress. Giving up on it gains nothing,
+/// so a short `patience` does not apply.
+pub fn utmost_patience(runtime: &Runtime) -> Duration {
+    runtime.patience().max(DEFAULT_PATIENCE)
+}
+
+/// How long a caller can wait for a slow node.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Wait {
+    /// For seconds at most. It then does without an answer, and blames no node.
+    Briefly,
+    /// As long as the volume's patience.
+    Patiently,
+}
+
+struct Callee {
+    place: Arc<Place>,
+    link: Option<Arc<Link>>,
+}
+
+impl Callee {
+    fn is_set_aside(&self) -> bool {
+        self.link.as_ref().is_some_and(|link| link.cut.load(Relaxed))
+    }
+}
+
+struct Answer<T> {
+    index: usize,
+    took: Duration,
+    result: T,
+}
+
+/// Calls in flight. Their results come in the order of starting, with `None` for those that are late.
+pub struct Calls<T> {
+    callees: Vec<Callee>,
+    results: Vec<Option<T>>,
+    sender: Sender<Answer<T>>,
+    receiver: Receiver<Answer<T>>,
+}
+
+impl<T: Send + 'static> Calls<T> {
+    pub fn new() -> Self {
+        let (sender, receiver) = crossbeam_channel::unbounded();
+        Self { callees: Vec::new(), results: Vec::new(), sender, receiver }
+    }
+
+    pub fn start(&mut self, place: &Arc<Place>, call: impl FnOnce(&Place) -> T + Send + 'static) {
+        let (index, sender, own) = (self.results.len(), self.sender.clone(), Arc::clone(place));
+        self.results.push(None);
+        self.callees.push(Callee { place: Arc::clone(place), link: None });
+        let timed = move || {
+            let start = own.runtime.now();
+            let result = call(&own);
+            Answer { index, took: own.runtime.since(start), result }
+        };
+        place.pool.spawn(timed, move |answer| drop(sender.send(answer)));
+    }
+
+    /// Waits for all, but for at most `limit`.
+    pub fn finish_within(mut self, limit: Duration) -> Vec<Option<T>> {
+        let deadline = Instant::now() + limit;
+        for _ in 0..self.results.len() {
+            let Ok(answer) = self.receiver.recv_deadline(deadline) else { break };
+            self.accept(answer, limit);
+        }
+        self.results
+    }
+
+    /// Waits until all have answered, or none of the rest has shown progress for `limit`, which is
+    /// asked anew as results come in. Each answer restarts the clock, since disks spin up in turn.
+    pub fn finish_while_progressing(mut self, limit: impl Fn(&[Option<T>]) -> Duration) -> Vec<Option<T>> {
+        let Some(runtime) = self.runtime() else { return Vec::new() };
+        let mut awaited: Vec<usize> = (0..self.results.len()).collect();
+        let mut last_progress = runtime.now();
+        while !awaited.is_empty() {
+            if let Ok(answer) = self.receiver.recv_timeout(LOOK_EVERY) {
+                awaited.retain(|&index| index != answer.index);
+                let limit = if runtime.has_threads() { Duration::MAX } else { limit(&self.results) };
+                self.accept(answer, limit);
+                last_progress = runtime.now();
+                continue;
+            }
+
+            awaited.retain(|&index| !self.callees[index].is_set_aside());
+            for Callee { place, link } in awaited.iter().map(|&index| &self.callees[index]) {
+                last_progress = last_progress.max(place.advanced_at());
+                if let Some(link) = link
+                    && runtime.since(last_progress) > place.allowance(0)
+                {
+                    link.note_lag();
+                }
+            }
+            if runtime.since(last_progress) > limit(&self.results) {
+                break;
+            }
+        }
+        self.results
+    }
+
+    /// Waits for calls that move `bytes` each. Once `enough` have answered, the rest get the volume's
+    /// patience, and until then the utmost.
+    pub fn finish_patiently(self, bytes: u64, enough: impl Fn(&[Option<T>]) -> bool) -> Vec<Option<T>> {
+        let Some(runtime) = self.runtime() else { return Vec::new() };
+        let allowances = self.callees.iter().map(|callee| callee.place.allowance(bytes));
+        let least = 2 * allowances.max().unwrap_or_default();
+        self.finish_while_progressing(|results| {
+            least.max(if enough(results) { runtime.patience() } else { utmost_patience(&runtime) })
+        })
+    }
+
+    fn runtime(&self) -> Option<Arc<Runtime>> {
+        self.callees.first().map(|callee| Arc::clone(&callee.place.runtime))
+    }
+
+    /// Without threads a call has ended before it is waited for, so its duration tells if it was late.
+    fn accept(&mut self, answer: Answer<T>, limit: Duration) {
+        if answer.took <= limit {
+            self.results[answer.index] = Some(answer.result);
+        }
+    }
+}
+
+impl<T: Send + 'static> Calls<io::Result<T>> {
+    pub fn start_linked(
+        &mut self,
+        link: &Arc<Link>,
+        call: impl FnOnce(&Place) -> io::Result<T> + Send + 'static,
+    ) {
+        let own = Arc::clone(link);
+        self.start(&link.place, move |place| {
+            if own.cut.load(Relaxed) { Err(io::Error::new(GONE, "it was set aside")) } else { call(place) }
+        });
+        if let Some(callee) = self.callees.last_mut() {
+            callee.link = Some(Arc::clone(link));
+        }
+    }
+}
+
+/// The members whose calls, one per link, have returned without an error.
+pub fn succeeded<T>(links: &[Arc<Link>], results: &[Option<io::Result<T>>]) -> u64 {
+    let done = links.iter().zip(results).filter(|(_, result)| matches!(result, Some(Ok(_))));
+    crate::code::mask(done.map(|(link, _)| link.member.into()))
+}
+
+/// One call that cannot be done without.
+pub fn call<T: Send + 'static>(
+    place: &Arc<Place>,
+    call: impl FnOnce(&Place) -> io::Result<T> + Send + 'static,
+) -> io::Result<T> {
+    let mut calls = Calls::new();
+    calls.start(place, call);
+    calls.finish_patiently(0, |_| false).pop().flatten().unwrap_or_else(|| Err(late()))
+}
+
+pub fn detach(place: &Arc<Place>) {
+    let mut calls = Calls::new();
+    calls.start(place, |place| place.node.detach());
+    calls.finish_within(place.allowance(0));
+}
+
+pub fn late() -> io::Error {
+    io::Error::new(io::ErrorKind::TimedOut, "it does not answer in time")
+}
