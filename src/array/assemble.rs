@@ -13,6 +13,8 @@ use crate::base::runtime::Bell;
 use crate::base::{Error, Result, Runtime};
 use crate::node::Node;
 use parking_lot::Mutex;
+use std::cmp::Reverse;
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -99,6 +101,7 @@ impl Array {
         let mut calls = Calls::new();
         let mut roster = self.roster.lock();
         let posts = std::mem::take(&mut roster.posts);
+        roster.formers.clear();
         for seat in roster.seats.values_mut() {
             seat.link = None;
             seat.trouble = Some(super::roster::Trouble::new("missing", "the volume is closed"));
@@ -137,8 +140,8 @@ fn newest_root(seen: &Seen) -> Result<&Root> {
     let count = |volume| marked(seen).filter(|(_, marks)| marks.volume == volume).count();
     let volume = marked(seen).map(|(_, marks)| marks.volume).max_by_key(|&volume| count(volume));
     let roots = marked(seen).filter(|(_, marks)| Some(marks.volume) == volume);
-    let roots = roots.filter_map(|(place, marks)| Some((place, marks.root.as_ref()?)));
-    let newest = roots.clone().map(|(_, root)| root).max_by_key(|root| (root.term, root.sequence));
+    let newest =
+        roots.filter_map(|(_, marks)| marks.root.as_ref()).max_by_key(|root| (root.term, root.sequence));
     let few_in_use =
         2 * seen.iter().filter(|(_, sight)| matches!(sight, Sight::InUse)).count() < marked(seen).count();
     for (place, sight) in seen {
@@ -163,8 +166,9 @@ fn newest_root(seen: &Seen) -> Result<&Root> {
         )));
     };
     let side = |ours: bool| -> String {
-        let nodes = roots.clone().filter(|(_, root)| newest.supersedes(root) == ours);
-        nodes.map(|(place, root)| format!("\n  {} (commit {})", place.location(), root.sequence)).collect()
+        let nodes = marked(seen).filter(|(_, marks)| marks.has_forked_from(newest) != ours);
+        let roots = nodes.filter_map(|(place, marks)| Some((place, marks.root.as_ref()?)));
+        roots.map(|(place, root)| format!("\n  {} (commit {})", place.location(), root.sequence)).collect()
     };
     if !side(false).is_empty() {
         return Err(Error::Refused(format!(
@@ -188,23 +192,45 @@ fn unlisted_in_reshape(seen: &Seen) -> Vec<&str> {
     root.members.iter().filter(unlisted).map(|member| member.location.as_str()).collect()
 }
 
+/// Gives each node that was seen its seat, or admits it as a former node. Returns the seated members
+/// that bear a root.
+fn seat_all(roster: &mut Roster, seen: &Seen, now: Duration) -> Result<u64> {
+    let age = |marks: &Marks| marks.root.as_ref().map(|root| (root.term, root.sequence));
+    let mut newest_first: Vec<_> = marked(seen).collect();
+    newest_first.sort_by_key(|(_, marks)| Reverse(age(marks)));
+
+    let (mut seated, mut witnesses) = (BTreeMap::new(), 0);
+    for (place, marks) in newest_first {
+        roster.witness(marks);
+        let member = roster.identify(marks, place.location());
+        match (member, member.and_then(|member| seated.get(&member))) {
+            (Some(member), None) => {
+                roster.seat(member, place, marks.home, now);
+                seated.insert(member, (place.location(), age(marks)));
+                witnesses |= u64::from(marks.root.is_some()) << member;
+            }
+            (_, Some(&(first, same_age))) if same_age == age(marks) => {
+                return Err(Error::Refused(format!(
+                    "{first} and {} are copies of one node; list only the one that is current",
+                    place.location()
+                )));
+            }
+            // It was replaced, or rebuilt in place while it had only been moved away.
+            _ => {
+                if let Some(role) = roster.former_role(marks, place.location()) {
+                    roster.admit_former(role, place);
+                }
+            }
+        }
+    }
+    Ok(witnesses)
+}
+
 /// Seats the members that were seen. Also returns whether more than half of them bear a root.
 fn assemble(runtime: &Runtime, seen: &Seen, access: Access) -> Result<(Roster, bool)> {
     let posts = seen.iter().map(|(place, _)| Post::new(Arc::clone(place))).collect();
     let mut roster = Roster::new(newest_root(seen)?.clone(), posts, runtime.now())?;
-    let mut witnesses = 0_u64;
-    for (place, marks) in marked(seen) {
-        roster.witness(marks);
-        let Some(member) = roster.identify(marks, place.location()) else { continue };
-        if let Some(first) = roster.links(1 << member).first() {
-            let (first, second) = (first.place.location(), place.location());
-            return Err(Error::Refused(format!(
-                "{first} and {second} are copies of one node; list only the one that is current"
-            )));
-        }
-        roster.seat(member, place, marks.home, runtime.now());
-        witnesses |= u64::from(marks.root.is_some()) << member;
-    }
+    let witnesses = seat_all(&mut roster, seen, runtime.now())?;
     for (place, sight) in seen {
         let expected = roster.seats.values_mut().find(|seat| seat.record.location == place.location());
         if let Some(seat) = expected.filter(|seat| seat.link.is_none()) {
@@ -212,8 +238,9 @@ fn assemble(runtime: &Runtime, seen: &Seen, access: Access) -> Result<(Roster, b
         }
     }
     let (readable, writers) = (roster.readable(), roster.root.writers);
-    if roster.layouts.iter().any(|layout| layout.margin(readable).is_none())
-        || roster.current().margin(readable & writers).is_none()
+    let formers = if access == Access::Read { roster.former_members() } else { 0 };
+    if roster.layouts.iter().any(|layout| layout.margin(readable | formers).is_none())
+        || roster.current().margin(readable & writers | formers).is_none()
     {
         let needed = roster.describe(if writers & !readable == 0 { !readable } else { writers & !readable });
         return Err(Error::Unreadable(format!(

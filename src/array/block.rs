@@ -4,7 +4,7 @@
 
 use super::layout::Segment;
 use super::records::VolumeId;
-use crate::base::wire;
+use crate::base::{Buffer, wire};
 
 pub const BLOCK: usize = 4096;
 pub const PAYLOAD: usize = BLOCK - 8;
@@ -30,6 +30,12 @@ impl Salt {
     pub fn verify(self, row: usize, block: &[u8]) -> bool {
         block[PAYLOAD..] == self.checksum(row, block)
     }
+}
+
+/// Blocks for a segment of up to `len` bytes, with room for any code to fill up its last row.
+pub fn segment_buffer(len: usize) -> Buffer {
+    const ROW_BLOCKS_MAX: usize = 32;
+    Buffer::new((len.div_ceil(PAYLOAD) + ROW_BLOCKS_MAX) * BLOCK)
 }
 
 /// The pieces of `len` payload bytes from `offset` on: where each lies in the blocks, where in the

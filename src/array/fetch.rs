@@ -11,6 +11,9 @@ use super::layout::{Geometry, Run};
 use super::link::Link;
 use crate::base::{Buffer, Error, Result};
 use crate::code::{Plan, Slot, bits, mask};
+use crate::node::UNREAD;
+use std::collections::BTreeMap;
+use std::collections::btree_map::Entry;
 use std::io::{self, ErrorKind};
 use std::ops::Range;
 use std::sync::Arc;
@@ -78,13 +81,17 @@ impl Array {
         let unheard = nodes(&Option::is_none) & !skipped;
         let symbols = layout.code.data_symbols() + layout.code.parity_symbols();
         let buffers = std::iter::repeat_with(Buffer::default).take(symbols).collect();
-        let result = Fetched { geometry: geometry.clone(), first_row, rows, buffers, unheard };
+        let result = Fetched { geometry: geometry.clone(), first_row, rows, buffers, unheard, patchy: 0 };
         let mut fetch =
             Fetch { array: self, purpose, links, out: unheard | skipped, slow, late: 0, awake: 0, result };
         if purpose == Purpose::Verify {
             fetch.verify();
         } else {
             fetch.run();
+            if !fetch.result.is_complete() {
+                fetch.ask_former_nodes();
+                fetch.poison_lost();
+            }
         }
         fetch.result
     }
@@ -174,9 +181,48 @@ impl Fetch<'_> {
                 for (rows, plan) in plans.into_iter().filter(|(_, plan)| !plan.is_copy()) {
                     self.compute(rows, &plan);
                 }
-                return self.poison_lost();
+                return;
             }
             self.load(reads);
+        }
+    }
+
+    /// Lets former nodes stand in, one after the other, for the members that lack what is lost.
+    fn ask_former_nodes(&mut self) {
+        let layout = Arc::clone(&self.result.geometry.layout);
+        let mut stand_ins = self.array.roster.lock().formers.clone();
+        stand_ins.retain(|link| layout.members.contains(&link.member));
+        let slots_of = |node: usize| layout.code.slot_mask(|slot| slot.node == node);
+        // What was found on a member itself, by node of the code and then by row.
+        let mut own_bad: BTreeMap<usize, Vec<u128>> = BTreeMap::new();
+
+        while !self.result.is_complete() {
+            let lacking = self.result.rows.iter().filter(|row| row.wanted & !row.have != 0);
+            let bad = lacking.fold(0, |all, row| all | row.bad);
+            let falls_short = |node: usize| self.out >> node & 1 == 1 || bad & slots_of(node) != 0;
+            let Some(next) = stand_ins.iter().position(|link| falls_short(layout.node_of(link.member)))
+            else {
+                break;
+            };
+            let link = stand_ins.remove(next);
+            let node = layout.node_of(link.member);
+            let replaced = self.links[node].replace(link);
+            if let Entry::Vacant(first_time) = own_bad.entry(node) {
+                first_time.insert(self.result.rows.iter().map(|row| row.bad & slots_of(node)).collect());
+                // The member may still have blocks that the former nodes lack.
+                stand_ins.extend(replaced.filter(|_| self.out >> node & 1 == 0));
+            }
+            self.out &= !(1 << node);
+            for row in &mut self.result.rows {
+                row.bad &= !slots_of(node);
+            }
+            self.run();
+        }
+
+        for (node, bad_by_row) in own_bad {
+            for (row, bad) in self.result.rows.iter_mut().zip(bad_by_row) {
+                row.bad = row.bad & !slots_of(node) | bad;
+            }
         }
     }
 
@@ -284,6 +330,7 @@ impl Fetch<'_> {
                 for rows in rows {
                     let blocks = &mut buffer[rows.start * BLOCK..rows.end * BLOCK];
                     let len = place.node.read(&name, ((start + rows.start) * BLOCK) as u64, blocks)?;
+                    blocks[len..].fill(0);
                     let mut blocks = blocks[..len].chunks_exact(BLOCK);
                     bad.extend(
                         rows.filter(|row| !blocks.next().is_some_and(|b| salt.verify(first_row + row, b))),
@@ -340,6 +387,10 @@ impl Fetch<'_> {
                 row.have |= 1 << read.slot.symbol;
             }
         }
+        let blocks = &self.result.buffers[read.slot.symbol];
+        if bad.iter().any(|row| blocks[row * BLOCK..][..BLOCK].iter().all(|&byte| byte == UNREAD)) {
+            self.result.patchy |= 1 << read.slot.node;
+        }
         if !bad.is_empty() {
             link.counters.checksum_errors.fetch_add(bad.len() as u64, Relaxed);
             self.report_damage(link);
@@ -377,7 +428,7 @@ impl Fetch<'_> {
 
     fn report_damage(&self, link: &Link) {
         let mut damaged = self.array.damaged.lock();
-        if self.purpose != Purpose::Verify && damaged.len() < DAMAGED_MAX {
+        if self.purpose != Purpose::Verify && !link.is_former && damaged.len() < DAMAGED_MAX {
             *damaged.entry(self.result.geometry.segment.id).or_default() |= 1 << link.member;
             self.array.repair_bell.ring();
         }

@@ -1,6 +1,7 @@
 //! What a fetch has got: blocks of some symbols, and what was learnt about each.
 
-use super::block::{PAYLOAD, copy_out};
+use super::MemberId;
+use super::block::{BLOCK, PAYLOAD, copy_out, segment_buffer};
 use super::layout::Geometry;
 use crate::base::{Buffer, Error, Result};
 use crate::code::{Slot, bits, mask};
@@ -24,6 +25,8 @@ pub struct Fetched {
     pub(super) buffers: Vec<Buffer>,
     /// The code's nodes that did not answer, so that what they hold is unknown.
     pub(super) unheard: u64,
+    /// Those whose disks refused some of the blocks.
+    pub(super) patchy: u64,
 }
 
 impl Fetched {
@@ -43,7 +46,22 @@ impl Fetched {
 
     /// The members that did not answer, and might have what is lost.
     pub fn unheard(&self) -> u64 {
-        mask(bits(self.unheard).map(|node| self.geometry.layout.members[node].into()))
+        self.geometry.layout.members_of(self.unheard)
+    }
+
+    /// As `unheard`, and those that answered only in part. Their shards may be better than they seem.
+    pub fn not_fully_heard(&self) -> u64 {
+        self.geometry.layout.members_of(self.unheard | self.patchy)
+    }
+
+    pub fn has_blocks_from(&self, member: MemberId) -> bool {
+        let layout = &self.geometry.layout;
+        let slots = layout.code.slot_mask(|slot| layout.members[slot.node] == member);
+        self.rows.iter().any(|row| row.good & slots != 0)
+    }
+
+    pub fn is_complete(&self) -> bool {
+        self.lost().next().is_none()
     }
 
     /// The members on which a bad block was found, of which the right bytes are now known.
@@ -68,6 +86,20 @@ impl Fetched {
         let lost = |row: &Row| code.best_effort(row.good, mask(0..code.data_symbols())).lost;
         let rows = (self.first_row..).zip(&self.rows);
         rows.flat_map(|(at, row)| bits(lost(row)).map(move |symbol| (symbol, at))).collect()
+    }
+
+    /// For a fetch of a whole segment: its decoded blocks in order, and the positions of those that
+    /// are lost, which hold zeros.
+    pub fn into_blocks(self) -> (Buffer, Vec<usize>) {
+        let geometry = &self.geometry;
+        let mut blocks = segment_buffer(geometry.segment.len as usize);
+        for (row, state) in (self.first_row..).zip(&self.rows) {
+            for symbol in bits(state.wanted) {
+                let block = &self.buffers[symbol][(row - self.first_row) * BLOCK..][..BLOCK];
+                blocks[geometry.block_at(symbol, row) * BLOCK..][..BLOCK].copy_from_slice(block);
+            }
+        }
+        (blocks, self.lost().map(|(symbol, row)| geometry.block_at(symbol, row)).collect())
     }
 
     /// Copies out decoded bytes of the segment. They must have been among those wanted.

@@ -39,6 +39,15 @@ impl Array {
         mask(links.iter().filter(|link| link.since < changes).map(|link| link.member.into()))
     }
 
+    /// The members whose shards an attached former node may hold.
+    pub fn former_members(&self) -> u64 {
+        self.roster.lock().former_members()
+    }
+
+    pub fn former_locations(&self) -> Vec<String> {
+        self.roster.lock().formers.iter().map(|link| link.place.location().to_owned()).collect()
+    }
+
     pub fn writable(&self) -> u64 {
         self.roster.lock().writable()
     }
@@ -122,7 +131,7 @@ impl Array {
         let roster = self.roster.lock();
         let expected = |location: &str| roster.seats.values().any(|seat| seat.record.location == location);
         let idle = roster.posts.iter().filter(|post| !expected(post.place.location()));
-        idle.filter(|post| post.spare_home.is_some() || post.remark.is_some())
+        idle.filter(|post| !post.retired && (post.spare_home.is_some() || post.remark.is_some()))
             .map(|post| {
                 (post.place.location().to_owned(), post.remark.clone().filter(|_| post.spare_home.is_none()))
             })

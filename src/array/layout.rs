@@ -4,7 +4,7 @@ use super::MemberId;
 use super::block::{BLOCK, PAYLOAD};
 use super::records::{LayoutRecord, SEGMENT_BYTES_MAX};
 use crate::base::{Error, Result};
-use crate::code::{Code, mask};
+use crate::code::{Code, bits, mask};
 use bincode::{Decode, Encode};
 use std::ops::Range;
 use std::sync::Arc;
@@ -68,6 +68,11 @@ impl Layout {
     /// The code's nodes that are played by the members in the mask.
     pub fn nodes_of(&self, members: u64) -> u64 {
         mask((0..self.members.len()).filter(|&node| members >> self.members[node] & 1 == 1))
+    }
+
+    /// The inverse of `nodes_of`.
+    pub fn members_of(&self, nodes: u64) -> u64 {
+        mask(bits(nodes).map(|node| self.members[node].into()))
     }
 
     /// The code's node that `member` plays. It must be one of the layout's.

@@ -91,6 +91,8 @@ pub struct Link {
     pub since: u64,
     /// Calls that have not started yet never will.
     pub cut: AtomicBool,
+    /// Whether the node no longer plays `member`. It is then only read, where the members lack something.
+    pub is_former: bool,
     lag: Mutex<Lag>,
 }
 
@@ -104,7 +106,11 @@ struct Lag {
 
 impl Link {
     pub fn new(member: MemberId, place: Arc<Place>, counters: Arc<Counters>, since: u64) -> Self {
-        Self { member, place, counters, since, cut: false.into(), lag: Mutex::default() }
+        Self { member, place, counters, since, cut: false.into(), is_former: false, lag: Mutex::default() }
+    }
+
+    pub fn former(member: MemberId, place: Arc<Place>) -> Self {
+        Self { is_former: true, ..Self::new(member, place, Arc::default(), 0) }
     }
 
     /// Whether reads should go around it.

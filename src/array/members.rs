@@ -3,8 +3,8 @@
 use super::calls::{self};
 use super::fetched::Fetched;
 use super::layout::Layout;
-use super::link::{Link, Place};
-use super::records::{Label, Member, VolumeId};
+use super::link::Place;
+use super::records::{Label, Member, Record, VolumeId};
 use super::roster::{Post, Roster, Seat};
 use super::sight::{self, Sight, ensure_ours, shard_folder};
 use super::{Access, Array, MemberId};
@@ -20,8 +20,53 @@ use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 pub struct Recruit {
     place: Arc<Place>,
     pub space: Option<Space>,
+    remains: Option<Remains>,
     /// Its serial number and filesystem, once it is labelled.
     labelled: Option<(u64, u64)>,
+}
+
+/// Shards of this volume in a place that holds no member.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Remains {
+    Of(MemberId),
+    Unlabelled,
+}
+
+impl Recruit {
+    pub fn location(&self) -> &str {
+        self.place.location()
+    }
+
+    pub fn was_blank(&self) -> bool {
+        self.remains.is_none()
+    }
+
+    /// Whether it holds shards from an earlier time as `member`. Those are kept.
+    pub fn has_played(&self, member: MemberId) -> bool {
+        self.remains == Some(Remains::Of(member))
+    }
+
+    /// Whether making it `member` erases shards of this volume.
+    pub fn must_be_erased_for(&self, member: MemberId) -> bool {
+        self.remains.is_some() && !self.has_played(member)
+    }
+
+    /// For a recruit that is not going to be seated after all.
+    pub fn into_outgoing(self) -> Option<Outgoing> {
+        Some(Outgoing { serial: self.labelled?.0, place: self.place })
+    }
+}
+
+/// A node that is no member any more, or never became one.
+pub struct Outgoing {
+    place: Arc<Place>,
+    serial: u64,
+}
+
+impl Outgoing {
+    pub fn location(&self) -> &str {
+        self.place.location()
+    }
 }
 
 /// Removes what a node of `volume` consists of, and nothing else. The folder of shards goes last,
@@ -55,6 +100,14 @@ pub(super) fn erase(place: &Place, volume: VolumeId) -> io::Result<()> {
     Ok(())
 }
 
+/// Makes a new node of a former one, with its shards. The label comes first, so that a crash never
+/// leaves them without one.
+fn relabel(place: &Place, label: &Label) -> io::Result<()> {
+    place.node.claim()?;
+    place.node.put(LABEL, &[&label.to_object()])?;
+    place.node.delete(ROOT)
+}
+
 impl Array {
     /// The member that a user means by a location or by its index in `status`.
     pub fn find_member(&self, name: &str) -> Option<MemberId> {
@@ -69,31 +122,35 @@ impl Array {
         let _probing = self.probing.lock();
         let location = node.location().to_owned();
         let refuse = |why: &str| Err(Error::Refused(format!("cannot use {location}: {why}")));
-        let roster = self.roster.lock();
+        let mut roster = self.roster.lock();
         let listed = roster.posts.iter().find(|post| post.place.location() == location);
         let place = listed.map_or_else(|| Place::new(&self.runtime, node), |post| Arc::clone(&post.place));
         if roster.seated_at(&place).is_some() {
             return refuse("it is a node of this volume already");
         }
+        roster.drop_former(&place);
         drop(roster);
         let reach = |result: io::Result<Sight>| result.context(format_args!("cannot reach {location}"));
         let sight = reach(calls::call(&place, |place| Ok(sight::look(place))))?;
         calls::detach(&place);
         ensure_ours(&place, &sight, Some(self.volume))?;
         let roster = self.roster.lock();
-        match sight {
+        let remains = match sight {
             Sight::Marked(marks) if roster.identify(&marks, &location).is_some() => {
                 return refuse("it holds a node of this volume, or a copy of one");
             }
-            Sight::Marked(marks) if marks.root.as_ref().is_some_and(|root| !roster.root.supersedes(root)) => {
+            Sight::Marked(marks) if marks.has_forked_from(&roster.root) => {
                 return refuse("it holds a history that has forked from this one");
             }
-            Sight::Unreachable(error) => drop(reach(Err(error))?),
-            _ => {}
-        }
+            Sight::Marked(marks) => Some(marks.role(&location).map_or(Remains::Unlabelled, Remains::Of)),
+            Sight::Blank { remains, .. } => remains.map(|_| Remains::Unlabelled),
+            Sight::Unreachable(error) => return Err(error).context(format_args!("cannot reach {location}")),
+            Sight::Foreign(_) | Sight::InUse => None,
+        };
         drop(roster);
         let space = calls::call(&place, sight::create_and_measure);
-        Ok(Recruit { space: space.context(format_args!("cannot create {location}"))?, place, labelled: None })
+        let space = space.context(format_args!("cannot create {location}"))?;
+        Ok(Recruit { place, space, remains, labelled: None })
     }
 
     /// Refuses a recruit that cannot take `bytes` of shards.
@@ -110,18 +167,28 @@ impl Array {
         }
     }
 
-    /// Labels a recruit as `member`, clearing away what an earlier node of this volume left.
+    /// Labels a recruit as `member`. The caller has made sure that what this erases is not needed.
     pub fn enlist(&self, recruit: &mut Recruit, member: MemberId) -> Result<()> {
         let _probing = self.probing.lock();
         let (volume, serial) = (self.volume, self.runtime.random());
         // Probes would let go of a node that is no member.
-        self.roster.lock().posts.retain(|post| !Arc::ptr_eq(&post.place, &recruit.place));
+        self.roster.lock().forget_place(&recruit.place);
+        let (keeps, erases) = (recruit.has_played(member), recruit.must_be_erased_for(member));
         let home = calls::call(&recruit.place, move |place| {
-            if matches!(sight::look(place), Sight::Marked(marks) if marks.volume == volume) {
-                place.node.claim()?;
-                erase(place, volume)?;
+            let label = Label { volume, member, serial, promised: Vec::new() };
+            match sight::look_attached(place) {
+                Sight::Marked(marks)
+                    if keeps && marks.volume == volume && marks.role(place.location()) == Some(member) =>
+                {
+                    return relabel(place, &label).map(|()| marks.home);
+                }
+                sight if erases && sight.volume() == Some(volume) => {
+                    place.node.claim()?;
+                    erase(place, volume)?;
+                }
+                _ => {}
             }
-            sight::inscribe(place, &Label { volume, member, serial, promised: Vec::new() }, None)
+            sight::inscribe(place, &label, None)
         });
         recruit.labelled =
             Some((serial, home.context(format_args!("cannot write to {}", recruit.place.location()))?));
@@ -164,25 +231,47 @@ impl Array {
     }
 
     /// Puts an enlisted recruit in the seat of `member`. Returns the old node if it is attached.
-    pub fn substitute(&self, member: MemberId, recruit: &Recruit) -> Result<Option<Recruit>> {
+    pub fn substitute(&self, member: MemberId, recruit: &Recruit) -> Result<Option<Outgoing>> {
         let _probing = self.probing.lock();
         let (serial, home) = recruit.labelled.ok_or(Error::Errno(libc::EINVAL))?;
         let mut roster = self.roster.lock();
         self.ensure_dispensable(&roster, member)?;
-        let old = roster.links(1 << member).pop();
+        let old = roster.seats.get(&member).and_then(outgoing);
         roster.substitute(member, serial, &recruit.place, home, self.runtime.now());
         roster.posts.push(Post::new(Arc::clone(&recruit.place)));
         self.announce("node_replaced", &recruit.place, "has taken over from another node");
-        Ok(old.map(|link| Recruit { place: Arc::clone(&link.place), space: None, labelled: None }))
+        Ok(old)
     }
 
-    /// Empties a node that no published root counts as a member.
-    pub fn dismiss(&self, node: &Recruit) {
-        let volume = self.volume;
+    /// Empties a node that no published root counts as a member, and on which nothing depends.
+    pub fn dismiss(&self, node: &Outgoing) {
+        let probing = self.probing.lock();
+        self.roster.lock().forget_place(&node.place);
+        drop(probing);
+        let (volume, serial) = (self.volume, node.serial);
         let mut calls = calls::Calls::new();
-        calls.start(&node.place, move |place| erase(place, volume).inspect_err(|_| place.node.detach()));
+        calls.start(&node.place, move |place| {
+            let erased = match sight::look(place) {
+                Sight::Marked(marks) if marks.label.as_ref().is_some_and(|label| label.serial == serial) => {
+                    place.node.claim().and_then(|()| erase(place, volume))
+                }
+                _ => Err(io::Error::other("it is no longer there")),
+            };
+            erased.inspect_err(|_| place.node.detach())
+        });
         if let Some(Some(Err(error))) = calls.finish_patiently(0, |_| true).pop() {
-            tracing::warn!(node = node.place.location(), %error, "could not empty a former node");
+            tracing::warn!(node = node.location(), %error, "could not empty a former node");
+        }
+    }
+
+    /// Leaves a node as it is, to be read as a former node while data is wanting.
+    pub fn retire(&self, node: &Outgoing) {
+        let _probing = self.probing.lock();
+        let mut roster = self.roster.lock();
+        if roster.posts.iter().all(|post| post.place.location() != node.location()) {
+            roster.posts.push(Post { retired: true, ..Post::new(Arc::clone(&node.place)) });
+            drop(roster);
+            calls::detach(&node.place);
         }
     }
 
@@ -210,21 +299,25 @@ impl Array {
 
     /// Forgets all layouts but the current, which every segment and the last root must use.
     /// Returns the nodes that have no part any more.
-    pub fn drop_old_layouts(&self) -> Vec<Recruit> {
+    pub fn drop_old_layouts(&self) -> Vec<Outgoing> {
         let _probing = self.probing.lock();
         let mut roster = self.roster.lock();
         let current = Arc::clone(roster.current());
         let leaving = roster.seats.values().filter(|seat| !current.members.contains(&seat.record.id));
-        let locations: Vec<_> = leaving.map(|seat| seat.record.location.clone()).collect();
-        let links = roster.links(!current.member_mask());
+        let locations: Vec<_> = leaving.clone().map(|seat| seat.record.location.clone()).collect();
+        let attached = leaving.filter_map(outgoing).collect();
+        for link in roster.links(!current.member_mask()) {
+            link.cut.store(true, SeqCst);
+        }
         roster.posts.retain(|post| !locations.iter().any(|location| location == post.place.location()));
         roster.seats.retain(|id, _| current.members.contains(id));
         roster.layouts = vec![current];
         roster.unsettle();
-        let retire = |link: &Arc<Link>| {
-            link.cut.store(true, SeqCst);
-            Recruit { place: Arc::clone(&link.place), space: None, labelled: None }
-        };
-        links.iter().map(retire).collect()
+        attached
     }
+}
+
+/// The seat's node, if it is attached.
+fn outgoing(seat: &Seat) -> Option<Outgoing> {
+    Some(Outgoing { place: Arc::clone(&seat.link.as_ref()?.place), serial: seat.record.serial })
 }

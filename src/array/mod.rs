@@ -20,16 +20,16 @@ mod shards;
 mod sight;
 
 pub use assemble::{Access, Recovered};
-pub use block::{BLOCK, PAYLOAD, copy_in, copy_out};
+pub use block::{BLOCK, PAYLOAD, copy_in, copy_out, segment_buffer};
 pub use calls::Wait;
 pub use fetch::{Purpose, Want};
 pub use fetched::Fetched;
 pub use health::NodeReport;
 pub use layout::{Geometry, Layout, Segment, SegmentId, ShardName};
-pub use members::Recruit;
+pub use members::{Outgoing, Recruit};
 pub use probe::Policy;
 pub use records::VolumeId;
-pub use shards::{Encoded, FOLDER_SEGMENTS, Listing};
+pub use shards::{Encoded, FOLDER_SEGMENTS, Listing, Listings};
 
 use crate::base::Runtime;
 use crate::base::pool::Pool;

@@ -20,6 +20,8 @@ pub struct Policy {
     pub rebuild: bool,
     /// Whether to look at every place, also at those that are not due.
     pub thorough: bool,
+    /// Whether data may be wanting that a node which was given up during this mount still has.
+    pub seek_retired: bool,
 }
 
 /// Why a member is not at its location, given what is there.
@@ -43,7 +45,10 @@ impl Array {
     /// Looks at the places that are due, and acts on what it finds.
     pub fn probe(&self, policy: Policy) {
         let _probing = self.probing.lock();
-        let due = self.due_places(policy.thorough);
+        if !policy.seek_retired {
+            self.release_retired();
+        }
+        let due = self.due_places(policy);
         let mut calls = Calls::new();
         for (place, link) in &due {
             let seated = link.is_some();
@@ -76,17 +81,37 @@ impl Array {
         self.set_aside_hung();
     }
 
-    fn due_places(&self, thorough: bool) -> Vec<(Arc<Place>, Option<Arc<Link>>)> {
+    /// Lets go of the nodes that were given up, so that their disks can be unmounted.
+    fn release_retired(&self) {
+        let mut roster = self.roster.lock();
+        let retired = roster.posts.iter().filter(|post| post.retired);
+        let links: Vec<_> = retired.filter_map(|post| roster.former_at(&post.place)).collect();
+        for link in &links {
+            roster.drop_former(&link.place);
+        }
+        drop(roster);
+        for link in &links {
+            calls::detach(&link.place);
+        }
+    }
+
+    pub fn has_retired_places(&self) -> bool {
+        self.roster.lock().posts.iter().any(|post| post.retired)
+    }
+
+    fn due_places(&self, policy: Policy) -> Vec<(Arc<Place>, Option<Arc<Link>>)> {
         let now = self.runtime.now();
         let mut due = Vec::new();
         let mut roster = self.roster.lock();
-        let links: Vec<_> = roster.posts.iter().map(|post| roster.seated_at(&post.place)).collect();
+        let link_at = |place| roster.seated_at(place).or_else(|| roster.former_at(place));
+        let links: Vec<_> = roster.posts.iter().map(|post| link_at(&post.place)).collect();
         for (post, link) in roster.posts.iter_mut().zip(links) {
             let mut probed_since = post.place.probed_since.lock();
             // A call from before it was set aside must not land after it is taken back.
             let busy = link.is_none() && post.place.pool.unfinished() > 0;
             let unanswered = probed_since.is_some() || post.place.seen.lock().is_some();
-            if !busy && !unanswered && (thorough || now >= post.next_look) {
+            let wanted = !post.retired || policy.seek_retired;
+            if wanted && !busy && !unanswered && (policy.thorough || now >= post.next_look) {
                 let pause = match (post.place.node.is_remote(), &link) {
                     (true, Some(_)) => 30,
                     (true, None) => 2,
@@ -126,6 +151,9 @@ impl Array {
                 _ => io::ErrorKind::NotConnected,
             };
             return self.set_aside(link, &io::Error::new(kind, error));
+        }
+        if link.is_former {
+            return;
         }
         let now = self.runtime.now();
         let mut roster = self.roster.lock();
@@ -190,15 +218,23 @@ impl Array {
     /// The error is `None` if it is only too early.
     fn take_back(&self, place: &Arc<Place>, marks: &Marks) -> Result<(), Option<Trouble>> {
         let refuse = |state, why| Err(Some(Trouble::new(state, why)));
-        let roster = self.roster.lock();
+        let mut roster = self.roster.lock();
         if marks.volume != self.volume {
             return refuse("foreign", "it belongs to another volume");
         }
-        if marks.root.as_ref().is_some_and(|root| !roster.root.supersedes(root)) {
+        if marks.has_forked_from(&roster.root) {
             return refuse("forked", "it was written separately from the others, and is left untouched");
         }
         let Some(seat) = roster.identify(marks, place.location()).and_then(|id| roster.seats.get(&id)) else {
-            return refuse("foreign", "it was replaced, and is no longer a node of this volume");
+            let Some(role) = roster.former_role(marks, place.location()) else {
+                return refuse("foreign", "it is no longer a node of this volume");
+            };
+            roster.admit_former(role, place);
+            for seat in roster.seats.values_mut().filter(|seat| seat.record.location == place.location()) {
+                seat.trouble = Some(Trouble::new("foreign", "a node that was replaced is in its place"));
+            }
+            self.repair_bell.ring();
+            return Ok(());
         };
         if let Some(link) = &seat.link {
             // Of two nodes that were swapped, one is seen in its new place first.
@@ -248,29 +284,43 @@ impl Array {
         }
     }
 
-    /// Lets a spare take over from a member that has been away for `delay`, if `is_safe` agrees.
-    pub fn call_in_spare(&self, delay: Duration, is_safe: impl Fn() -> bool) {
-        let _probing = self.probing.lock();
+    /// A member that has been away for `delay`, and a spare that could take over from it.
+    fn due_spare(&self, delay: Duration) -> Option<(MemberId, Arc<Place>, u64)> {
         let roster = self.roster.lock();
         let overdue = roster.seats.values().find(|seat| {
             seat.link.is_none()
                 && self.runtime.since(seat.since) >= delay.max(2 * SETTLE)
                 && roster.current().members.contains(&seat.record.id)
                 && self.ensure_dispensable(&roster, seat.record.id).is_ok()
-        });
+        })?;
         let spare = roster.posts.iter().find(|post| {
             post.spare_home.is_some() && post.blank_since.is_some() && roster.seated_at(&post.place).is_none()
-        });
-        let (Some(seat), Some(spare)) = (overdue, spare) else { return };
-        let (member, place, home): (MemberId, _, _) =
-            (seat.record.id, Arc::clone(&spare.place), spare.spare_home);
-        drop(roster);
-        if !is_safe() {
+        })?;
+        Some((overdue.record.id, Arc::clone(&spare.place), spare.spare_home?))
+    }
+
+    pub fn is_spare_due(&self, delay: Duration) -> bool {
+        self.due_spare(delay).is_some()
+    }
+
+    /// Lets a spare take over from a member that has been away for `delay`. The caller has found that
+    /// nothing depends on an absent node, at a time when `changes()` returned `changes`.
+    pub fn call_in_spare(&self, delay: Duration, changes: u64) {
+        let _probing = self.probing.lock();
+        let Some((member, place, home)) = self.due_spare(delay).filter(|_| self.changes() == changes) else {
             return;
-        }
+        };
         let serial = self.runtime.random();
         let label = Label { volume: self.volume, member, serial, promised: Vec::new() };
-        let result = calls::call(&place, move |place| sight::inscribe(place, &label, home));
+        let result = calls::call(&place, move |place| {
+            // Shards that it holds for another member would pass for this one's.
+            if matches!(sight::look_attached(place), Sight::Blank { remains, .. } if remains == Some(label.volume))
+            {
+                place.node.claim()?;
+                super::members::erase(place, label.volume)?;
+            }
+            sight::inscribe(place, &label, Some(home))
+        });
         let mut roster = self.roster.lock();
         if let Some(post) = post_of(&mut roster.posts, &place) {
             post.spare_home = None;

@@ -85,9 +85,21 @@ pub struct Root {
 }
 
 impl Root {
+    /// Terms before this number have left the lineage.
+    fn horizon(&self) -> u64 {
+        self.lineage.first().map_or(0, |(term, _)| term.number)
+    }
+
+    /// Whether a node with this root and label was written apart from this history. A node that was
+    /// replaced longer ago than the lineage reaches is taken not to be: it is never written to.
+    pub fn has_forked_from(&self, other: &Root, label: Option<&Label>) -> bool {
+        let was_replaced = label.is_some_and(|label| self.members.iter().all(|m| m.serial != label.serial));
+        !(self.supersedes(other) || was_replaced && other.term.number < self.horizon())
+    }
+
     /// Whether `other` holds nothing acknowledged that this root lacks.
     pub fn supersedes(&self, other: &Root) -> bool {
-        let horizon = self.lineage.first().map_or(0, |(term, _)| term.number);
+        let horizon = self.horizon();
         if other.term.number < horizon {
             return self.members.iter().any(|member| member.promised.contains(&other.term));
         }

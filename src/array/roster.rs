@@ -77,12 +77,14 @@ pub struct Post {
     pub spare_home: Option<u64>,
     /// Why it is no member, if it holds none.
     pub remark: Option<String>,
+    /// Its node was given up during this mount. It is looked at only while data is wanting.
+    pub retired: bool,
 }
 
 impl Post {
     pub fn new(place: Arc<Place>) -> Self {
         let next_look = Duration::ZERO;
-        Self { place, next_look, blank_since: None, spare_home: None, remark: None }
+        Self { place, next_look, blank_since: None, spare_home: None, remark: None, retired: false }
     }
 }
 
@@ -91,6 +93,8 @@ pub struct Roster {
     pub root: Root,
     pub seats: BTreeMap<MemberId, Seat>,
     pub posts: Vec<Post>,
+    /// Attached nodes that once played a member. Every block is verified, so reading them is safe.
+    pub formers: Vec<Arc<Link>>,
     pub layouts: Vec<Arc<Layout>>,
     /// The highest term number that any node was seen to have promised.
     pub promised_max: u64,
@@ -113,6 +117,7 @@ impl Roster {
             seats: root.members.iter().map(|member| (member.id, Seat::new(member.clone(), now))).collect(),
             layouts: layouts?,
             promised_max: root.term.number,
+            formers: Vec::new(),
             settled: false,
             relied: BTreeSet::new(),
             fenced: false,
@@ -153,6 +158,36 @@ impl Roster {
     pub fn seated_at(&self, place: &Arc<Place>) -> Option<Arc<Link>> {
         let mut links = self.seats.values().filter_map(|seat| seat.link.as_ref());
         links.find(|link| Arc::ptr_eq(&link.place, place)).cloned()
+    }
+
+    pub fn former_at(&self, place: &Arc<Place>) -> Option<Arc<Link>> {
+        self.formers.iter().find(|link| Arc::ptr_eq(&link.place, place)).cloned()
+    }
+
+    /// The members that an attached former node has played.
+    pub fn former_members(&self) -> u64 {
+        mask(self.formers.iter().map(|link| link.member.into()))
+    }
+
+    /// Reads from the attached node at `place` whatever `member` and the others lack.
+    pub fn admit_former(&mut self, member: MemberId, place: &Arc<Place>) {
+        self.formers.push(Arc::new(Link::former(member, Arc::clone(place))));
+        self.changes += 1;
+        for post in self.posts.iter_mut().filter(|post| Arc::ptr_eq(&post.place, place)) {
+            post.remark = Some("it was replaced, and is read only for what the others lack".to_owned());
+        }
+    }
+
+    pub fn drop_former(&mut self, place: &Arc<Place>) {
+        for link in self.formers.extract_if(.., |link| Arc::ptr_eq(&link.place, place)) {
+            link.cut.store(true, SeqCst);
+        }
+    }
+
+    /// Stops watching `place`.
+    pub fn forget_place(&mut self, place: &Arc<Place>) {
+        self.drop_former(place);
+        self.posts.retain(|post| !Arc::ptr_eq(&post.place, place));
     }
 
     /// Whether writes to these members alone may be acknowledged.
@@ -209,6 +244,11 @@ impl Roster {
         self.seats.values().map(|seat| &seat.record).find(|member| is(member)).map(|member| member.id)
     }
 
+    /// The member whose shards a node that is none may still hold.
+    pub fn former_role(&self, marks: &Marks, location: &str) -> Option<MemberId> {
+        marks.role(location).filter(|member| self.seats.contains_key(member))
+    }
+
     /// Takes over the promises of a node whose root this history supersedes.
     pub fn witness(&mut self, marks: &Marks) {
         for &term in marks.label.iter().flat_map(|label| &label.promised) {
@@ -255,7 +295,7 @@ impl Roster {
         !self.fenced && self.layouts.iter().all(|layout| layout.margin(self.readable()).is_some())
     }
 
-    /// Seats another node as `member`. The old one is no longer watched, or recognised.
+    /// Seats another node as `member`. The old one becomes a former node.
     pub fn substitute(
         &mut self,
         member: MemberId,
@@ -265,7 +305,10 @@ impl Roster {
         now: Duration,
     ) {
         let Some(seat) = self.seats.get_mut(&member) else { return };
-        self.posts.retain(|post| post.place.location() != seat.record.location);
+        let old = seat.link.clone();
+        for post in self.posts.iter_mut().filter(|post| post.place.location() == seat.record.location) {
+            post.retired = true;
+        }
         (seat.record.serial, seat.setbacks) = (serial, 0);
         for errors in
             [&seat.counters.read_errors, &seat.counters.write_errors, &seat.counters.checksum_errors]
@@ -274,6 +317,9 @@ impl Roster {
         }
         self.forget_contents(member);
         self.seat(member, place, home, now);
+        if let Some(old) = old {
+            self.admit_former(member, &old.place);
+        }
     }
 
     /// Notes that a member starts again with nothing.
@@ -328,6 +374,10 @@ impl Array {
         };
         let now = self.runtime.now();
         let mut roster = self.roster.lock();
+        if link.is_former {
+            link.cut.store(true, SeqCst);
+            return roster.formers.retain(|other| !Arc::ptr_eq(other, link));
+        }
         self.note_fence(&mut roster, &link.place, error);
         let Some(seat) = roster.seats.get_mut(&link.member) else { return };
         if !seat.link.as_ref().is_some_and(|current| Arc::ptr_eq(current, link)) {

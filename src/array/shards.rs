@@ -4,7 +4,7 @@ use super::block::{BLOCK, PAYLOAD, Salt};
 use super::calls::{Calls, Wait, late, succeeded};
 use super::fetched::Fetched;
 use super::layout::{Geometry, Layout, Segment, SegmentId, ShardName};
-use super::link::Place;
+use super::link::{Link, Place};
 use super::sight::shard_folder;
 use super::{Array, MemberId};
 use crate::base::{Buffer, Error, Result};
@@ -26,6 +26,20 @@ pub struct Encoded {
 }
 
 impl Encoded {
+    /// Makes these decoded blocks fail their checksum. So does the parity of their rows, from which
+    /// they would otherwise be decoded as zeros.
+    pub fn mark_lost(&mut self, blocks: &[usize]) {
+        let Self { geometry, data, parity } = self;
+        for &block in blocks {
+            data[block * BLOCK..][..BLOCK].fill(0);
+            for run in geometry.runs(block * PAYLOAD..block * PAYLOAD + 1) {
+                for symbol in parity.chunks_mut(geometry.rows * BLOCK) {
+                    symbol[run.rows().start * BLOCK..][..BLOCK].fill(0);
+                }
+            }
+        }
+    }
+
     fn parts(&self, node: usize) -> Vec<&[u8]> {
         let Self { geometry, data, parity } = self;
         let (code, symbol_bytes) = (&geometry.layout.code, geometry.rows * BLOCK);
@@ -49,6 +63,14 @@ pub struct Listing {
     pub sizes: BTreeMap<ShardName, u64>,
     /// Shards that were begun and not finished.
     pub partial: Vec<ShardName>,
+}
+
+/// What the nodes that answered hold in one folder.
+#[derive(Default)]
+pub struct Listings {
+    pub members: BTreeMap<MemberId, Listing>,
+    /// Each with the member that it has played.
+    pub formers: Vec<(MemberId, Listing)>,
 }
 
 impl Listing {
@@ -221,10 +243,13 @@ impl Array {
         });
     }
 
-    /// Lists `path` on every member, and sets aside those that fail or hang. `None` if a brief wait
+    /// Lists `path` on every member and former node, and sets aside those that fail or hang. `None` if a brief wait
     /// was too short for one, which says nothing against that member.
-    fn list(&self, path: &str, wait: Wait) -> Option<Vec<(MemberId, Vec<Entry>)>> {
-        let links = self.roster.lock().links(u64::MAX);
+    fn list(&self, path: &str, wait: Wait) -> Option<Vec<(Arc<Link>, Vec<Entry>)>> {
+        let roster = self.roster.lock();
+        let members = roster.links(u64::MAX);
+        let links = [&members[..], &roster.formers].concat();
+        drop(roster);
         if wait == Wait::Briefly && links.iter().any(|link| link.stuck_since().is_some()) {
             return None;
         }
@@ -240,9 +265,8 @@ impl Array {
         }
 
         let results = match wait {
-            Wait::Patiently => {
-                calls.finish_patiently(0, |results| self.roster.lock().is_quorum(succeeded(&links, results)))
-            }
+            Wait::Patiently => calls
+                .finish_patiently(0, |results| self.roster.lock().is_quorum(succeeded(&members, results))),
             Wait::Briefly => {
                 let allowances = links.iter().map(|link| link.place.allowance(0));
                 calls.finish_within(2 * allowances.max().unwrap_or_default())
@@ -257,7 +281,7 @@ impl Array {
 
         let listed = links.iter().zip(results).filter_map(|(link, result)| {
             let entries = result.unwrap_or_else(|| Err(late()));
-            Some((link.member, entries.inspect_err(|error| self.set_aside(link, error)).ok()?))
+            Some((Arc::clone(link), entries.inspect_err(|error| self.set_aside(link, error)).ok()?))
         });
         Some(listed.collect())
     }
@@ -269,15 +293,17 @@ impl Array {
         entries.filter_map(|entry| u64::from_str_radix(&entry.name, 16).ok()).collect()
     }
 
-    /// The shards in a folder, for each member that answers.
-    pub fn list_shards(&self, folder: u64) -> BTreeMap<MemberId, Listing> {
-        self.try_list_shards(folder, Wait::Patiently).unwrap_or_default()
-    }
-
-    /// As `list_shards`. `None` if `wait` was too short for a member.
-    pub fn try_list_shards(&self, folder: u64, wait: Wait) -> Option<BTreeMap<MemberId, Listing>> {
-        let listed = self.list(&self.folder_path(folder), wait)?;
-        Some(listed.into_iter().map(|(member, entries)| (member, Listing::of(entries))).collect())
+    /// The shards in a folder. `None` if `wait` was too short for a member.
+    pub fn list_shards(&self, folder: u64, wait: Wait) -> Option<Listings> {
+        let mut listings = Listings::default();
+        for (link, entries) in self.list(&self.folder_path(folder), wait)? {
+            if link.is_former {
+                listings.formers.push((link.member, Listing::of(entries)));
+            } else {
+                listings.members.insert(link.member, Listing::of(entries));
+            }
+        }
+        Some(listings)
     }
 
     /// Takes one segment in which a read met damage, with the members that hold the damage.

@@ -1,5 +1,6 @@
 //! Learning what is at a place, and labelling one only if it is blank.
 
+use super::MemberId;
 use super::calls::{Calls, Wait, late, utmost_patience};
 use super::link::Place;
 use super::records::{Label, RECORD_BYTES_MAX, Record, Root, VolumeId};
@@ -25,11 +26,34 @@ pub enum Sight {
     Unreachable(io::Error),
 }
 
+impl Sight {
+    /// The volume that the place holds a node of, or the remains of one.
+    pub fn volume(&self) -> Option<VolumeId> {
+        match self {
+            Self::Marked(marks) => Some(marks.volume),
+            Self::Blank { remains, .. } => *remains,
+            _ => None,
+        }
+    }
+}
+
 pub struct Marks {
     pub volume: VolumeId,
     pub label: Option<Label>,
     pub root: Option<Root>,
     pub home: u64,
+}
+
+impl Marks {
+    pub fn has_forked_from(&self, ours: &Root) -> bool {
+        self.root.as_ref().is_some_and(|root| ours.has_forked_from(root, self.label.as_ref()))
+    }
+
+    /// The member whose shards it holds, by its own account.
+    pub fn role(&self, location: &str) -> Option<MemberId> {
+        let by_root = || self.root.as_ref()?.members.iter().find(|member| member.location == location);
+        self.label.as_ref().map(|label| label.member).or_else(|| by_root().map(|member| member.id))
+    }
 }
 
 /// The folder of shards bears the volume's id, so that its name alone proves whose they are.
@@ -200,12 +224,7 @@ pub fn release(seen: &Seen) {
 
 /// Refuses what is neither blank nor a node of `volume`.
 pub fn ensure_ours(place: &Place, sight: &Sight, volume: Option<VolumeId>) -> Result<()> {
-    let owner = match sight {
-        Sight::Marked(marks) => Some(marks.volume),
-        Sight::Blank { remains, .. } => *remains,
-        _ => None,
-    };
-    let why = match (sight, owner) {
+    let why = match (sight, sight.volume()) {
         (Sight::Foreign(why), _) => {
             format!("{why}. It was left untouched; leave it out, or use an empty directory")
         }

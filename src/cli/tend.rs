@@ -198,9 +198,10 @@ pub fn extract(args: &Extract) -> Result<u8> {
 
 /// Runs a command that changes the list of nodes.
 fn rearrange(mountpoint: &Path, request: &Request) -> Result<u8> {
-    show(&ask_patiently(&mount::find(mountpoint)?, request)?, false, report::status);
+    let status: Status = ask_patiently(&mount::find(mountpoint)?, request)?;
+    show(&status, false, report::status);
     say("\nFrom now on, mount the volume with the nodes above. If fstab lists others, change it.");
-    Ok(0)
+    Ok(if status.state == State::Unreadable { status.state.exit_code() } else { 0 })
 }
 
 pub fn replace(mountpoint: &Path, old: &str, new: &str) -> Result<u8> {

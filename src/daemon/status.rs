@@ -157,11 +157,16 @@ impl Volume {
                 "Run `regenfs scrub` to list the damaged files. Restore them from a backup, then scrub again."
                     .to_owned()
             } else {
-                "Bring missing nodes back. The volume recovers by itself when enough have returned."
+                "Bring missing nodes back. The volume recovers by itself when enough have returned. If they are \
+                 lost for good, `regenfs repair` rebuilds what it can."
                     .to_owned()
             });
         } else if !self.array.is_read_only() && self.array.ensure_writable().is_err() {
             advice.push("Too few nodes can be written, so writes fail until more are back.".to_owned());
+        }
+        if health.needs_former {
+            let formers = self.array.former_locations().join(", ");
+            advice.push(format!("Some data can be read only with the help of {formers}. Keep that listed until the volume is healthy."));
         }
         let (automatic, rebuildable) = (self.auto_repair.load(Relaxed), self.array.awaits_rebuild());
         for NodeReport { path, state: own, reason, checksum_errors, .. } in nodes {

@@ -2,7 +2,7 @@
 
 use super::closing;
 use super::options::Options;
-use crate::array::{Access, Array, Policy};
+use crate::array::{Access, Array};
 use crate::base::{Error, Result, Runtime};
 use crate::code::Code;
 use crate::fs::{Caller, Fs};
@@ -132,11 +132,7 @@ impl Volume {
 
     /// Looks at the nodes that are due, or with `thorough` at all.
     pub fn probe(&self, thorough: bool) {
-        let rebuild = self.auto_repair.load(Relaxed);
-        self.array.probe(Policy { rebuild, thorough });
-        if rebuild {
-            self.array.call_in_spare(self.spare_delay, || self.repairer.needs_no_absent_node());
-        }
+        self.repairer.watch(thorough, self.auto_repair.load(Relaxed), self.spare_delay);
     }
 
     /// Makes everything durable, and lets go of the nodes.

@@ -1,7 +1,7 @@
 //! The open segment. It lives in memory, and in the journal, until it is sealed and written once.
 
 use super::{Address, Owner};
-use crate::array::{Array, BLOCK, Geometry, PAYLOAD, SegmentId, copy_in, copy_out};
+use crate::array::{Array, Geometry, SegmentId, copy_in, copy_out, segment_buffer};
 use crate::base::wire::{self, Magic};
 use crate::base::{Buffer, Error, Result};
 use bincode::{Decode, Encode};
@@ -33,8 +33,7 @@ pub struct Head {
 
 impl Head {
     pub fn new(id: SegmentId, capacity: usize) -> Self {
-        // With room for any code to fill up its last row.
-        let blocks = Buffer::new((capacity.div_ceil(PAYLOAD) + 32) * BLOCK);
+        let blocks = segment_buffer(capacity);
         Self { id, blocks, capacity, len: 0, owners: Vec::new(), journaled: (0, 0) }
     }
 

@@ -2,7 +2,7 @@
 
 use super::disk::{Disk, Mode, Stat, parent};
 use super::open_files::OpenFiles;
-use super::{Entry, GONE, JOURNAL, LABEL, Node, PARTIAL, Pending, Space, found};
+use super::{Entry, GONE, JOURNAL, LABEL, Node, PARTIAL, Pending, Space, UNREAD, found};
 use crate::base::Buffer;
 use crate::base::buffer::ALIGN;
 use parking_lot::Mutex;
@@ -99,8 +99,7 @@ impl<D: Disk> Directory<D> {
                 Ok(len) => page[len..].fill(0),
                 Err(error) if failures == FAILURES_MAX => return Err(error),
                 Err(_) => {
-                    // Zeros fail their checksum.
-                    page.fill(0);
+                    page.fill(UNREAD);
                     failures += 1;
                 }
             }

@@ -24,6 +24,9 @@ pub const PARTIAL: &str = ".partial";
 /// In a store, the mark of its writer. Listings do not show it.
 pub const CLAIM: &str = "claim";
 
+/// Fills the pages of a read that the disk refused. They may be readable another time.
+pub const UNREAD: u8 = 0xa5;
+
 /// The error kind of a node that another process on this machine has open.
 pub const IN_USE: io::ErrorKind = io::ErrorKind::WouldBlock;
 /// The error kind of a node that a later writer has claimed.

@@ -23,11 +23,12 @@ impl Repairer {
             return 0;
         }
         let mut fetched = self.fetch_shards(geometry, targets, absent);
-        if fetched.lost().next().is_none() {
+        if fetched.is_complete() {
             self.array.forget_damage(id, targets);
             return self.array.restore_shards(fetched, targets);
         }
-        if layout.margin(layout.member_mask() & !absent & !fetched.unheard()).is_none() {
+        let heard = layout.member_mask() & !absent & !fetched.unheard();
+        if layout.margin(heard | self.array.former_members()).is_none() {
             // Helpers are away. The next survey plans again.
             self.array.forget_damage(id, u64::MAX);
             return 0;
@@ -36,8 +37,8 @@ impl Repairer {
         // shard that could not be read.
         drop(fetched);
         fetched = self.fetch_shards(geometry, layout.member_mask(), absent);
-        targets = (targets | fetched.mendable()) & !fetched.unheard();
-        let lost = fetched.lost().next().is_some();
+        targets = (targets | fetched.mendable()) & !(fetched.not_fully_heard() & !absent);
+        let lost = !fetched.is_complete();
         if lost && self.memo().lost.contains(&id) {
             targets &= absent | fetched.mendable();
         }
@@ -58,6 +59,12 @@ impl Repairer {
                 self.array.runtime.emit("data_lost", None, message);
             }
         });
+    }
+
+    /// Mends all that can be mended of a segment.
+    pub(super) fn heal_now(&self, id: SegmentId) {
+        let _work = self.work.lock();
+        self.heal_reported(id, u64::MAX);
     }
 
     /// Mends a segment in which a read met damage. Returns whether anything was written.

@@ -100,11 +100,9 @@ impl Repairer {
     fn rebuild_in(&self, folder: u64, margin_max: usize, changes: u64) {
         let writable = self.array.writable();
         let mut findings = self.survey(folder).findings;
-        findings.retain(|Finding { geometry, whole, cut }| {
-            let layout = &geometry.layout;
-            layout.member_mask() & !whole & writable != 0
-                && layout.margin(whole | cut).is_some()
-                && layout.margin(*whole).unwrap_or(0) <= margin_max
+        findings.retain(|Finding { geometry, holders }| {
+            geometry.layout.member_mask() & !holders.whole & writable != 0
+                && holders.margin(&geometry.layout).is_some_and(|margin| margin <= margin_max)
         });
         findings.truncate(BATCH);
         let (next, helped) = (AtomicUsize::new(0), AtomicBool::new(false));
@@ -138,20 +136,42 @@ impl Repairer {
         self.folders.lock().entry(folder).or_default().rest_until = self.array.runtime.now() + REST;
     }
 
-    fn rebuild(&self, Finding { geometry, whole, cut }: &Finding) -> bool {
+    fn rebuild(&self, Finding { geometry, holders }: &Finding) -> bool {
         let _pin = self.catalog.pin();
         if self.segment(geometry.segment.id) != Some(geometry.segment) {
             return true;
         }
-        let written = self.heal(geometry, geometry.layout.member_mask() & !whole & !cut, *cut);
+        let absent = geometry.layout.member_mask() & !holders.whole & !holders.cut;
+        let written = self.heal(geometry, absent, holders.cut);
         self.advance_task("rebuild", geometry.shard_bytes() * u64::from(written.count_ones()));
         written != 0
+    }
+
+    /// Looks at the nodes that are due, or with `thorough` at all. With `mend` it also starts
+    /// emptied ones afresh, and calls in a spare for one that has been away for `spare_delay`.
+    pub fn watch(&self, thorough: bool, mend: bool, spare_delay: Duration) {
+        let array = &self.array;
+        let mut policy = Policy { rebuild: mend, thorough, seek_retired: false };
+        if array.awaits_rebuild() || array.has_retired_places() {
+            let health = self.health();
+            // A directory that holds needed shards may only have been moved, so its place is kept free.
+            policy.rebuild &= array.is_forced() || !health.short_of_shards && health.unsurveyed == 0;
+            policy.seek_retired = !health.is_self_contained() || health.to_rebuild > 0;
+        }
+        array.probe(policy);
+
+        if mend && array.is_spare_due(spare_delay) && self.health().is_self_contained() {
+            let changes = array.changes();
+            if self.fresh_health().is_self_contained() {
+                array.call_in_spare(spare_delay, changes);
+            }
+        }
     }
 
     /// Takes back the nodes that have returned, and starts afresh those that were emptied.
     pub fn gather(&self) {
         let runtime = &self.array.runtime;
-        let policy = Policy { rebuild: true, thorough: true };
+        let policy = Policy { rebuild: true, thorough: true, seek_retired: true };
         let started = runtime.now();
         self.array.probe(policy);
         while self.array.awaits_rebuild() && runtime.since(started) < Duration::from_secs(5) {

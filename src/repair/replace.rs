@@ -1,11 +1,12 @@
 //! Moving a node, dead or alive, to another place.
+//!
+//! A node is given up or erased only after a fresh survey has shown that nothing readable depends on it.
 
-use super::Repairer;
-use crate::array::{MemberId, Recruit};
+use super::{Repairer, Scrub};
+use crate::array::{MemberId, Outgoing, Recruit, SegmentId};
 use crate::base::{Error, Result};
 use crate::node::Node;
 use std::sync::Arc;
-use std::time::Duration;
 
 impl Repairer {
     /// `old` is a location or an index. A living node is copied before it is given up, so that
@@ -17,62 +18,153 @@ impl Repairer {
             Error::Refused(format!("{old} is not a node of this volume; `regenfs status` lists them"))
         })?;
         array.ensure_replaceable(member)?;
-        self.survey_all(Duration::MAX);
-        if array.readable() >> member & 1 == 0 && !array.is_forced() && !self.needs_no_absent_node() {
-            return Err(Error::Refused(format!(
-                "some data cannot be read, and {old} may hold what is missing. Bring it back, or if it is lost \
-                 for good, mount with -o degraded and replace it then"
-            )));
+        let health = self.fresh_health();
+        let is_alive = array.readable() >> member & 1 == 1;
+        if !is_alive && !array.is_forced() && !health.is_all_readable() {
+            return Err(depends_on(old));
         }
+
         let mut recruit = array.recruit(new)?;
+        self.ensure_erasable(&recruit, member)?;
         let share = array.layouts().iter().map(|layout| layout.share()).fold(0.0, f64::max);
         let bytes = (self.catalog.stored_bytes() as f64 * share) as u64;
-        array.ensure_fits(&recruit, bytes)?;
+        array.ensure_fits(&recruit, if recruit.has_played(member) { 0 } else { bytes })?;
         array.enlist(&mut recruit, member)?;
-        if array.readable() >> member & 1 == 1 {
-            let _running = self.run_task("replace", bytes);
-            // The second pass takes what was written during the first.
-            let rest = self.copy(member, &recruit, 0);
-            rest.and_then(|from| self.copy(member, &recruit, from))
-                .inspect_err(|_| array.dismiss(&recruit))?;
-        }
-        let former = array.substitute(member, &recruit).inspect_err(|_| array.dismiss(&recruit))?;
+
+        let copied = if is_alive { self.copy_all(old, member, &recruit, bytes) } else { Ok(Vec::new()) };
+        let (damaged, outgoing) = match copied.and_then(|ids| Ok((ids, array.substitute(member, &recruit)?)))
+        {
+            Ok(done) => done,
+            Err(error) => return Err(self.withdraw(recruit, error)),
+        };
         self.catalog.settle()?;
         self.repair_now()?;
-        if let Some(former) = former {
-            array.dismiss(&former);
+        match outgoing {
+            Some(node) if self.has_taken_over(member, &damaged) => array.dismiss(&node),
+            Some(node) => return Err(self.keep(&node)),
+            None => {}
         }
         Ok(())
     }
 
-    /// Whether all data is known to be readable. Until then, no absent node may be given up.
-    pub fn needs_no_absent_node(&self) -> bool {
-        let health = self.health();
-        health.tolerates.is_some() && health.unsurveyed == 0
+    /// Refuses a recruit whose old shards would be erased while they may be needed.
+    pub(super) fn ensure_erasable(&self, recruit: &Recruit, member: MemberId) -> Result<()> {
+        if recruit.must_be_erased_for(member) && !self.fresh_health().is_self_contained() {
+            return Err(Error::Refused(format!(
+                "{} was a node of this volume, and may hold data that the others lack. It was left untouched; \
+                 list it at the next mount and run `regenfs repair`, or use an empty directory",
+                recruit.location()
+            )));
+        }
+        Ok(())
     }
 
-    /// Copies the member's shards from the segment `from` on. Returns where to go on.
-    fn copy(&self, member: MemberId, recruit: &Recruit, from: u64) -> Result<u64> {
-        if self.array.ensure_writable().is_ok() {
-            self.catalog.settle()?;
-        }
-        let next = self.catalog.next_id();
-        for id in self.ids_from(from) {
-            self.ensure_running()?;
-            let (started, pin) = (self.array.runtime.now(), self.catalog.pin());
-            let geometry = self.geometry(id);
-            let Some(geometry) = geometry.filter(|geometry| geometry.layout.members.contains(&member)) else {
-                continue;
-            };
-            let fetched = self.fetch_shards(&geometry, 1 << member, 0);
-            if fetched.lost().next().is_some() && fetched.unheard() >> member & 1 == 1 {
-                continue;
+    /// Returns the segments that could not be copied whole.
+    fn copy_all(&self, old: &str, member: MemberId, recruit: &Recruit, bytes: u64) -> Result<Vec<SegmentId>> {
+        let _running = self.run_task("replace", bytes);
+        let (mut damaged, mut from) = (Vec::new(), 0);
+        // The second pass takes what was written during the first.
+        for _ in 0..2 {
+            if self.array.ensure_writable().is_ok() {
+                self.catalog.settle()?;
             }
-            self.array.stock(recruit, member, fetched)?;
-            drop(pin);
-            self.advance_task("replace", geometry.shard_bytes());
-            self.pace(started, geometry.shard_bytes());
+            let next = self.catalog.next_id();
+            for id in self.ids_from(from) {
+                self.ensure_running()?;
+                let started = self.array.runtime.now();
+                let bytes = self.copy(old, member, recruit, id, &mut damaged)?;
+                self.advance_task("replace", bytes);
+                self.pace(started, bytes);
+            }
+            from = next;
         }
-        Ok(next)
+        if self.health().catalog_incomplete && !self.array.is_forced() {
+            return Err(Error::Unreadable(format!(
+                "it is not known what {old} holds, because a part of the index cannot be read. It stays a \
+                 node; run `regenfs scrub`, and try again"
+            )));
+        }
+        Ok(damaged)
     }
+
+    /// Copies the member's shard of one segment. Returns its size.
+    fn copy(
+        &self,
+        old: &str,
+        member: MemberId,
+        recruit: &Recruit,
+        id: SegmentId,
+        damaged: &mut Vec<SegmentId>,
+    ) -> Result<u64> {
+        let _pin = self.catalog.pin();
+        let Some(geometry) = self.geometry(id).filter(|geometry| geometry.layout.members.contains(&member))
+        else {
+            return Ok(0);
+        };
+        let fetched = self.fetch_shards(&geometry, 1 << member, 0);
+        if !fetched.is_complete() {
+            if fetched.not_fully_heard() >> member & 1 == 1 && !self.array.is_forced() {
+                return Err(depends_on(old));
+            }
+            damaged.push(id);
+            // A shard with gaps must not take the place of a better one, or hide that there is none.
+            if recruit.has_played(member) || !fetched.has_blocks_from(member) {
+                return Ok(0);
+            }
+        }
+        self.array.stock(recruit, member, fetched)?;
+        Ok(geometry.shard_bytes())
+    }
+
+    /// Whether the new `member` and the others have all that the old node had.
+    fn has_taken_over(&self, member: MemberId, damaged: &[SegmentId]) -> bool {
+        let mut report = Scrub::default();
+        for &id in damaged {
+            self.heal_now(id);
+            self.verify(id, &mut report);
+        }
+        let is_whole = || {
+            let health = self.fresh_health();
+            health.is_self_contained() && !health.lacking.contains_key(&member)
+        };
+        // A segment that was on its way when the nodes changed may have come too late for the repair.
+        report.loss.is_empty()
+            && !report.needs_former
+            && (is_whole() || self.repair_now().is_ok() && is_whole())
+    }
+
+    /// Leaves a replaced node as it is, and says why.
+    fn keep(&self, node: &Outgoing) -> Error {
+        let kept = format!(
+            "{} was replaced but not emptied, since it may hold data that the others lack. Keep it, and list \
+             it when you mount, until `regenfs status` says healthy",
+            node.location()
+        );
+        if self.health().tolerates.is_some() {
+            Error::Unavailable(kept)
+        } else {
+            Error::Unreadable(format!("some data cannot be read. {kept}"))
+        }
+    }
+
+    /// Undoes a replacement that has failed. The copies stay if they may be the last.
+    fn withdraw(&self, recruit: Recruit, error: Error) -> Error {
+        let needless = recruit.was_blank() && self.fresh_health().is_self_contained();
+        let Some(node) = recruit.into_outgoing() else { return error };
+        if needless {
+            self.array.dismiss(&node);
+            return error;
+        }
+        self.array.retire(&node);
+        let location = node.location();
+        let why = format!("{error}\nWhat was copied stays in {location}, which is read if it is needed.");
+        if matches!(error, Error::Unreadable(_)) { Error::Unreadable(why) } else { Error::Refused(why) }
+    }
+}
+
+fn depends_on(old: &str) -> Error {
+    Error::Unreadable(format!(
+        "some data cannot be read, and {old} may hold what is missing, so it stays a node. Bring it back, or \
+         if it is lost for good, mount with -o degraded and replace it then"
+    ))
 }

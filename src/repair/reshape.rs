@@ -4,8 +4,8 @@
 //! Whatever is still in an old layout is the work left, so a reshape resumes by itself.
 
 use super::{Health, Repairer};
-use crate::array::{BLOCK, Geometry, Layout, MemberId, PAYLOAD, Purpose, Recruit, copy_in};
-use crate::base::{Buffer, Error, Result, human};
+use crate::array::{Geometry, Layout, MemberId, Purpose, Recruit};
+use crate::base::{Error, Result, human};
 use crate::code::Code;
 use crate::node::{Node, Space};
 use std::collections::BTreeMap;
@@ -25,17 +25,24 @@ impl Repairer {
             self.array.ensure_writable()?;
             stalled = if self.step(true) { 0 } else { stalled + 1 };
             if stalled == 100 {
-                return Err(Error::Unavailable(
-                    "the reshape cannot go on while one of the new nodes is away or data is lost. It resumes by \
-                     itself once that is put right; see `regenfs status`"
-                        .to_owned(),
-                ));
+                return Err(self.why_stalled());
             }
             self.array.runtime.sleep(Duration::from_millis(100) * stalled.min(1));
         }
         // The repair thread may still be publishing the root without the old nodes, or have failed to.
         let _work = self.work.lock();
         self.catalog.settle()
+    }
+
+    fn why_stalled(&self) -> Error {
+        if self.health().tolerates.is_some() {
+            let why = "the reshape cannot go on while a node is away or fails, or a disk is full. It resumes by \
+                       itself once that is put right; see `regenfs status`";
+            return Error::Unavailable(why.to_owned());
+        }
+        let why = "the reshape waits, because some data cannot be read and a missing or failing node may hold it. \
+                   Bring that back, delete the files that `regenfs scrub` lists, or mount with -o degraded";
+        Error::Unreadable(why.to_owned())
     }
 
     fn begin_reshape(&self, code: Code, nodes: Vec<Arc<dyn Node>>) -> Result<()> {
@@ -59,7 +66,9 @@ impl Repairer {
                         Error::Refused("too many nodes at once; let the running reshape finish".to_owned())
                     };
                     let id = free_ids.next().ok_or_else(full)?;
-                    recruits.push((id, array.recruit(node)?));
+                    let recruit = array.recruit(node)?;
+                    self.ensure_erasable(&recruit, id)?;
+                    recruits.push((id, recruit));
                     id
                 }
             });
@@ -74,11 +83,10 @@ impl Repairer {
         }
         let next = Layout::new(0, code, members, array.segment_bytes);
         self.ensure_space(&current, &next, &recruits)?;
-        for at in 0..recruits.len() {
-            let (id, recruit) = &mut recruits[at];
-            array
-                .enlist(recruit, *id)
-                .inspect_err(|_| recruits[..at].iter().for_each(|(_, r)| array.dismiss(r)))?;
+        if let Err(error) = recruits.iter_mut().try_for_each(|(id, recruit)| array.enlist(recruit, *id)) {
+            let blank = recruits.into_iter().map(|(_, recruit)| recruit).filter(Recruit::was_blank);
+            blank.filter_map(Recruit::into_outgoing).for_each(|node| array.dismiss(&node));
+            return Err(error);
         }
         array.runtime.emit(
             "reshape_started",
@@ -133,6 +141,10 @@ impl Repairer {
         let mut done = 0;
         let findings = self.survey(folder).findings;
         for finding in findings.iter().filter(|finding| finding.geometry.layout.id != current.id) {
+            // The few shards that are left of it may be of use with a node that is not here.
+            if finding.holders.margin(&finding.geometry.layout).is_none() && !self.array.is_forced() {
+                continue;
+            }
             let started = self.array.runtime.now();
             match self.recode(&finding.geometry) {
                 Ok(()) => done += 1,
@@ -160,34 +172,36 @@ impl Repairer {
         if self.segment(old.segment.id) != Some(old.segment) {
             return Ok(());
         }
-        let mut blocks = Buffer::new((len.div_ceil(PAYLOAD) + 32) * BLOCK);
         let fetched = self.array.fetch_bytes(old, 0..len, Purpose::Repair { without: 0 })?;
-        for range in (0..old.stripes()).map(|stripe| old.stripe_bytes(stripe)) {
-            let mut bytes = Buffer::new(range.len());
-            fetched.read(range.start, &mut bytes)?;
-            copy_in(&mut blocks, range.start, &bytes);
+        if !fetched.is_complete() && fetched.not_fully_heard() != 0 && !self.array.is_forced() {
+            return Err(Error::Unreadable("a node that may hold what is missing does not answer".to_owned()));
         }
-        drop(fetched);
+        let (blocks, lost) = fetched.into_blocks();
         let new = self.array.new_geometry(old.segment.id, len);
-        if self.array.write_segment(&Arc::new(self.array.encode(new.clone(), blocks)))?
-            != new.layout.member_mask()
-        {
+        let mut encoded = self.array.encode(new.clone(), blocks);
+        encoded.mark_lost(&lost);
+        if self.array.write_segment(&Arc::new(encoded))? != new.layout.member_mask() {
             return Err(Error::Unavailable("a new node has failed".to_owned()));
         }
-        self.catalog.replace(old.segment, new.segment)
+        self.catalog.replace(old.segment, new.segment)?;
+        if !lost.is_empty() {
+            self.note_loss(old.segment.id, true);
+        }
+        Ok(())
     }
 
     fn finish_reshape(&self) -> Result<()> {
         let _admin = self.lock_admin()?;
         // After this, nothing in an old layout is still on its way or known only to an older root.
         self.catalog.settle()?;
-        self.survey_all(Duration::MAX);
-        let health = self.health();
+        let health = self.fresh_health();
         if health.to_reshape > 0 || health.unsurveyed > 0 {
             return Ok(());
         }
-        if health.tolerates.is_none() {
-            return Err(Error::Unreadable("a part of the volume cannot be read".to_owned()));
+        if health.catalog_incomplete {
+            return Err(Error::Unreadable(
+                "it is not known whether the old nodes are still needed".to_owned(),
+            ));
         }
         self.catalog.settle()?;
         let former = self.array.drop_old_layouts();

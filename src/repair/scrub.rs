@@ -1,7 +1,7 @@
 //! Scrubbing: reading every block on every node, and mending what is bad.
 
 use super::Repairer;
-use crate::array::{BLOCK, FOLDER_SEGMENTS, Geometry, MemberId, PAYLOAD, Purpose, SegmentId, Want};
+use crate::array::{BLOCK, FOLDER_SEGMENTS, Geometry, MemberId, PAYLOAD, Purpose, SegmentId, Wait, Want};
 use crate::base::Result;
 use crate::code::bits;
 use std::collections::BTreeMap;
@@ -31,6 +31,8 @@ pub struct Scrub {
     pub bytes_checked: u64,
     pub nodes: BTreeMap<MemberId, NodeScrub>,
     pub loss: Loss,
+    /// Whether the members alone lack something that a former node has.
+    pub needs_former: bool,
     ranges: usize,
 }
 
@@ -72,7 +74,7 @@ impl Repairer {
             stopping?;
             if folder.replace(id.0 / FOLDER_SEGMENTS) != Some(id.0 / FOLDER_SEGMENTS) {
                 // Listing makes a node open its shards anew, in case one was swapped behind its back.
-                self.array.list_shards(id.0 / FOLDER_SEGMENTS);
+                self.array.list_shards(id.0 / FOLDER_SEGMENTS, Wait::Patiently);
             }
             let (started, before) = (runtime.now(), report.bytes_checked);
             let damaged = self.verify(id, &mut report);
@@ -115,7 +117,14 @@ impl Repairer {
                 report.bytes_checked += bad * BLOCK as u64;
                 damaged |= u64::from(bad > 0) << member;
             }
-            for (symbol, row) in fetched.undecodable() {
+            let mut lost = fetched.undecodable();
+            if !lost.is_empty() && self.array.former_members() != 0 {
+                let data = &wants[..layout.code.data_symbols()];
+                let helped = self.array.fetch(&geometry, data, Purpose::Repair { without: 0 });
+                report.needs_former |= helped.lost().count() < lost.len();
+                lost = helped.lost().collect();
+            }
+            for (symbol, row) in lost {
                 report.add_loss(&geometry, geometry.block_at(symbol, row) * PAYLOAD);
             }
         }

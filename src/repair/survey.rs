@@ -4,17 +4,49 @@
 //! that returns is sent only what it missed.
 
 use super::Repairer;
-use crate::array::{FOLDER_SEGMENTS, Geometry, Listing, MemberId, ShardName, Wait};
-use crate::code::{bits, mask};
+use crate::array::{FOLDER_SEGMENTS, Geometry, Layout, Listing, Listings, MemberId, ShardName, Wait};
+use crate::code::bits;
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
-/// A segment, and the members that have a whole shard of it or one of the wrong size.
+/// Who has a shard of a segment.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Holders {
+    /// The members whose shard is whole, and those whose shard has the wrong size.
+    pub whole: u64,
+    pub cut: u64,
+    /// The members for which a former node has one.
+    pub former: u64,
+}
+
+impl Holders {
+    fn of(geometry: &Geometry, listings: &Listings) -> Self {
+        let (name, mut holders) = (geometry.segment.name(), Self { whole: 0, cut: 0, former: 0 });
+        let member_bit = |member: &MemberId| 1 << member & geometry.layout.member_mask();
+        for (member, listing) in &listings.members {
+            match listing.sizes.get(&name) {
+                Some(&size) if size == geometry.shard_bytes() => holders.whole |= member_bit(member),
+                Some(_) => holders.cut |= member_bit(member),
+                None => {}
+            }
+        }
+        for (member, _) in listings.formers.iter().filter(|(_, listing)| listing.sizes.contains_key(&name)) {
+            holders.former |= member_bit(member);
+        }
+        holders
+    }
+
+    /// How many more nodes can be lost, or `None` if the segment cannot be decoded.
+    pub fn margin(self, layout: &Layout) -> Option<usize> {
+        // Whether cut shards hold enough shows only when they are read.
+        layout.margin(self.whole).or(layout.margin(self.whole | self.cut | self.former).map(|_| 0))
+    }
+}
+
 #[derive(Clone)]
 pub struct Finding {
     pub geometry: Geometry,
-    pub whole: u64,
-    pub cut: u64,
+    pub holders: Holders,
 }
 
 #[derive(Default)]
@@ -26,9 +58,8 @@ pub struct Survey {
 /// All that is remembered of a folder, which does not grow with its segments.
 #[derive(Default)]
 pub struct Folder {
-    /// By layout, and by members with a whole shard and with a cut one: the bytes of one shard of
-    /// each such segment.
-    groups: BTreeMap<(u32, u64, u64), u64>,
+    /// By layout and holders: the bytes of one shard of each such segment.
+    groups: BTreeMap<(u32, Holders), u64>,
     /// The array's count of changes at the survey, and its time. `None` before the first.
     surveyed: Option<(u64, Duration)>,
     expired: bool,
@@ -56,6 +87,12 @@ pub type Folders = BTreeMap<u64, Folder>;
 pub struct Health {
     /// How many more nodes can be lost, or `None` if some data cannot be read.
     pub tolerates: Option<usize>,
+    /// Whether too few shards of some segment are here.
+    pub short_of_shards: bool,
+    /// Whether some segment can be decoded only with the help of a former node.
+    pub needs_former: bool,
+    /// Whether some segments are unknown, because a part of the catalog cannot be read.
+    pub catalog_incomplete: bool,
     /// By member: the bytes of shards that it lacks.
     pub lacking: BTreeMap<MemberId, u64>,
     /// The bytes of shards that can be rebuilt now.
@@ -67,6 +104,18 @@ pub struct Health {
     /// The folder that has the most endangered segment which can be helped.
     pub(super) most_urgent: Option<(usize, u64)>,
     pub(super) to_reshape_in: Option<u64>,
+}
+
+impl Health {
+    /// Whether all data is known to be readable, so that no absent node is needed.
+    pub fn is_all_readable(&self) -> bool {
+        self.tolerates.is_some() && self.unsurveyed == 0
+    }
+
+    /// Whether the members alone have all data, so that no other node is needed.
+    pub fn is_self_contained(&self) -> bool {
+        self.is_all_readable() && !self.needs_former
+    }
 }
 
 impl Repairer {
@@ -108,7 +157,7 @@ impl Repairer {
         let start = folder.saturating_mul(FOLDER_SEGMENTS);
         // The catalog comes first: all that it lists was written before the nodes are listed.
         let known = self.catalog.segments(start..start.saturating_add(FOLDER_SEGMENTS));
-        let listings = self.array.try_list_shards(folder, wait)?;
+        let listings = self.array.list_shards(folder, wait)?;
         let mut summary = Folder { unreadable: !known.complete, ..Folder::default() };
         let mut findings = Vec::new();
         for segment in known.segments {
@@ -116,20 +165,15 @@ impl Repairer {
                 summary.unreadable |= self.segment(segment.id) == Some(segment);
                 continue;
             };
-            let having = |whole: bool| {
-                let fits = |size: &u64| (*size == geometry.shard_bytes()) == whole;
-                let holders = listings.iter().filter(|(_, l)| l.sizes.get(&segment.name()).is_some_and(fits));
-                mask(holders.map(|(member, _)| (*member).into())) & geometry.layout.member_mask()
-            };
-            let (whole, cut) = (having(true), having(false));
-            *summary.groups.entry((segment.layout, whole, cut)).or_default() += geometry.shard_bytes();
-            findings.push(Finding { geometry, whole, cut });
+            let holders = Holders::of(&geometry, &listings);
+            *summary.groups.entry((segment.layout, holders)).or_default() += geometry.shard_bytes();
+            findings.push(Finding { geometry, holders });
         }
         summary.surveyed = Some((changes, self.array.runtime.now()));
         let mut folders = self.folders.lock();
         let entry = folders.entry(folder).or_default();
         *entry = Folder { rest_until: entry.rest_until, ..summary };
-        Some(Survey { findings, listings })
+        Some(Survey { findings, listings: listings.members })
     }
 
     /// Deletes what crashes and absences have left in a folder. The caller holds the work lock.
@@ -185,11 +229,29 @@ impl Repairer {
         }
     }
 
+    /// Surveys everything anew. Nothing is given up or erased on older knowledge. If nodes keep
+    /// coming and going meanwhile, the answer is that not all was surveyed.
+    pub fn fresh_health(&self) -> Health {
+        const TRIES: usize = 3;
+        for _ in 0..TRIES {
+            let changes = self.array.changes();
+            self.find_folders();
+            self.survey_all(Duration::MAX);
+            let health = self.health();
+            if self.array.changes() == changes {
+                return health;
+            }
+        }
+        Health { unsurveyed: 1, ..self.health() }
+    }
+
     /// What the latest surveys and the members' present states add up to.
     pub fn health(&self) -> Health {
         let (layouts, current) = (self.array.layouts(), self.array.current_layout());
         let (writable, now) = (self.array.writable(), self.array.runtime.now());
-        let mut health = Health { tolerates: current.margin(self.array.readable()), ..Health::default() };
+        let formers = self.array.former_members();
+        let present = Holders { whole: self.array.readable(), cut: 0, former: formers };
+        let mut health = Health { tolerates: present.margin(&current), ..Health::default() };
         // New data goes to the writable members alone.
         health.tolerates = health.tolerates.map(|margin| margin.min(current.margin(writable).unwrap_or(0)));
         let lost = self.memo().lost;
@@ -202,12 +264,18 @@ impl Repairer {
                 continue;
             };
             health.tolerates = health.tolerates.filter(|_| !folder.unreadable);
+            health.catalog_incomplete |= folder.unreadable;
             let still = self.array.readable_since(changes);
-            for (&(layout, whole, cut), &bytes) in &folder.groups {
+            for (&(layout, then), &bytes) in &folder.groups {
                 let Some(layout) = layouts.iter().find(|other| other.id == layout) else { continue };
-                let (whole, lacking) = (whole & still, layout.member_mask() & !(whole & still));
-                // Whether cut shards hold enough shows only when they are read.
-                let margin = layout.margin(whole).or(layout.margin(whole | cut & still).map(|_| 0));
+                let holders = Holders {
+                    whole: then.whole & still,
+                    cut: then.cut & still,
+                    former: then.former & formers,
+                };
+                let (margin, lacking) = (holders.margin(layout), layout.member_mask() & !holders.whole);
+                health.short_of_shards |= margin.is_none();
+                health.needs_former |= margin != Holders { former: 0, ..holders }.margin(layout);
                 health.tolerates = health.tolerates.min(margin);
                 for member in bits(lacking) {
                     *health.lacking.entry(member as MemberId).or_default() += bytes;

@@ -1,13 +1,14 @@
 //! The system calls of a directory node, on a simulated machine.
 
 use super::platter::{FOLDER, Platter};
-use crate::base::Buffer;
+use crate::base::{Buffer, Runtime};
 use crate::node::disk::{Disk, Mode, Stat, parent};
 use crate::node::{Entry, GONE, JOURNAL, Pending, Space};
 use fastrand::Rng;
 use parking_lot::Mutex;
 use std::io::{self, ErrorKind};
 use std::sync::Arc;
+use std::time::Duration;
 
 #[derive(Default)]
 pub struct Drive {
@@ -20,9 +21,19 @@ pub struct Drive {
     /// The chances that a call fails, and that a write lands in the wrong place.
     pub failing: f64,
     pub misdirecting: f64,
+    /// How long its next call takes, as when it has to spin up.
+    pub stall: Duration,
+    /// The calls that have reached it, leaving aside those that a kernel answers from its cache.
+    pub uses: u64,
 }
 
+/// Something that happens to the drives in the middle of whatever is running.
+pub type Mishap = Box<dyn FnOnce(&mut [Drive]) + Send>;
+
 pub struct Machine {
+    pub runtime: Arc<Runtime>,
+    /// Each with the number of reads and writes that still come before it.
+    pub mishaps: Vec<(u64, Mishap)>,
     pub drives: Vec<Drive>,
     pub rng: Rng,
     /// Writes until the power goes.
@@ -35,6 +46,17 @@ pub struct Machine {
 }
 
 impl Machine {
+    fn use_drive(&mut self, drive: usize) {
+        self.drives[drive].uses += 1;
+        self.runtime.sleep(std::mem::take(&mut self.drives[drive].stall));
+        for (_, mishap) in self.mishaps.extract_if(.., |(left, _)| *left == 0) {
+            mishap(&mut self.drives);
+        }
+        for (left, _) in &mut self.mishaps {
+            *left -= 1;
+        }
+    }
+
     /// Real nodes are written in parallel, and here one after the other. So after a cut each drive
     /// that has not had its turn yet gets a part of the way.
     fn is_powered(&mut self, drive: usize, writes: bool) -> bool {
@@ -69,6 +91,9 @@ pub struct Handle {
 impl SimDisk {
     fn call(&self, writes: bool) -> io::Result<()> {
         let mut machine = self.machine.lock();
+        if writes {
+            machine.use_drive(self.index);
+        }
         let chance = machine.drives[self.index].failing * if writes { 1.0 } else { 0.1 };
         if !machine.is_powered(self.index, writes) || machine.rng.f64() < chance {
             return Err(io::Error::from_raw_os_error(libc::EIO));
@@ -142,6 +167,7 @@ impl Disk for SimDisk {
     }
 
     fn read(&self, file: &Handle, offset: u64, into: &mut [u8]) -> io::Result<usize> {
+        self.machine.lock().use_drive(self.index);
         self.call(false)?;
         if self.machine.lock().drives[self.index].unreadable {
             return Err(io::Error::from_raw_os_error(libc::EIO));
@@ -240,6 +266,7 @@ impl Disk for SimDisk {
     }
 
     fn list(&self, folder: &str) -> io::Result<Vec<Entry>> {
+        self.machine.lock().drives[self.index].uses += 1;
         self.with(false, |platter| {
             find(platter, folder)?;
             let entry = |(name, inode): (&String, &u64)| Entry {

@@ -3,7 +3,9 @@
 //! `REGENFS_SIM_SEEDS=17..18 cargo test --lib sim::seeds` replays a seed, or runs any range of them.
 
 mod disk;
+mod files;
 mod fuzz;
+mod last_copies;
 mod model;
 mod platter;
 mod run;

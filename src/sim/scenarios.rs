@@ -21,12 +21,6 @@ fn write(volume: &Volume, name: &str, len: usize) -> Ino {
     ino
 }
 
-fn unmount_drives(world: &World, drives: &[usize]) {
-    for drive in 0..6 {
-        world.drive(drive, |state| state.unmounted = drives.contains(&drive));
-    }
-}
-
 fn failure(world: &World, options: &str) -> String {
     world.open(options).err().expect("it was mounted").to_string()
 }
@@ -35,22 +29,22 @@ fn failure(world: &World, options: &str) -> String {
 fn a_running_half_and_a_degraded_half_are_known_as_a_fork() {
     let world = World::new(1, "msr:6,3,4", None);
     let volume = world.open("").unwrap();
-    unmount_drives(&world, &[3, 4, 5]);
+    world.unmount_drives(&[3, 4, 5]);
     write(&volume, "left", 100);
     drop(volume);
-    unmount_drives(&world, &[0, 1, 2]);
+    world.unmount_drives(&[0, 1, 2]);
     assert!(failure(&world, "").contains("degraded"));
     write(&world.open("degraded").unwrap(), "right", 100);
-    unmount_drives(&world, &[]);
+    world.unmount_drives(&[]);
     assert!(failure(&world, "degraded").contains("forked"));
 }
 
 #[test]
 fn the_newest_state_is_never_given_up_for_an_older_one() {
     let world = World::new(1, "msr:6,3,4", None);
-    unmount_drives(&world, &[3, 4, 5]);
+    world.unmount_drives(&[3, 4, 5]);
     write(&world.open("degraded").unwrap(), "new", 100);
-    unmount_drives(&world, &[1, 2]);
+    world.unmount_drives(&[1, 2]);
     let why = failure(&world, "ro");
     assert!(why.contains("/1: ") && why.contains("/2: "), "{why}");
 }
@@ -58,11 +52,11 @@ fn the_newest_state_is_never_given_up_for_an_older_one() {
 #[test]
 fn a_node_is_recognised_after_any_number_of_terms() {
     let world = World::new(1, "msr:6,3,4", None);
-    unmount_drives(&world, &[5]);
+    world.unmount_drives(&[5]);
     for _ in 0..140 {
         world.open("").unwrap();
     }
-    unmount_drives(&world, &[]);
+    world.unmount_drives(&[]);
     assert_eq!(world.open("").unwrap().array.writable(), 0b11_1111);
 }
 
@@ -143,10 +137,10 @@ fn the_most_endangered_segments_are_rebuilt_first() {
     let world = World::new(1, "msr:6,3,4", None);
     let volume = world.open("").unwrap();
     write(&volume, "early", 500_000);
-    unmount_drives(&world, &[1]);
+    world.unmount_drives(&[1]);
     write(&volume, "late", 200_000);
     volume.store.checkpoint().unwrap();
-    unmount_drives(&world, &[]);
+    world.unmount_drives(&[]);
     world.drive(0, |drive| drive.platter = None);
     world.pass(&volume, 12);
     assert_eq!(volume.fresh_status(Duration::MAX).tolerates, 1);
@@ -167,7 +161,7 @@ fn a_degraded_small_read_fetches_only_its_rows() {
         world.machine.lock().bytes_read - before
     };
     assert_eq!(bytes_for(0), 4096);
-    unmount_drives(&world, &[0]);
+    world.unmount_drives(&[0]);
     world.pass(&volume, 1);
     assert_eq!(bytes_for(0), 3 * 4096);
 }
@@ -202,19 +196,19 @@ fn no_node_is_replaced_while_the_volume_depends_on_it() {
     // Two nodes of this code can decode, but they are no quorum.
     let world = World::new(1, "mbr:6,2,2", None);
     let volume = world.open("").unwrap();
-    unmount_drives(&world, &[2, 3, 4, 5]);
+    world.unmount_drives(&[2, 3, 4, 5]);
     world.pass(&volume, 8);
     assert!(matches!(replace(&world, &volume, "/2"), Err(Error::Unavailable(_))));
 
     let world = World::new(1, "msr:6,3,4", None);
     let volume = world.open("").unwrap();
-    unmount_drives(&world, &[3, 4, 5]);
+    world.unmount_drives(&[3, 4, 5]);
     write(&volume, "on three nodes", 200_000);
     assert!(replace(&world, &volume, "/0").unwrap_err().to_string().contains("first replace"));
     // The others return, and one of the three leaves before they are caught up.
-    unmount_drives(&world, &[]);
+    world.unmount_drives(&[]);
     world.pass(&volume, 8);
-    unmount_drives(&world, &[0]);
+    world.unmount_drives(&[0]);
     world.pass(&volume, 8);
     assert!(replace(&world, &volume, "/0").unwrap_err().to_string().contains("may hold"));
     write(&volume, "still writable", 10);
@@ -247,7 +241,7 @@ fn repair_ends_although_its_last_helpers_fail() {
     let world = World::new(1, "rs:2+1", None);
     let volume = world.open("").unwrap();
     let ino = write(&volume, "file", 200_000);
-    unmount_drives(&world, &[2]);
+    world.unmount_drives(&[2]);
     world.pass(&volume, 12);
     while volume.repairer.step(true) {}
     world.drive(0, |drive| drive.unreadable = true);

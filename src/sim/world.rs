@@ -30,7 +30,10 @@ impl World {
         let rows = 32 * 4.max(24 / code.data_symbols());
         let capacity = capacity.unwrap_or((rows * code.symbols_per_node() * crate::array::BLOCK) as u64);
         let drives = (0..DRIVES).map(|_| Drive { capacity, ..Drive::default() }).collect();
+        let runtime = Runtime::simulated(seed);
         let machine = Machine {
+            runtime: Arc::clone(&runtime),
+            mishaps: Vec::new(),
             drives,
             rng: Rng::with_seed(!seed),
             cut_in: None,
@@ -38,8 +41,7 @@ impl World {
             bytes_read: 0,
             on_read: None,
         };
-        let world =
-            Self { runtime: Runtime::simulated(seed), machine: Arc::new(Mutex::new(machine)), capacity };
+        let world = Self { runtime, machine: Arc::new(Mutex::new(machine)), capacity };
         Volume::create(Arc::clone(&world.runtime), &world.nodes(0..code.nodes()), code, Caller::default())
             .unwrap();
         world
@@ -55,9 +57,18 @@ impl World {
 
     /// Lists all drives, with a cache so small that pages are read again and again.
     pub fn open(&self, options: &str) -> Result<Volume> {
+        self.open_with(0..DRIVES, &[], options)
+    }
+
+    pub fn open_with(
+        &self,
+        drives: impl IntoIterator<Item = usize>,
+        spares: &[usize],
+        options: &str,
+    ) -> Result<Volume> {
         let mut options = Options::parse(&[options.to_owned()]).unwrap();
         options.cache_bytes = 128 << 10;
-        Volume::open(&self.runtime, &self.nodes(0..DRIVES), &[], &options)
+        Volume::open(&self.runtime, &self.nodes(drives), &self.nodes(spares.iter().copied()), &options)
     }
 
     pub fn drive<T>(&self, index: usize, change: impl FnOnce(&mut Drive) -> T) -> T {
@@ -66,6 +77,39 @@ impl World {
 
     pub fn platter<T>(&self, index: usize, change: impl FnOnce(&mut Platter) -> T) -> Option<T> {
         self.drive(index, |drive| drive.platter.clone()).map(|platter| change(&mut platter.lock()))
+    }
+
+    /// Lets `mishap` happen after so many more reads and writes.
+    pub fn after(&self, calls: u64, mishap: impl FnOnce(&mut [Drive]) + Send + 'static) {
+        self.machine.lock().mishaps.push((calls, Box::new(mishap)));
+    }
+
+    /// The names of the shards on a drive, oldest first.
+    pub fn shards(&self, drive: usize) -> Vec<String> {
+        let names = self.platter(drive, |platter| platter.names.keys().cloned().collect::<Vec<_>>());
+        names.into_iter().flatten().filter(|name| name.matches('/').count() == 2).collect()
+    }
+
+    /// Makes exactly these of the drives look as if their disks were not mounted.
+    pub fn unmount_drives(&self, drives: &[usize]) {
+        for drive in 0..DRIVES {
+            self.drive(drive, |state| state.unmounted = drives.contains(&drive));
+        }
+    }
+
+    /// Lets all background work run until it has nothing left to do.
+    pub fn idle(&self, volume: &Volume) {
+        for _ in 0..200 {
+            self.pass(volume, 9);
+            let cleaned = volume.fs.clean().unwrap_or(false);
+            if !(volume.repairer.step(true) | cleaned) {
+                self.pass(volume, 9);
+                if !volume.repairer.step(true) {
+                    return;
+                }
+            }
+        }
+        panic!("background work does not end: {:?}", volume.status());
     }
 
     pub fn has_power(&self) -> bool {

@@ -1,0 +1,153 @@
+//! No command gives up or erases a node on which readable data depends.
+
+use super::disk::Drive;
+use super::files;
+use super::world::World;
+use crate::base::{MIB, Result};
+use crate::daemon::Volume;
+use crate::daemon::status::State;
+use crate::fs::Ino;
+use std::time::Duration;
+
+const FILES: usize = 6;
+const LEN: usize = 150_000;
+
+fn readable(volume: &Volume) -> usize {
+    (0..FILES).filter(|n| files::verify(volume, Ino::ROOT, &n.to_string(), LEN).is_ok()).count()
+}
+
+fn replace(world: &World, volume: &Volume, old: usize, new: usize) -> Result<()> {
+    volume.repairer.replace(&format!("/{old}"), world.nodes([new]).remove(0))
+}
+
+#[track_caller]
+fn assert_whole(world: &World, volume: &Volume) {
+    world.idle(volume);
+    assert_eq!(readable(volume), FILES);
+    let status = volume.fresh_status(Duration::MAX);
+    assert_eq!(status.state, State::Healthy, "{status:?}");
+}
+
+fn filled(code: &str) -> World {
+    let world = World::new(1, code, Some(4 * MIB));
+    let volume = world.open("").unwrap();
+    for n in 0..FILES {
+        files::create(&volume, Ino::ROOT, &n.to_string(), LEN);
+    }
+    volume.close().unwrap();
+    world
+}
+
+/// Nodes 1 and 2 have been started afresh and hold nothing yet, so all data depends on node 0.
+fn on_the_edge(spares: &[usize], options: &str) -> (World, Volume) {
+    let world = filled("rs:4+2");
+    let volume = world.open_with(0..6, spares, options).unwrap();
+    volume.repairer.step(true);
+    for drive in [1, 2] {
+        world.drive(drive, |drive| drive.platter = None);
+    }
+    world.pass(&volume, 12);
+    assert_eq!(volume.array.writable(), 0b11_1111);
+    (world, volume)
+}
+
+#[test]
+fn a_node_that_falters_at_any_point_of_its_replacement_loses_nothing() {
+    let faults: [fn(&mut Drive); 2] = [|drive| drive.unmounted = true, |drive| drive.unreadable = true];
+    let mut outcomes = [0, 0];
+    for (fault, calls) in faults.into_iter().flat_map(|fault| (0..900).step_by(37).map(move |n| (fault, n))) {
+        let (world, volume) = on_the_edge(&[], "");
+        world.after(calls, move |drives| fault(&mut drives[0]));
+        let result = replace(&world, &volume, 0, 7);
+        assert!(result.is_err() || readable(&volume) == FILES, "it succeeded with data unreadable");
+        outcomes[usize::from(result.is_ok())] += 1;
+
+        world.machine.lock().mishaps.clear();
+        world.drive(0, |drive| (drive.unmounted, drive.unreadable) = (false, false));
+        assert_whole(&world, &volume);
+    }
+    assert!(outcomes[0] > 0 && outcomes[1] > 0, "{outcomes:?}");
+}
+
+#[test]
+fn the_place_of_a_needed_node_that_was_moved_away_is_kept_free() {
+    let (world, volume) = on_the_edge(&[], "");
+    volume.repairer.survey_all(Duration::MAX);
+    let moved = world.drive(0, |drive| drive.platter.take());
+    world.idle(&volume);
+    assert!(world.drive(0, |drive| std::mem::replace(&mut drive.platter, moved)).is_none());
+    assert_whole(&world, &volume);
+}
+
+#[test]
+fn a_spare_does_not_take_over_on_the_word_of_an_old_survey() {
+    let world = filled("rs:2+1");
+    let volume = world.open_with(0..3, &[7], "spare_delay=2s").unwrap();
+    world.idle(&volume);
+    let shard = world.shards(1).remove(0);
+    world.platter(1, |platter| platter.change(Some(&shard), None));
+    world.unmount_drives(&[0]);
+    world.pass(&volume, 40);
+    assert!(world.drive(7, |drive| drive.platter.is_none()));
+    world.unmount_drives(&[]);
+    assert_whole(&world, &volume);
+}
+
+/// Node 0 is intact, has been replaced by 7, and is the only way to the data.
+fn with_a_needed_node_given_up() -> (World, Volume) {
+    let (world, volume) = on_the_edge(&[], "degraded");
+    world.unmount_drives(&[0]);
+    world.pass(&volume, 4);
+    replace(&world, &volume, 0, 7).unwrap();
+    assert_eq!((volume.status().state, readable(&volume)), (State::Unreadable, 0));
+    (world, volume)
+}
+
+#[test]
+fn a_node_that_was_given_up_is_read_when_it_returns_and_then_let_go() {
+    let (world, volume) = with_a_needed_node_given_up();
+    let before = world.platter(0, |platter| platter.names.clone());
+    world.unmount_drives(&[]);
+    assert_whole(&world, &volume);
+    assert_eq!(volume.array.former_members(), 0);
+    assert_eq!(world.platter(0, |platter| platter.names.clone()), before);
+}
+
+#[test]
+fn a_node_that_was_given_up_is_not_erased_for_new_work_while_it_is_needed() {
+    let (world, volume) = with_a_needed_node_given_up();
+    world.unmount_drives(&[]);
+    assert!(replace(&world, &volume, 3, 0).unwrap_err().to_string().contains("left untouched"));
+    let reshaped = volume.repairer.reshape("rs:2+1".parse().unwrap(), world.nodes([0, 3, 4]));
+    assert!(reshaped.unwrap_err().to_string().contains("left untouched"));
+    // In its old role it keeps its shards.
+    replace(&world, &volume, 7, 0).unwrap();
+    assert_whole(&world, &volume);
+}
+
+#[test]
+fn a_node_that_was_rebuilt_in_place_and_its_original_can_be_listed_together() {
+    let (world, volume) = on_the_edge(&[], "");
+    let moved = world.drive(0, |drive| drive.platter.take());
+    volume.repairer.repair_now().unwrap();
+    volume.close().unwrap();
+    world.drive(8, |drive| drive.platter = moved);
+    assert_whole(&world, &world.open("").unwrap());
+}
+
+#[test]
+fn a_reshape_carries_lost_blocks_along_as_lost() {
+    let world = filled("rs:2+1");
+    for drive in 0..3 {
+        let shard = world.shards(drive).remove(3);
+        world.platter(drive, |platter| platter.files.get_mut(&platter.names[&shard]).unwrap().flip(9, 0));
+    }
+    let volume = world.open("").unwrap();
+    let before = readable(&volume);
+    assert!((1..FILES).contains(&before));
+    volume.repairer.reshape("msr:4,2,3".parse().unwrap(), world.nodes(4..8)).unwrap();
+    assert_eq!((readable(&volume), volume.status().state), (before, State::Unreadable));
+    world.unmount_drives(&[4]);
+    world.pass(&volume, 4);
+    assert!(readable(&volume) <= before);
+}
