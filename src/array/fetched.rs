@@ -5,6 +5,7 @@ use super::block::{BLOCK, PAYLOAD, copy_out, segment_buffer};
 use super::layout::Geometry;
 use crate::base::{Buffer, Error, Result};
 use crate::code::{Slot, bits, mask};
+use std::ops::Range;
 
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
 pub(super) struct Row {
@@ -100,6 +101,16 @@ impl Fetched {
             }
         }
         (blocks, self.lost().map(|(symbol, row)| geometry.block_at(symbol, row)).collect())
+    }
+
+    /// As `read`, with zeros for the blocks that are lost.
+    pub fn read_with_gaps(&self, range: Range<usize>) -> Buffer {
+        let mut bytes = Buffer::new(range.len());
+        for run in self.geometry.runs(range) {
+            let within = run.offset - self.first_row * PAYLOAD;
+            copy_out(&self.buffers[run.symbol], within, &mut bytes[run.from..run.from + run.len]);
+        }
+        bytes
     }
 
     /// Copies out decoded bytes of the segment. They must have been among those wanted.

@@ -1,11 +1,13 @@
 //! What the array can tell about its members and their space.
 
-use super::calls::Calls;
+use super::calls::{Calls, succeeded, utmost_patience};
 use super::records::{Label, RECORD_BYTES_MAX, Record, Root};
 use super::{Array, MemberId};
+use crate::base::{Error, Result};
 use crate::code::mask;
 use crate::node::{LABEL, Node, ROOT, Space};
 use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
 
 /// What a volume on stores alone reports as its size.
 const UNLIMITED: u64 = 1 << 50;
@@ -65,6 +67,11 @@ impl Array {
     pub fn has_all_writers(&self) -> bool {
         let roster = self.roster.lock();
         roster.seats.values().all(|seat| seat.has_root)
+    }
+
+    /// Whether every member can be read, so that what cannot be decoded is not merely away.
+    pub fn has_all_members(&self) -> bool {
+        self.roster.lock().seats.values().all(|seat| seat.link.is_some())
     }
 
     pub fn has_remote_nodes(&self) -> bool {
@@ -147,6 +154,25 @@ impl Array {
                 && listed(&seat.record.location)
         };
         roster.can_rebuild() && roster.seats.values().any(waits)
+    }
+
+    /// Fails unless the nodes that answer a read right now can decode.
+    pub fn ensure_answering(&self) -> Result<()> {
+        let roster = self.roster.lock();
+        let links = [roster.links(u64::MAX), roster.formers.clone()].concat();
+        drop(roster);
+        let mut calls = Calls::new();
+        for link in &links {
+            calls.start_linked(link, |place| place.node.get(LABEL, RECORD_BYTES_MAX));
+        }
+        let decode = |members| self.layouts().iter().all(|layout| layout.margin(members).is_some());
+        let results = calls.finish_while_progressing(|results| {
+            if decode(succeeded(&links, results)) { Duration::ZERO } else { utmost_patience(&self.runtime) }
+        });
+        if decode(succeeded(&links, &results)) {
+            return Ok(());
+        }
+        Err(Error::Unreadable("too few nodes can be read; see `regenfs status`".to_owned()))
     }
 
     /// The members with a damaged copy of their label or root. The next root repairs them.

@@ -85,6 +85,12 @@ impl Layout {
         self.code.margin(self.nodes_of(members))
     }
 
+    /// Whether writes to these members alone may be acknowledged.
+    pub fn is_quorum(&self, members: u64) -> bool {
+        let count = (members & self.member_mask()).count_ones() as usize;
+        2 * count >= self.members.len() && self.margin(members).is_some()
+    }
+
     /// What `len` decoded bytes take once they are cut into whole rows of blocks.
     pub fn padded(&self, len: u64) -> u64 {
         let data = self.code.data_symbols();

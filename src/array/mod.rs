@@ -18,6 +18,7 @@ mod relay;
 mod roster;
 mod shards;
 mod sight;
+mod sighting;
 
 pub use assemble::{Access, Recovered};
 pub use block::{BLOCK, PAYLOAD, copy_in, copy_out, segment_buffer};
@@ -30,6 +31,7 @@ pub use members::{Outgoing, Recruit};
 pub use probe::Policy;
 pub use records::VolumeId;
 pub use shards::{Encoded, FOLDER_SEGMENTS, Listing, Listings};
+pub use sighting::Sighting;
 
 use crate::base::Runtime;
 use crate::base::pool::Pool;

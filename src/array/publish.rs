@@ -53,11 +53,11 @@ impl Array {
 
     /// Commits a root with `payload`. All segments that it refers to must be written. Callers
     /// take turns with each other and with the journal.
-    pub fn publish(&self, payload: &[u8], closed: bool) -> Result<()> {
+    pub fn publish(&self, payload: &[u8], features: &[&str], closed: bool) -> Result<()> {
         // Each failed round costs a member its seat, unless members keep coming back.
         for _ in 0..64 {
             self.ensure_writable()?;
-            if (self.is_settled() || self.begin_term()) && self.write_root(payload, closed) {
+            if (self.is_settled() || self.begin_term()) && self.write_root(payload, features, closed) {
                 return Ok(());
             }
         }
@@ -91,7 +91,7 @@ impl Array {
     }
 
     /// Returns whether the root reached every writer of the term.
-    fn write_root(&self, payload: &[u8], closed: bool) -> bool {
+    fn write_root(&self, payload: &[u8], features: &[&str], closed: bool) -> bool {
         let mut roster = self.roster.lock();
         if !roster.settled {
             return false;
@@ -99,7 +99,8 @@ impl Array {
         roster.root.sequence += 1;
         (roster.root.generation, roster.root.closed) = (self.runtime.random(), closed);
         (roster.journal_at, roster.journal_records) = (0, 0);
-        let root = Root { payload: payload.to_vec(), ..roster.root.clone() };
+        let features = features.iter().map(|&feature| feature.to_owned()).collect();
+        let root = Root { features, payload: payload.to_vec(), ..roster.root.clone() };
         let (links, layout) = (roster.links(root.writers), roster.current().id);
         let covered = roster.relied.clone();
         drop(roster);

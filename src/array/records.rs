@@ -9,6 +9,8 @@ use std::fmt;
 
 pub const RECORD_BYTES_MAX: usize = 32 << 20;
 pub const SEGMENT_BYTES_MAX: u64 = 24 * MIB;
+/// Set while the index has lost pages, whose keys must not be taken not to exist.
+pub const FEATURE_GAPS: &str = "gaps";
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Encode, Decode)]
 pub struct VolumeId(pub u64);
@@ -60,7 +62,7 @@ pub struct LayoutRecord {
 
 #[derive(Clone, Debug, PartialEq, Eq, Encode, Decode)]
 pub struct Root {
-    /// Features that a reader must know. There are none yet.
+    /// Features that a reader must know.
     pub features: Vec<String>,
     pub volume: VolumeId,
     pub term: Term,
@@ -164,7 +166,7 @@ impl Record for Root {
     const MAGIC: Magic = *b"RGNR";
 
     fn unknown_feature(body: &[u8]) -> Option<String> {
-        wire::decode::<Vec<String>>(body, "a root").ok()?.into_iter().next()
+        wire::decode::<Vec<String>>(body, "a root").ok()?.into_iter().find(|feature| feature != FEATURE_GAPS)
     }
 
     fn is_well_formed(&self) -> bool {

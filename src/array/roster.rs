@@ -192,10 +192,7 @@ impl Roster {
 
     /// Whether writes to these members alone may be acknowledged.
     pub fn is_quorum(&self, members: u64) -> bool {
-        self.layouts.iter().all(|layout| {
-            let count = (members & layout.member_mask()).count_ones() as usize;
-            2 * count >= layout.members.len() && layout.margin(members).is_some()
-        })
+        self.layouts.iter().all(|layout| layout.is_quorum(members))
     }
 
     /// Whether these members can decode all that the next root builds on.

@@ -30,8 +30,7 @@ pub fn init(spec: Option<&str>, nodes: &[String]) -> Result<()> {
     let chosen = spec.map_or_else(|| Spec::default_for(count), |text| Spec::parse(text, Some(count)))?;
     let code = Code::from_spec(chosen)?;
     let summary = super::codes::summary(&code);
-    let owner = Caller { uid: rustix::process::geteuid().as_raw(), gid: rustix::process::getegid().as_raw() };
-    Volume::create(Runtime::real(), &open_nodes(nodes)?, code, owner)?;
+    Volume::create(Runtime::real(), &open_nodes(nodes)?, code, Caller::of_process())?;
     for node in nodes.iter().filter(|node| lacks_a_disk(node, nodes)) {
         note(&format!("unlike the other nodes, {node} has no disk mounted for it"));
     }

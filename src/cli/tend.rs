@@ -140,6 +140,7 @@ pub fn repair(args: &Tend) -> Result<u8> {
             Ok(status) => status,
         },
         Target::Nodes(nodes) => offline(&nodes, &Options::parse(&args.options)?, |volume| {
+            volume.prepare_for_work();
             volume.repairer.repair_now().map(|()| volume.fresh_status(Duration::MAX))
         })?,
     };
@@ -186,6 +187,7 @@ pub fn extract(args: &Extract) -> Result<u8> {
         )));
     }
     let (extracted, journal_lost) = offline(&nodes, &looking(), |volume| {
+        volume.examine_index()?;
         Ok((extraction::extract(&volume.fs, &args.path, &to, args.partial)?, volume.journal_lost))
     })?;
     show(&extracted, args.json, report::extracted);

@@ -5,6 +5,7 @@ use super::status::State;
 use crate::base::{Error, Result};
 use crate::repair::NodeScrub;
 use serde::{Deserialize, Serialize};
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 const PATHS_MAX: usize = 10_000;
@@ -38,20 +39,54 @@ pub fn path_text(path: &std::path::Path) -> String {
 }
 
 impl Volume {
+    /// Call before work on all segments. It restores the table of them where a page is lost.
+    pub fn prepare_for_work(&self) {
+        self.probe(true);
+        self.repairer.survey_all(Duration::MAX);
+        self.fs.mender.follow_up();
+    }
+
+    /// Reads every page of the index, and works around those that are lost. If too few nodes answer
+    /// for that, each file that is then read says so.
+    pub fn examine_index(&self) -> Result<()> {
+        match self.fs.mender.examine() {
+            Err(Error::Unreadable(_)) => Ok(()),
+            result => result,
+        }
+    }
+
+    /// The background's share of dealing with damage. The volume becomes healthy again by itself
+    /// once no file is left in what is lost.
+    pub fn tend_damage(&self) -> Result<()> {
+        self.fs.mender.tend();
+        let lost: Vec<_> = self.repairer.memo().lost.into_iter().collect();
+        let may_write = self.auto_repair.load(Relaxed) && self.array.ensure_writable().is_ok();
+        if may_write && !lost.is_empty() && self.array.has_all_members() {
+            self.fs.salvage(&lost, false)?;
+        }
+        Ok(())
+    }
+
     /// Verifies every block. Unless the volume is read-only, it repairs all that it can.
     pub fn scrub(&self, resume: bool) -> Result<Findings> {
         let writes = self.array.ensure_writable().is_ok();
         let before = self.array.node_reports();
-        if writes && !resume {
-            self.repairer.repair_now()?;
+        if !resume {
+            self.prepare_for_work();
+            if writes {
+                self.repairer.repair_now()?;
+            }
         }
         let scrub = self.repairer.scrub(resume)?;
         let sound = scrub.loss.is_empty() && self.fresh_status(Duration::MAX).state != State::Unreadable;
+        if !sound {
+            self.examine_index()?;
+        }
         let (count, paths) =
             if sound { (0, Vec::new()) } else { self.fs.paths_hit_by(&scrub.loss, PATHS_MAX) };
         let all_here = self.array.node_reports().iter().all(|node| node.state == "ok");
         if writes && all_here && !scrub.loss.is_empty() {
-            self.fs.salvage(&scrub.loss)?;
+            self.fs.salvage(&scrub.loss.keys().copied().collect::<Vec<_>>(), true)?;
         }
         if count == 0 && !resume {
             self.repairer.forgive_losses();

@@ -190,6 +190,9 @@ impl Daemon {
             }
             open_nodes(nodes)
         };
+        if matches!(request, Request::Repair | Request::Replace { .. } | Request::Reshape { .. }) {
+            volume.prepare_for_work();
+        }
         match request {
             Request::Status | Request::AwaitExit => {}
             Request::Progress => return Ok(json!(repairer.progress())),

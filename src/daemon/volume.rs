@@ -72,6 +72,7 @@ impl Volume {
         };
         let opened = opened.and_then(|store| {
             let volume = Self { warnings, journal_lost, ..Self::new(store, options) };
+            volume.fs.mender.tend();
             volume.fs.attributes(crate::fs::Ino::ROOT)?;
             if options.access() != Access::Read {
                 if options.repair && volume.array.ensure_writable().is_err() {
@@ -79,6 +80,7 @@ impl Volume {
                     volume.repairer.gather();
                 }
                 volume.store.checkpoint()?;
+                volume.fs.mender.catch_up();
             }
             Ok(volume)
         });

@@ -57,6 +57,10 @@ pub fn start(volume: &Arc<Volume>, options: &Options) -> Result<()> {
         }
         Ok(())
     })?;
+    repeat("mend", volume, |volume| {
+        std::thread::sleep(2 * ROUND);
+        volume.tend_damage()
+    })?;
     if options.read_only {
         return Ok(());
     }

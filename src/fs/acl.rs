@@ -2,8 +2,8 @@
 
 use super::inode::{Ino, Inode};
 use super::{errno, xattr};
-use crate::base::Result;
-use crate::index::Txn;
+use crate::base::{Error, Result};
+use crate::index::{Condition, Txn};
 
 pub const ACCESS: &[u8] = b"system.posix_acl_access";
 pub const DEFAULT: &[u8] = b"system.posix_acl_default";
@@ -28,6 +28,25 @@ fn classes(acl: &[u8]) -> Result<[(usize, u32); 3]> {
     }
 }
 
+/// Whether this is a directory that is marked as damaged, and may have had this ACL.
+pub fn is_lost(txn: &Txn, ino: Ino, inode: &Inode, name: &[u8]) -> Result<bool> {
+    if !inode.is_dir() || txn.condition == Condition::Unmended {
+        return Ok(false);
+    }
+    match xattr::get(txn, ino, inode, name) {
+        Err(Error::Unreadable(_)) => Ok(true),
+        result => result.map(|_| false),
+    }
+}
+
+/// An ACL that gives the owner what `mode` does, and nothing to anybody else.
+pub fn for_owner_alone(mode: u32) -> Vec<u8> {
+    const VERSION: u32 = 2;
+    let entry = |tag: u8, permissions: u8| [tag, 0, permissions, 0, 0xff, 0xff, 0xff, 0xff];
+    let entries = [entry(OWNER, (mode >> 6 & 7) as u8), entry(GROUP, 0), entry(MASK, 0), entry(OTHERS, 0)];
+    [&VERSION.to_le_bytes(), entries.as_flattened()].concat()
+}
+
 /// Sets the mode from `acl`, and stores it unless the mode says it all.
 pub fn set_access(txn: &mut Txn, ino: Ino, inode: &mut Inode, acl: &[u8]) -> Result<()> {
     for (at, shift) in classes(acl)? {
@@ -47,6 +66,9 @@ pub fn follow_mode(txn: &mut Txn, ino: Ino, inode: &mut Inode) -> Result<()> {
 
 /// Gives a new file its directory's default ACL. Returns false if there is none, so the umask applies.
 pub fn inherit(txn: &mut Txn, parent: (Ino, &Inode), (ino, inode): (Ino, &mut Inode)) -> Result<bool> {
+    if parent.1.xattr_names == 0 || is_lost(txn, parent.0, parent.1, DEFAULT)? {
+        return Ok(false);
+    }
     let Some(mut acl) = xattr::get(txn, parent.0, parent.1, DEFAULT)? else { return Ok(false) };
     if inode.is_dir() {
         xattr::set(txn, ino, inode, DEFAULT, Some(&acl))?;

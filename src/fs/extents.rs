@@ -1,8 +1,8 @@
 //! The map from a file's bytes to addresses in the log. Where it has no extent, there is a hole.
 
 use super::inode::{EXTENT, Ino};
-use crate::base::{Error, Result};
-use crate::index::{Extent, Key, Mover, Piece, Txn};
+use crate::base::{Error, Result, wire};
+use crate::index::{Extent, Key, Mover, Piece, Txn, VOLUME};
 use crate::log::Address;
 use std::ops::Range;
 
@@ -77,7 +77,7 @@ pub fn punch(txn: &mut Txn, ino: Ino, range: &Range<u64>, count: usize) -> Resul
 pub fn fill(txn: &mut Txn, ino: Ino, mut new: Mapped) -> Result<()> {
     let key = Key::at(ino.0, EXTENT, new.range.start);
     if new.range.start > 0
-        && let Some(before) = txn.get::<Extent>(&key)?
+        && let Some(before) = txn.get_known::<Extent>(&key)?
         && before.at.plus(before.len.into()) == new.at
         && u64::from(before.len) + new.len() <= EXTENT_MAX
     {
@@ -106,6 +106,17 @@ impl Mover for Extents {
                 .filter(|part| part.at == mapped.at)
         });
         Ok(parts.collect())
+    }
+
+    fn piece_of(key: &Key, value: &[u8]) -> Option<Piece> {
+        (key.kind == EXTENT && key.object != VOLUME).then_some(())?;
+        let mapped = Mapped::from_entry(key.position, wire::decode(value, "an extent").ok()?).ok()?;
+        Some(Piece {
+            file: key.object,
+            position: mapped.range.start,
+            at: mapped.at,
+            len: mapped.len() as u32,
+        })
     }
 
     fn repoint(txn: &mut Txn, piece: Piece, to: Address) -> Result<()> {

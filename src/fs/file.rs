@@ -4,6 +4,7 @@ use super::extents::{self, Mapped};
 use super::inode::{Ino, Inode};
 use super::{Fs, errno};
 use crate::base::{Buffer, Error, Result};
+use crate::index::Txn;
 use crate::log::space::Need;
 use std::ops::Range;
 
@@ -31,7 +32,7 @@ impl Fs {
     /// Short only at the end of the file.
     pub fn read(&self, ino: Ino, offset: u64, len: usize) -> Result<Buffer> {
         self.store.mark_used();
-        self.store.read(|txn| {
+        let locate = |txn: &Txn| {
             let size = Inode::load_file(txn, ino)?.size;
             let range = offset.min(size)..offset.saturating_add(len as u64).min(size);
             let place = |mapped: Mapped| {
@@ -40,7 +41,8 @@ impl Fs {
             };
             let extents = extents::overlapping(txn, ino, &range, usize::MAX)?;
             Ok(((range.end - range.start) as usize, extents.into_iter().map(place).collect()))
-        })
+        };
+        self.mender.around_damage(|| self.store.read(locate))
     }
 
     /// Returns how much was written, which is less than all only if the rest met an error.

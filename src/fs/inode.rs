@@ -1,9 +1,10 @@
 //! The inode, and the kinds of key under which a file's parts lie.
 
 use super::errno;
-use crate::base::Result;
-use crate::index::{Key, Txn};
+use crate::base::{Error, Result, wire};
+use crate::index::{Gaps, Key, Txn};
 use bincode::{Decode, Encode};
+use std::time::Duration;
 
 pub const INODE: u8 = 0;
 pub const TARGET: u8 = 1;
@@ -14,6 +15,10 @@ pub const EXTENT: u8 = 3;
 /// A directory's entries by name, and by cookie.
 pub const NAME: u8 = 4;
 pub const ENTRY: u8 = 5;
+/// While a directory's inode is lost: the one that is used in its place.
+pub const STAND_IN: u8 = 6;
+/// While a file's inode is lost: how many of its names have been deleted.
+pub const UNLINKED: u8 = 7;
 /// Under the volume's object: files that are still to be deleted or cut to size.
 pub const PENDING: u8 = 16;
 
@@ -23,6 +28,8 @@ pub struct Ino(pub u64);
 
 impl Ino {
     pub const ROOT: Self = Self(1);
+    /// What the entry leads to that marks a directory as damaged. No file has this number.
+    pub const MARKER: Self = Self(1 << 62);
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Encode, Decode)]
@@ -32,10 +39,22 @@ pub struct Time {
     pub nanos: u32,
 }
 
+impl Time {
+    pub fn of(since_1970: Duration) -> Self {
+        Self { seconds: since_1970.as_secs() as i64, nanos: since_1970.subsec_nanos() }
+    }
+}
+
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Caller {
     pub uid: u32,
     pub gid: u32,
+}
+
+impl Caller {
+    pub fn of_process() -> Self {
+        Self { uid: rustix::process::geteuid().as_raw(), gid: rustix::process::getegid().as_raw() }
+    }
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Encode, Decode)]
@@ -88,12 +107,43 @@ impl Inode {
         self.mode &= !(libc::S_ISUID | setgid);
     }
 
+    pub(super) fn decode(value: &[u8]) -> Result<Self> {
+        wire::decode::<Self>(value, "an inode")?.checked()
+    }
+
+    fn checked(self) -> Result<Self> {
+        let is_sound = i64::try_from(self.size.max(self.stored).max(self.last_cookie)).is_ok();
+        if is_sound { Ok(self) } else { Err(Error::malformed("an inode")) }
+    }
+
+    /// Where the inode is kept: under its own key, unless that is lost.
+    fn key(txn: &Txn, ino: Ino) -> Key {
+        let own = Key::at(ino.0, INODE, 0);
+        if txn.is_lost(&own) { Key::at(ino.0, STAND_IN, 0) } else { own }
+    }
+
+    /// Whether the file exists for all that is known, and has neither an inode nor a stand-in.
+    pub(super) fn is_lost(txn: &Txn, ino: Ino) -> Result<bool> {
+        Ok(ino == Ino::MARKER
+            || txn.is_lost(&Key::at(ino.0, INODE, 0)) && Self::find_known(txn, ino)?.is_none())
+    }
+
+    /// As `find`, with `None` for an inode that is lost.
+    pub(super) fn find_known(txn: &Txn, ino: Ino) -> Result<Option<Self>> {
+        let inode: Option<Self> = if ino.0 == 0 { None } else { txn.get_known(&Self::key(txn, ino))? };
+        inode.map(Self::checked).transpose()
+    }
+
     pub(super) fn find(txn: &Txn, ino: Ino) -> Result<Option<Self>> {
-        let inode: Option<Self> = if ino.0 == 0 { None } else { txn.get(&Key::at(ino.0, INODE, 0))? };
-        if inode.is_some_and(|inode| inode.size.max(inode.stored).max(inode.last_cookie) > i64::MAX as u64) {
-            return Err(crate::base::Error::malformed("an inode"));
+        match Self::find_known(txn, ino)? {
+            None if ino == Ino::MARKER => Err(Error::Unreadable(
+                "this directory has lost entries or attributes. Files that lost only their names are in \
+                 lost+found. Delete this marker to give up the rest"
+                    .to_owned(),
+            )),
+            None if txn.is_lost(&Key::at(ino.0, INODE, 0)) => Err(Gaps::error()),
+            found => Ok(found),
         }
-        Ok(inode)
     }
 
     pub(super) fn load(txn: &Txn, ino: Ino) -> Result<Self> {
@@ -118,6 +168,6 @@ impl Inode {
     }
 
     pub(super) fn save(&self, txn: &mut Txn, ino: Ino) {
-        txn.put(Key::at(ino.0, INODE, 0), self);
+        txn.put(Self::key(txn, ino), self);
     }
 }

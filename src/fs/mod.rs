@@ -6,6 +6,7 @@ mod check;
 mod extents;
 mod file;
 mod inode;
+mod mend;
 mod names;
 mod orphans;
 mod rename;
@@ -13,8 +14,10 @@ mod walk;
 mod xattr;
 
 pub use attributes::SetAttributes;
+pub use extents::Extents;
 pub use file::Allocation;
 pub use inode::{Caller, Ino, Inode, Time};
+pub use mend::{Mender, Stale};
 pub use names::{DirEntry, NAME_MAX, New};
 pub use rename::Rename;
 pub use walk::Step;
@@ -22,7 +25,6 @@ pub use walk::Step;
 use crate::base::{Error, Result};
 use crate::index::{Store, Txn};
 use crate::log::space::Need;
-use extents::Extents;
 use parking_lot::Mutex;
 use std::sync::Arc;
 
@@ -30,6 +32,7 @@ pub struct Fs {
     pub store: Arc<Store>,
     /// Whether every change is committed before it returns.
     pub synchronous: bool,
+    pub mender: Mender,
     holds: Mutex<orphans::Holds>,
 }
 
@@ -45,7 +48,7 @@ fn errno<T>(errno: i32) -> Result<T> {
 
 impl Fs {
     pub fn new(store: Arc<Store>) -> Self {
-        Self { store, synchronous: false, holds: Mutex::default() }
+        Self { mender: Mender::new(Arc::clone(&store)), store, synchronous: false, holds: Mutex::default() }
     }
 
     /// Makes the root directory of an empty store.
@@ -59,8 +62,7 @@ impl Fs {
     }
 
     pub fn now(&self) -> Time {
-        let now = self.store.array.runtime.wall();
-        Time { seconds: now.as_secs() as i64, nanos: now.subsec_nanos() }
+        Time::of(self.store.array.runtime.wall())
     }
 
     /// Makes all changes so far durable, to any file.
@@ -77,20 +79,35 @@ impl Fs {
 
     /// One round of giving space back. Returns whether there may be more to do.
     pub fn clean(&self) -> Result<bool> {
+        self.mender.catch_up();
         self.finish_pending();
-        self.store.clean::<Extents>()
+        self.mender.around_damage(|| self.store.clean::<Extents>())
     }
 
-    fn view<T>(&self, read: impl FnMut(&Txn) -> Result<T>) -> Result<T> {
+    fn view<T>(&self, mut read: impl FnMut(&Txn) -> Result<T>) -> Result<T> {
         self.store.mark_used();
-        self.store.view(read)
+        self.mender.around_damage(|| self.store.view(&mut read))
     }
 
     /// Runs a transaction, first freeing space for it if need be. That is what slows writers down.
     fn change<T>(&self, need: Need, data: &[u8], mut change: impl FnMut(&mut Txn) -> Result<T>) -> Result<T> {
+        self.store.mark_used();
+        self.mender.catch_up();
+        let value = self.mender.around_damage(|| self.change_with_room(need, data, &mut change))?;
+        if self.synchronous {
+            self.sync()?;
+        }
+        Ok(value)
+    }
+
+    fn change_with_room<T>(
+        &self,
+        need: Need,
+        data: &[u8],
+        mut change: impl FnMut(&mut Txn) -> Result<T>,
+    ) -> Result<T> {
         /// Other writers may take what was freed.
         const TRIES: usize = 100;
-        self.store.mark_used();
         let mut result = self.store.change(need, data, &mut change);
         for _ in 0..TRIES {
             if !matches!(result, Err(Error::Errno(libc::ENOSPC))) {
@@ -105,9 +122,6 @@ impl Fs {
                 result = self.store.change_regardless(&mut change);
             }
             break;
-        }
-        if self.synchronous && result.is_ok() {
-            self.sync()?;
         }
         result
     }

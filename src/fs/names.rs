@@ -1,9 +1,9 @@
 //! Directories: looking names up, listing, adding and removing them.
 
-use super::inode::{Caller, ENTRY, Ino, Inode, NAME, TARGET, Time};
+use super::inode::{Caller, ENTRY, Ino, Inode, NAME, STAND_IN, TARGET, Time, UNLINKED};
 use super::{Fs, acl, errno, orphans};
 use crate::base::{Error, Result};
-use crate::index::{Key, Txn};
+use crate::index::{Condition, Gaps, Key, Txn};
 use crate::log::space::Need;
 use bincode::{Decode, Encode};
 
@@ -27,13 +27,28 @@ pub struct Listed {
     pub name: Vec<u8>,
 }
 
+impl Listed {
+    pub fn new(ino: Ino, mode: u32, name: &[u8]) -> Self {
+        Self { ino, kind: ((mode & libc::S_IFMT) >> 12) as u8, name: name.to_vec() }
+    }
+
+    /// The type bits of the mode.
+    pub fn mode(&self) -> u32 {
+        u32::from(self.kind) << 12
+    }
+
+    pub fn is_dir(&self) -> bool {
+        self.mode() == libc::S_IFDIR
+    }
+}
+
 pub struct DirEntry {
     pub name: Vec<u8>,
     pub cookie: u64,
     pub ino: Ino,
     /// The type bits of the mode.
     pub kind: u32,
-    /// If it was asked for.
+    /// If it was asked for, and is not lost.
     pub inode: Option<Inode>,
 }
 
@@ -79,10 +94,7 @@ pub fn attach(
     parent.last_cookie += u64::from(cookie.is_none());
     let cookie = cookie.unwrap_or(parent.last_cookie);
     txn.put(name_key(dir, name)?, &Named { ino, cookie });
-    txn.put(
-        Key::at(dir.0, ENTRY, cookie),
-        &Listed { ino, kind: (inode.kind() >> 12) as u8, name: name.to_vec() },
-    );
+    txn.put(Key::at(dir.0, ENTRY, cookie), &Listed::new(ino, inode.mode, name));
     parent.size += 1;
     if inode.is_dir() {
         parent.links = parent.links.checked_add(1).ok_or(Error::Errno(libc::EMLINK))?;
@@ -101,14 +113,56 @@ pub fn detach(txn: &mut Txn, dir: Ino, name: &[u8], named: Named, is_dir: bool, 
     txn.delete(name_key(dir, name)?);
     txn.delete(Key::at(dir.0, ENTRY, named.cookie));
     parent.size = parent.size.saturating_sub(1);
-    parent.links -= u32::from(is_dir);
+    parent.links = parent.links.saturating_sub(is_dir.into());
     parent.touch(now);
     parent.save(txn, dir);
     Ok(())
 }
 
-/// Counts one name less, for a caller who expects a directory or not. Returns the inode if that was its last.
-pub fn drop_link(txn: &mut Txn, ino: Ino, expect_dir: bool, now: Time) -> Result<Option<Ino>> {
+/// Deletes a name, for a caller who expects a directory or not. Returns the inode if that was its last.
+pub fn unlink(
+    txn: &mut Txn,
+    dir: Ino,
+    name: &[u8],
+    named: Named,
+    expect_dir: bool,
+    now: Time,
+) -> Result<Option<Ino>> {
+    let mut orphan = None;
+    if !Inode::is_lost(txn, named.ino)? {
+        orphan = drop_link(txn, named.ino, expect_dir, now)?;
+    } else if txn.condition == Condition::Unmended {
+        // It may be a directory that is still to get its stand-in.
+        return Err(Gaps::error());
+    } else if expect_dir {
+        return errno(libc::ENOTDIR);
+    } else if named.ino == Ino::MARKER {
+        accept_losses(txn, dir)?;
+    } else {
+        let key = Key::at(named.ino.0, UNLINKED, 0);
+        let unlinked: u32 = txn.get_known(&key)?.unwrap_or(0);
+        txn.put(key, &unlinked.saturating_add(1));
+        txn.condition = Condition::Untidy;
+    }
+    detach(txn, dir, name, named, expect_dir, now)?;
+    Ok(orphan)
+}
+
+/// Gives up the entries and attributes that a directory has lost.
+fn accept_losses(txn: &mut Txn, dir: Ino) -> Result<()> {
+    let mut inode = Inode::load_dir(txn, dir)?;
+    if acl::is_lost(txn, dir, &inode, acl::ACCESS)? {
+        // Without its ACL the mode would let in the whole group.
+        inode.mode &= !0o077;
+    }
+    txn.close_gaps(&Key::of_object(dir.0));
+    txn.delete(Key::at(dir.0, STAND_IN, 0));
+    inode.save(txn, dir);
+    txn.condition = Condition::Untidy;
+    Ok(())
+}
+
+fn drop_link(txn: &mut Txn, ino: Ino, expect_dir: bool, now: Time) -> Result<Option<Ino>> {
     let mut inode = load_named(txn, ino)?;
     inode.links = match (expect_dir, inode.is_dir()) {
         (true, false) => return errno(libc::ENOTDIR),
@@ -142,6 +196,16 @@ impl Fs {
         })
     }
 
+    /// For a name whose inode is lost: its number, and the type bits of its mode.
+    pub fn lookup_lost(&self, dir: Ino, name: &[u8]) -> Result<Option<(Ino, u32)>> {
+        self.view(|txn| {
+            let Some(named) = txn.get::<Named>(&name_key(dir, name)?)? else { return Ok(None) };
+            let listed: Option<Listed> = txn.get(&Key::at(dir.0, ENTRY, named.cookie))?;
+            let is_lost = Inode::is_lost(txn, named.ino)?;
+            Ok(listed.filter(|_| is_lost).map(|listed| (named.ino, listed.mode())))
+        })
+    }
+
     /// Up to `count` entries after the cookie `after`, oldest first. `.` and `..` have cookies 1 and 2.
     pub fn list(&self, dir: Ino, after: u64, count: usize, with_inodes: bool) -> Result<Vec<DirEntry>> {
         self.view(|txn| {
@@ -156,21 +220,19 @@ impl Fs {
                 inode: Some(own),
             };
             let mut entries: Vec<_> = dots.map(dot).collect();
-            for (key, listed) in
-                txn.list::<Listed>(&Key::onward(dir.0, ENTRY, after.max(2).saturating_add(1)), count)?
-            {
-                let Listed { ino, kind, name } = listed;
-                if name.len() > NAME_MAX || !is_valid_name(&name) {
+            let keys = Key::onward(dir.0, ENTRY, after.max(2).saturating_add(1));
+            // Once the index is mended, a directory that lacks entries lists a marker that says so.
+            let is_mended = txn.condition != Condition::Unmended;
+            let listed: Vec<(Key, Listed)> =
+                if is_mended { txn.list_known(&keys, count)? } else { txn.list(&keys, count)? };
+            for (key, listed) in listed {
+                let (ino, kind) = (listed.ino, listed.mode());
+                if listed.name.len() > NAME_MAX || !is_valid_name(&listed.name) {
                     return Err(Error::malformed("a directory entry"));
                 }
-                let inode = with_inodes.then(|| load_named(txn, ino)).transpose()?;
-                entries.push(DirEntry {
-                    name,
-                    cookie: key.position,
-                    ino,
-                    kind: u32::from(kind) << 12,
-                    inode,
-                });
+                let has_inode = with_inodes && !(is_mended && Inode::is_lost(txn, ino)?);
+                let inode = has_inode.then(|| load_named(txn, ino)).transpose()?;
+                entries.push(DirEntry { name: listed.name, cookie: key.position, ino, kind, inode });
             }
             Ok(entries)
         })
@@ -245,8 +307,7 @@ impl Fs {
         let now = self.now();
         let orphan = self.change(Need::Shrink, &[], |txn| {
             let named: Named = txn.get(&name_key(dir, name)?)?.ok_or(Error::Errno(libc::ENOENT))?;
-            detach(txn, dir, name, named, is_dir, now)?;
-            drop_link(txn, named.ino, is_dir, now)
+            unlink(txn, dir, name, named, is_dir, now)
         })?;
         self.orphaned(orphan);
         Ok(())

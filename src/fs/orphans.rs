@@ -5,8 +5,8 @@
 use super::Fs;
 use super::extents;
 use super::file::EXTENT_BATCH;
-use super::inode::{EXTENT, INODE, Ino, Inode, PENDING};
-use crate::base::Result;
+use super::inode::{EXTENT, INODE, Ino, Inode, PENDING, STAND_IN, TARGET};
+use crate::base::{Error, Result};
 use crate::index::{Key, Txn, VOLUME};
 use crate::log::space::Need;
 use std::collections::{HashMap, HashSet};
@@ -26,6 +26,8 @@ pub struct Holds {
     last_orphaned: Option<Duration>,
     /// Whether the index is known to list no work but for `orphans`.
     tidy: bool,
+    /// How often the index had been mended when that was last found out. Mending may list more.
+    mended: u64,
 }
 
 /// Lists the file as pending if it has no name or an overhang, and otherwise takes it off the list.
@@ -41,12 +43,46 @@ pub fn trim(txn: &mut Txn, ino: Ino, inode: &mut Inode) -> Result<()> {
 
 /// As `trim`, where all extents between the size and `from` are gone. Returns where to go on.
 fn trim_from(txn: &mut Txn, ino: Ino, inode: &mut Inode, from: u64) -> Result<Option<u64>> {
+    if inode.size == 0 {
+        // Emptying a file needs no knowledge of the extents that are lost.
+        txn.close_gaps(&Key::onward(ino.0, EXTENT, 0));
+    }
     let (freed, rest) = extents::punch(txn, ino, &(from..u64::MAX), EXTENT_BATCH)?;
-    inode.stored = inode.stored.saturating_sub(freed);
+    inode.stored = if inode.size == 0 && rest.is_none() { 0 } else { inode.stored.saturating_sub(freed) };
     if std::mem::replace(&mut inode.overhang, rest.is_some()) != rest.is_some() {
         note(txn, ino, inode);
     }
     Ok(rest)
+}
+
+/// Deletes one batch of the keys from `from` on that a file without extents has beside its inode, and
+/// with the last batch the inode. Returns where to go on.
+fn erase_from(txn: &mut Txn, ino: Ino, from: Key) -> Result<Option<Key>> {
+    /// A piece of an attribute fills half a page, and a transaction holds all that it has read.
+    const BATCH: usize = 64;
+    let batch = txn.list_known::<()>(&(from..Key::at(ino.0, EXTENT, 0)), BATCH)?;
+    let rest = batch.get(BATCH - 1).map(|(last, ())| last.borrowed().successor());
+    for (key, ()) in batch {
+        txn.delete(key);
+    }
+    if rest.is_none() {
+        if txn.is_lost(&Key::at(ino.0, INODE, 0)) {
+            txn.delete(Key::at(ino.0, STAND_IN, 0));
+        }
+        txn.close_gaps(&Key::of_object(ino.0));
+        txn.delete(Key::at(ino.0, INODE, 0));
+        txn.delete(Key::at(VOLUME, PENDING, ino.0));
+        txn.counters.objects = txn.counters.objects.saturating_sub(1);
+    }
+    Ok(rest)
+}
+
+/// Where the last step of finishing a file ended. It saves walking over deleted keys.
+#[derive(Clone)]
+enum Resume {
+    /// At this offset, if the inode is still the same.
+    Extents(Inode, u64),
+    Keys(Key),
 }
 
 impl Fs {
@@ -119,10 +155,15 @@ impl Fs {
 
     /// Finishes what a crash or an error has left pending.
     pub(super) fn finish_pending(&self) {
-        if self.store.array.ensure_writable().is_err() || std::mem::replace(&mut self.holds.lock().tidy, true)
-        {
+        if self.store.array.ensure_writable().is_err() {
             return;
         }
+        let (mended, mut holds) = (self.mender.runs(), self.holds.lock());
+        if holds.tidy && holds.mended == mended {
+            return;
+        }
+        (holds.tidy, holds.mended) = (true, mended);
+        drop(holds);
         let mut from = 0;
         while let Ok(batch) = self.store.view(|txn| txn.list::<()>(&Key::onward(VOLUME, PENDING, from), 256))
             && let Some(next) = batch.last().and_then(|(key, ())| key.position.checked_add(1))
@@ -142,37 +183,39 @@ impl Fs {
 
     /// Removes the file's overhang, and the file itself if it has no name and is not held.
     pub(super) fn finish(&self, ino: Ino) -> Result<()> {
-        // Where the last step ended, for which state of the file. It saves walking over deleted keys.
-        let mut resume: Option<(Inode, u64)> = None;
+        let mut resume = None;
         loop {
-            let step = self.change(Need::Shrink, &[], |txn| {
-                let Some(mut inode) = Inode::find(txn, ino)? else { return Ok(None) };
-                let doomed = inode.links == 0 && !self.holds.lock().counts.contains_key(&ino);
-                if !doomed && !inode.overhang {
-                    return Ok(None);
-                }
-                let from = resume.filter(|(then, _)| *then == inode).map(|(_, from)| from);
-                if doomed {
-                    inode.size = 0;
-                }
-                let start = from.unwrap_or(inode.size);
-                let rest = trim_from(txn, ino, &mut inode, start)?;
-                inode.save(txn, ino);
-                if doomed && rest.is_none() {
-                    for (key, ()) in
-                        txn.list(&(Key::at(ino.0, INODE, 0)..Key::at(ino.0, EXTENT, 0)), usize::MAX)?
-                    {
-                        txn.delete(key);
-                    }
-                    txn.delete(Key::at(VOLUME, PENDING, ino.0));
-                    txn.counters.objects = txn.counters.objects.saturating_sub(1);
-                }
-                Ok(rest.map(|from| (inode, from)))
-            });
-            resume = step.inspect_err(|_| self.holds.lock().tidy = false)?;
+            let step = self.change(Need::Shrink, &[], |txn| self.finish_step(txn, ino, resume.clone()));
+            // What cannot be read is tried again when the index has been mended.
+            resume =
+                step.inspect_err(|error| self.holds.lock().tidy &= matches!(error, Error::Unreadable(_)))?;
             if resume.is_none() {
                 return Ok(());
             }
         }
+    }
+
+    fn finish_step(&self, txn: &mut Txn, ino: Ino, resume: Option<Resume>) -> Result<Option<Resume>> {
+        let Some(mut inode) = Inode::find(txn, ino)? else { return Ok(None) };
+        let doomed = inode.links == 0 && !self.holds.lock().counts.contains_key(&ino);
+        if !doomed && !inode.overhang {
+            return Ok(None);
+        }
+        let start = match resume {
+            Some(Resume::Keys(from)) if doomed => return Ok(erase_from(txn, ino, from)?.map(Resume::Keys)),
+            Some(Resume::Extents(then, from)) if then == inode => from,
+            _ if doomed => 0,
+            _ => inode.size,
+        };
+        if doomed {
+            inode.size = 0;
+        }
+        let rest = trim_from(txn, ino, &mut inode, start)?;
+        inode.save(txn, ino);
+        Ok(match rest {
+            Some(from) => Some(Resume::Extents(inode, from)),
+            None if doomed => erase_from(txn, ino, Key::at(ino.0, TARGET, 0))?.map(Resume::Keys),
+            None => None,
+        })
     }
 }

@@ -1,7 +1,7 @@
 //! Renaming, in one transaction.
 
 use super::inode::{Ino, Inode};
-use super::names::{Named, attach, detach, drop_link, load_named, name_key};
+use super::names::{Named, attach, detach, load_named, name_key, unlink};
 use super::{Fs, errno};
 use crate::base::{Error, Result};
 use crate::index::Txn;
@@ -15,7 +15,7 @@ pub enum Rename {
 }
 
 /// A directory cannot be moved into itself.
-fn ensure_outside(txn: &Txn, moved: Ino, mut dir: Ino) -> Result<()> {
+pub fn ensure_outside(txn: &Txn, moved: Ino, mut dir: Ino) -> Result<()> {
     for _ in 0..txn.counters.objects.min(1 << 20) {
         match dir {
             _ if dir == moved => return errno(libc::EINVAL),
@@ -44,16 +44,17 @@ impl Fs {
             }
             let mut orphan = None;
             if let Some(target) = target {
-                let mut other = load_named(txn, target.ino)?;
-                if how != Rename::Exchange {
-                    orphan = drop_link(txn, target.ino, moved.is_dir(), now)?;
-                } else if other.is_dir() && from.0 != to.0 {
-                    ensure_outside(txn, target.ino, from.0)?;
-                }
-                detach(txn, to.0, to.1, target, other.is_dir(), now)?;
-                detach(txn, from.0, from.1, source, moved.is_dir(), now)?;
                 if how == Rename::Exchange {
+                    let mut other = load_named(txn, target.ino)?;
+                    if other.is_dir() && from.0 != to.0 {
+                        ensure_outside(txn, target.ino, from.0)?;
+                    }
+                    detach(txn, to.0, to.1, target, other.is_dir(), now)?;
+                    detach(txn, from.0, from.1, source, moved.is_dir(), now)?;
                     attach(txn, from.0, from.1, Some(source.cookie), target.ino, &mut other, now)?;
+                } else {
+                    orphan = unlink(txn, to.0, to.1, target, moved.is_dir(), now)?;
+                    detach(txn, from.0, from.1, source, moved.is_dir(), now)?;
                 }
             } else {
                 detach(txn, from.0, from.1, source, moved.is_dir(), now)?;

@@ -4,7 +4,9 @@ use super::extents::{self, Extents};
 use super::file::EXTENT_BATCH;
 use super::inode::{Ino, Inode};
 use super::{DirEntry, Fs};
+use crate::array::SegmentId;
 use crate::base::{Error, Result};
+use crate::index::Key;
 use crate::repair::Loss;
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
@@ -100,7 +102,9 @@ impl Fs {
     }
 
     fn is_hit(&self, ino: Ino, inode: &Inode, loss: &Loss) -> Result<bool> {
-        for name in self.xattr_names(ino)? {
+        // What a directory has lost of its attributes is listed as its marker.
+        let has_marker = inode.is_dir() && self.store.gaps().overlaps(&Key::of_object(ino.0));
+        for name in if has_marker { Vec::new() } else { self.xattr_names(ino)? } {
             self.xattr(ino, &name)?;
         }
         if inode.kind() == libc::S_IFLNK {
@@ -111,6 +115,9 @@ impl Fs {
             let extents = self.store.view(|txn| extents::overlapping(txn, ino, &range, EXTENT_BATCH))?;
             let Some(last) = extents.last() else { return Ok(false) };
             for mapped in extents.iter().map(|mapped| mapped.clipped(&range)) {
+                if !self.store.knows_segment(mapped.at.segment)? {
+                    return Ok(true);
+                }
                 let (start, end) = (mapped.at.offset, mapped.at.plus(mapped.len()).offset);
                 if loss
                     .get(&mapped.at.segment)
@@ -124,8 +131,9 @@ impl Fs {
     }
 
     /// Moves what is still readable out of damaged segments, so that they can go once the damaged files have.
-    pub fn salvage(&self, loss: &Loss) -> Result<()> {
-        self.store.evacuate::<Extents>(&loss.keys().copied().collect::<Vec<_>>())
+    /// Unless told to `insist`, it leaves those alone at which it has failed before.
+    pub fn salvage(&self, segments: &[SegmentId], insist: bool) -> Result<()> {
+        self.store.evacuate::<Extents>(segments, insist)
     }
 }
 

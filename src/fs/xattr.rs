@@ -1,9 +1,9 @@
 //! Extended attributes. A long value is stored in pieces, which keeps index pages small.
 
-use super::inode::{Ino, Inode, XATTR};
+use super::inode::{INODE, Ino, Inode, XATTR};
 use super::{Fs, acl, errno};
 use crate::base::{Error, Result};
-use crate::index::{Key, Txn};
+use crate::index::{Gaps, Key, Txn};
 use crate::log::space::Need;
 
 const NAME_MAX: usize = 255;
@@ -11,7 +11,7 @@ const NAME_MAX: usize = 255;
 const VALUE_MAX: usize = 64 << 10;
 const NAMES_MAX: u32 = 64 << 10;
 /// A value ends with the first piece that is shorter than this.
-const PIECE: usize = 4000;
+pub const PIECE: usize = 4000;
 
 fn key(ino: Ino, name: &[u8], piece: usize) -> Key {
     Key::named(ino.0, XATTR, piece as u64, name)
@@ -30,8 +30,24 @@ pub fn get(txn: &Txn, ino: Ino, inode: &Inode, name: &[u8]) -> Result<Option<Vec
     Ok(None)
 }
 
+/// Whether all pieces of a value are there.
+pub fn is_whole(txn: &Txn, ino: Ino, name: &[u8]) -> Result<bool> {
+    for index in 0..=VALUE_MAX / PIECE {
+        match txn.get_known::<Vec<u8>>(&key(ino, name, index))? {
+            None => break,
+            Some(piece) if piece.len() < PIECE => return Ok(true),
+            Some(_) => {}
+        }
+    }
+    Ok(false)
+}
+
 /// Sets or removes a value. The caller saves the inode.
 pub fn set(txn: &mut Txn, ino: Ino, inode: &mut Inode, name: &[u8], value: Option<&[u8]>) -> Result<()> {
+    // A stand-in does not know which attributes its directory has.
+    if txn.is_lost(&Key::at(ino.0, INODE, 0)) {
+        return Err(Gaps::error());
+    }
     if let Some(old) = get(txn, ino, inode, name)? {
         (0..=old.len() / PIECE).for_each(|index| txn.delete(key(ino, name, index)));
         inode.xattr_names = inode.xattr_names.saturating_sub(name.len() as u32 + 1);
@@ -60,13 +76,33 @@ fn check_name(name: &[u8]) -> Result<()> {
 impl Fs {
     pub fn xattr(&self, ino: Ino, name: &[u8]) -> Result<Vec<u8>> {
         check_name(name)?;
-        self.view(|txn| get(txn, ino, &Inode::load(txn, ino)?, name))?.map_or(errno(libc::ENODATA), Ok)
+        let value = self.view(|txn| {
+            let inode = Inode::load(txn, ino)?;
+            // The kernel lets nobody into a directory whose ACL it cannot get, not even to delete.
+            if name == acl::ACCESS && acl::is_lost(txn, ino, &inode, name)? {
+                return Ok(Some(acl::for_owner_alone(inode.mode)));
+            }
+            get(txn, ino, &inode, name)
+        })?;
+        value.map_or(errno(libc::ENODATA), Ok)
     }
 
     pub fn xattr_names(&self, ino: Ino) -> Result<Vec<Box<[u8]>>> {
-        let firsts = Key::at(ino.0, XATTR, 0)..Key::at(ino.0, XATTR, 1);
-        let entries = self.view(|txn| txn.list::<()>(&firsts, NAMES_MAX as usize))?;
-        Ok(entries.into_iter().map(|(key, ())| key.name).collect())
+        /// Each name may have a page to itself, and a transaction holds all that it has read.
+        const BATCH: usize = 64;
+        let mut firsts = Key::at(ino.0, XATTR, 0)..Key::at(ino.0, XATTR, 1);
+        let mut names = Vec::new();
+        while names.len() < NAMES_MAX as usize {
+            let batch = self.view(|txn| match Inode::load(txn, ino)?.xattr_names {
+                0 => Ok(Vec::new()),
+                _ => txn.list::<()>(&firsts, BATCH),
+            })?;
+            let next = batch.get(BATCH - 1).map(|(last, ())| last.borrowed().successor());
+            names.extend(batch.into_iter().map(|(key, ())| key.name));
+            let Some(next) = next else { break };
+            firsts.start = next;
+        }
+        Ok(names)
     }
 
     /// Sets an attribute, with the `flags` of `setxattr`, or removes it. Setting an ACL clears the

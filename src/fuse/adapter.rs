@@ -115,6 +115,14 @@ impl Filesystem for Adapter {
             Err(Error::Errno(libc::ENOENT)) => {
                 reply.entry(&TTL, &attributes(Ino(0), &Inode::default()), GENERATION);
             }
+            Err(error @ Error::Unreadable(_)) => match self.fs.lookup_lost(Ino(parent.0), name.as_bytes()) {
+                // The kernel deletes only what it can look up. It asks again for the attributes, and fails then.
+                Ok(Some((ino, mode))) => {
+                    self.fs.hold(ino);
+                    reply.entry(&Duration::ZERO, &convert::lost_attributes(ino, mode), GENERATION);
+                }
+                _ => reply.error(errno(&error)),
+            },
             result => self.entry(reply, result),
         }
     }
@@ -420,9 +428,12 @@ impl Filesystem for Adapter {
         let count = (reply.remaining_capacity() / ENTRY_BYTES).clamp(1, 256);
         answer!(reply, self.fs.list(Ino(ino.0), after, count, true), |entries| {
             for entry in entries {
-                let (name, attributes) =
-                    (OsStr::from_bytes(&entry.name), attributes(entry.ino, &entry.inode.unwrap_or_default()));
-                if reply.add(attributes.ino, entry.cookie, name, &TTL, &attributes, GENERATION) {
+                let name = OsStr::from_bytes(&entry.name);
+                let (ttl, attributes) = match &entry.inode {
+                    Some(inode) => (TTL, attributes(entry.ino, inode)),
+                    None => (Duration::ZERO, convert::lost_attributes(entry.ino, entry.kind)),
+                };
+                if reply.add(attributes.ino, entry.cookie, name, &ttl, &attributes, GENERATION) {
                     break;
                 }
                 if name != "." && name != ".." {

@@ -65,6 +65,11 @@ pub fn attributes(ino: Ino, inode: &Inode) -> FileAttr {
     }
 }
 
+/// For a file whose inode is lost. They must be sent as expired, so that no program gets to see them.
+pub fn lost_attributes(ino: Ino, mode: u32) -> FileAttr {
+    attributes(ino, &Inode::new(mode, Caller::of_process(), Time::default()))
+}
+
 /// Whether the process behind a request is root or in `group`. FUSE passes only its primary group.
 pub fn is_in_group(request: &fuser::Request, group: u32) -> bool {
     let listed = || {

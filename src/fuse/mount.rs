@@ -5,15 +5,17 @@ use super::overflow::Overflow;
 use super::turns::Turns;
 use crate::base::error::Context;
 use crate::base::{Error, Result};
-use crate::fs::Fs;
+use crate::fs::{Fs, Stale};
 use fuser::{Config, InitFlags, Session};
 pub use fuser::{MountOption, SessionACL};
 use rustix::event::{PollFd, PollFlags, Timespec};
 use rustix::io::Errno;
 use rustix::mount::UnmountFlags;
+use std::ffi::OsStr;
 use std::ffi::OsString;
 use std::io;
 use std::os::fd::{AsFd, OwnedFd};
+use std::os::unix::ffi::OsStrExt;
 use std::os::unix::ffi::OsStringExt;
 use std::path::{Path, PathBuf};
 use std::process::Command;
@@ -119,6 +121,15 @@ fn is_readable(device: &OwnedFd) -> bool {
     rustix::event::poll(&mut [PollFd::new(device, PollFlags::IN)], Some(&Timespec::default())) != Ok(0)
 }
 
+/// Never call this while serving a request: the kernel may wait for that request first.
+fn invalidate(kernel: &fuser::Notifier, stale: &Stale) {
+    // It fails for what the kernel has not cached.
+    let _ = match stale {
+        Stale::Name(dir, name) => kernel.inval_entry(fuser::INodeNo(dir.0), OsStr::from_bytes(name)),
+        Stale::Inode(ino) => kernel.inval_inode(fuser::INodeNo(ino.0), 0, 0),
+    };
+}
+
 /// Mounts `fs`, and serves it on threads of its own. `ended` is called once it has been unmounted.
 pub fn mount(
     fs: Arc<Fs>,
@@ -137,6 +148,7 @@ pub fn mount(
     let device: Arc<OnceLock<OwnedFd>> = Arc::default();
     let polled = Arc::clone(&device);
     let turns = Turns::new(THREADS, move || polled.get().is_none_or(is_readable));
+    let stale = fs.mender.stale();
     let overflow = Overflow::new(&fs.store.array.runtime, THREADS - 2);
     let adapter = Adapter { fs, offered: InitFlags::empty(), turns, overflow };
     let session = Session::new(adapter, path, &config).map_err(|error| {
@@ -155,6 +167,12 @@ pub fn mount(
     })?;
     // Only root may ask for requests as large as writes are.
     let _ = std::fs::write(format!("/sys/class/bdi/{}/read_ahead_kb", mounted.device), "2048");
+    let notifier = session.notifier();
+    let forget_stale = move || stale.iter().for_each(|stale| invalidate(&notifier, &stale));
+    std::thread::Builder::new()
+        .name("stale".to_owned())
+        .spawn(forget_stale)
+        .context("cannot start a thread")?;
     let serve = move || {
         if let Err(error) = session.run() {
             tracing::error!(%error, "the connection to the kernel failed");

@@ -2,13 +2,24 @@
 
 use super::key::{Key, VOLUME};
 use super::store::Store;
-use super::table::{MEMO, Usage};
+use super::table::{self, MEMO, Usage};
 use crate::array::{Segment, SegmentId, ShardName};
 use crate::base::Result;
 use crate::repair::{Catalog, Known, Memo, Pin};
 use std::ops::Range;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
+
+impl Store {
+    /// Whether these shards hold pages, or are about to be deleted.
+    pub(super) fn is_of_pages(&self, name: ShardName) -> bool {
+        let _committer = self.committer.lock();
+        let state = self.state.read();
+        state.tree.segments.contains_key(&name.id)
+            || state.condemned.contains(&name)
+            || self.retired.contains(name)
+    }
+}
 
 impl Catalog for Store {
     fn pin(&self) -> Pin {
@@ -21,14 +32,19 @@ impl Catalog for Store {
             rows.retain(|usage| usage.is_sealed() && !unwritten.contains(&usage.segment.id));
             Ok(rows)
         });
-        let complete = written.is_ok();
-        let tree = self.state.read().tree.clone();
+        let (tree, gaps) = (self.state.read().tree.clone(), self.gaps());
         let pages =
             tree.segments.range(SegmentId(ids.start)..SegmentId(ids.end)).map(|(_, entry)| entry.segment);
+        let keys = table::rows(ids.clone());
+        let in_gaps = gaps.within(&keys).map(|(keys, _)| table::ids_in(&keys));
         Known {
+            unknown: if written.is_ok() { in_gaps.collect() } else { vec![ids] },
             segments: pages.chain(written.into_iter().flatten().map(|usage| usage.segment)).collect(),
-            complete,
         }
+    }
+
+    fn has_gaps(&self) -> bool {
+        !self.gaps().is_empty()
     }
 
     fn first_id(&self, from: u64) -> Option<u64> {
@@ -55,6 +71,9 @@ impl Catalog for Store {
         names.retain(|&name| {
             let needed = self.view(|txn| {
                 let pages = txn.state.tree.segments.get(&name.id).map(|entry| entry.segment);
+                if txn.is_lost(&table::row_key(name.id)) {
+                    return Ok(true);
+                }
                 let segment = txn.usage(name.id)?.map(|usage| usage.segment).or(pages);
                 Ok(segment.is_some_and(|segment| segment.name() == name)
                     || txn.state.condemned.contains(&name))
@@ -80,7 +99,9 @@ impl Catalog for Store {
             return Ok(());
         }
         drop(state);
-        self.change_regardless(|txn| {
+        self.array.ensure_writable()?;
+        // Mending waits for the committer, so this must not wait for mending. It changes no count.
+        self.apply(None, &[], |txn| {
             if let Some(usage) = txn.usage(old.id)?.filter(|usage| usage.segment == old) {
                 txn.set_usage(Some(usage), Some(Usage { segment: new, ..usage }));
                 txn.condemned.push(old.name());
@@ -109,7 +130,8 @@ impl Catalog for Store {
     }
 
     fn save_memo(&self, memo: &Memo) -> Result<()> {
-        self.change_regardless(|txn| {
+        self.array.ensure_writable()?;
+        self.apply(None, &[], |txn| {
             txn.put(Key::at(VOLUME, MEMO, 0), memo);
             Ok(())
         })

@@ -2,16 +2,17 @@
 
 use super::commit::Committer;
 use super::key::Key;
+use super::mending;
 use super::merge::{Merge, Visits};
 use super::page::Page;
-use super::state::{Changes, Counters, State};
+use super::payload::Payload;
+use super::state::{Changes, State};
 use super::store::Store;
 use super::tree::{PageSegment, Tree};
 use crate::array::{Segment, SegmentId};
-use crate::base::{Error, Result, wire};
+use crate::base::{Error, Result};
 use crate::log::Address;
 use crate::log::space::short_bytes;
-use bincode::{Decode, Encode};
 use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
@@ -21,14 +22,6 @@ use std::time::Duration;
 const SHORT_MAX: usize = 16;
 /// The simulator's trees are tiny, and are to take both ways.
 const VISITS_MAX: usize = if cfg!(test) { 4 } else { 200_000 };
-
-/// The payload of a root.
-#[derive(Encode, Decode)]
-pub struct Checkpoint {
-    pub counters: Counters,
-    pub next_segment: u64,
-    pub tree: Tree,
-}
 
 impl Store {
     /// Makes every transaction so far durable, and empties the journal.
@@ -63,6 +56,16 @@ impl Store {
     }
 
     pub(super) fn checkpoint_locked(&self, committer: &mut Committer, closing: bool) -> Result<()> {
+        match self.merge_and_publish(committer, closing) {
+            // A change falls into a page that cannot be read.
+            Err(Error::Unreadable(_)) if mending::isolate(self)? => {
+                self.merge_and_publish(committer, closing)
+            }
+            result => result,
+        }
+    }
+
+    fn merge_and_publish(&self, committer: &mut Committer, closing: bool) -> Result<()> {
         self.array.ensure_writable()?;
         if committer.closed {
             return Err(Error::Unavailable("the volume is closed".to_owned()));
@@ -80,10 +83,16 @@ impl Store {
         state.unjournaled = Some(Vec::new());
         let (old, counters, version) = (Arc::clone(&state.tree), state.counters, state.version);
         let (mut condemned, sealed) = (std::mem::take(&mut state.condemned), self.outbox.ids());
+        let (gaps, condition, damaged) =
+            (Arc::clone(&state.gaps), state.condition, state.to_evacuate.clone());
         drop(state);
 
         let published = self.outbox.flush(&self.array, &sealed).and_then(|()| {
-            let (victims, visits) = self.page_victims(&old);
+            let (mut victims, mut visits) = self.page_victims(&old);
+            if !damaged.is_empty() || old.has_stand_ins() {
+                victims.extend(&damaged);
+                visits = None;
+            }
             let (mut tree, replaced) = Merge::run(
                 self,
                 &old,
@@ -91,12 +100,15 @@ impl Store {
                 &victims,
                 visits.as_deref().map_or(Visits::All, Visits::At),
             )?;
-            let emptied: Vec<_> =
-                tree.segments.values().filter(|s| s.live == 0).map(|s| s.segment.name()).collect();
-            tree.segments.retain(|_, segment| segment.live > 0);
-            let checkpoint = Checkpoint { counters, next_segment: self.next_segment.load(Relaxed), tree };
-            self.array.publish(&wire::encode(&checkpoint), closing)?;
-            Ok((checkpoint.tree, emptied, replaced))
+            let is_unused = |entry: &PageSegment| entry.live == 0 && !gaps.holds(entry.segment.id);
+            let unused = tree.segments.values().filter(|entry| is_unused(entry));
+            let emptied: Vec<_> = unused.map(|entry| entry.segment.name()).collect();
+            tree.segments.retain(|_, entry| !is_unused(entry));
+            tree.top_page = tree.top.and_then(|top| self.pages.load(&self.array, &tree, top).ok());
+            let next_segment = self.next_segment.load(Relaxed);
+            let payload = Payload { counters, next_segment, tree, gaps, condition };
+            self.array.publish(&payload.encode(), payload.features(), closing)?;
+            Ok((payload.tree, emptied, replaced))
         });
 
         let mut state = self.state.write();
@@ -104,6 +116,7 @@ impl Store {
         match published {
             Ok((tree, emptied, replaced)) => {
                 state.set_tree(tree);
+                state.to_evacuate.retain(|id| !damaged.contains(id));
                 drop(state);
                 // Readers of the old tree may have loaded them again.
                 for page in replaced {
@@ -131,8 +144,10 @@ impl Store {
     /// Takes the segments without live data out of the table.
     fn condemn_dead(&self) -> Result<()> {
         const BATCH: usize = 256;
+        // The table may be being counted, by a thread that waits for this checkpoint.
+        let Some(_changing) = self.changing.try_read() else { return Ok(()) };
         for _ in 0..64 {
-            let count = self.change_regardless(|txn| {
+            let count = self.apply(None, &[], |txn| {
                 let dead = txn.by_share(0..1, BATCH)?;
                 for usage in dead.iter().filter(|usage| usage.live == 0) {
                     txn.set_usage(Some(*usage), None);
@@ -152,7 +167,8 @@ impl Store {
     fn page_victims(&self, tree: &Tree) -> (BTreeSet<SegmentId>, Option<Vec<Key>>) {
         let budget = self.budget();
         let is_short = |entry: &PageSegment| u64::from(entry.segment.len) < short_bytes(budget.segment);
-        let many_short = tree.segments.values().filter(|entry| is_short(entry)).count()
+        let in_use = tree.segments.values().filter(|entry| entry.live > 0);
+        let many_short = in_use.clone().filter(|entry| is_short(entry)).count()
             > if budget.is_tight() { 0 } else { SHORT_MAX };
         let share = |entry: &PageSegment| 100 * u64::from(entry.live) / u64::from(entry.segment.len.max(1));
         let (share_max, allowance) = if budget.wants_tree_rewritten() {
@@ -165,7 +181,7 @@ impl Store {
             // A mount, or a change of nodes, is not held up by what can be done later.
             return (BTreeSet::new(), Some(Vec::new()));
         };
-        let mut candidates: Vec<_> = tree.segments.values().collect();
+        let mut candidates: Vec<_> = in_use.collect();
         candidates.retain(|entry| share(entry) < share_max || many_short && is_short(entry));
         candidates.sort_by_key(|entry| share(entry));
 
@@ -175,12 +191,16 @@ impl Store {
             let Some(write) = to_write.checked_sub(entry.live.into()) else { continue };
             let Some(read) = to_read.checked_sub(entry.segment.len.into()) else { continue };
             (to_write, to_read) = (write, read);
-            if let Ok(keys) = self.first_keys(entry.segment) {
+            let keys = self.first_keys(entry.segment).ok();
+            // What cannot be read may be a dead page. Or it is on a node that is away, and can wait.
+            if keys.is_some() || self.array.has_all_members() {
                 victims.insert(entry.segment.id);
-                visits = visits.filter(|all| all.len() + keys.len() <= VISITS_MAX);
-                if let Some(all) = &mut visits {
-                    all.extend(keys);
-                }
+                visits = visits.zip(keys).filter(|(all, keys)| all.len() + keys.len() <= VISITS_MAX).map(
+                    |(mut all, keys)| {
+                        all.extend(keys);
+                        all
+                    },
+                );
             }
         }
         if let Some(all) = &mut visits {

@@ -1,16 +1,17 @@
 //! The cleaner: it copies what is live out of the cheapest segments, so that they can be deleted.
 
+use super::key::Key;
 use super::store::Store;
-use super::table::{FULL, Usage};
+use super::table::{FULL, Usage, row_key};
 use super::txn::Txn;
-use crate::array::{Fetched, Purpose, SegmentId};
+use crate::array::{Fetched, Geometry, Purpose, SegmentId};
 use crate::base::{Error, Result};
 use crate::log::space::Need;
 use crate::log::{Address, read_summary};
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-/// How long a segment that could not be emptied is left alone.
+/// How long a segment that could not be emptied is left alone on a volume in use.
 const RETRY_AFTER: Duration = Duration::from_secs(600);
 /// Short segments that are merged at once.
 const SHORT_MAX: usize = 64;
@@ -38,9 +39,19 @@ pub trait Mover {
 
     /// Points a live `piece` at its copy, and releases the original.
     fn repoint(txn: &mut Txn, piece: Piece, to: Address) -> Result<()>;
+
+    /// The bytes that an entry of the index refers to, if it is an extent.
+    fn piece_of(key: &Key, value: &[u8]) -> Option<Piece>;
 }
 
-type Stuck = BTreeMap<SegmentId, Duration>;
+/// How things stood when a segment could not be emptied.
+pub struct Failure {
+    at: Duration,
+    live: u32,
+    node_changes: u64,
+}
+
+type Stuck = BTreeMap<SegmentId, Failure>;
 
 impl Store {
     /// One round of background work. Returns whether there may be more.
@@ -50,14 +61,15 @@ impl Store {
         }
         let mut stuck = self.cleaning.lock();
         self.retired.delete(&self.array, Duration::ZERO);
-        let version = self.state.read().version;
-        let resting = |(at, then)| {
-            self.array.runtime.since(at) < if then == version { RETRY_AFTER } else { Duration::from_secs(3) }
+        let (budget, idle) = (self.budget(), self.unused_for() > Duration::from_secs(1));
+        // With nothing changed another try would only wake the disks.
+        let resting = |(at, version, free): (Duration, u64, u64)| {
+            self.array.runtime.since(at) < Duration::from_secs(3)
+                || version == self.state.read().version && budget.free < free + budget.segment
         };
         if self.cleaned_in_vain.lock().is_some_and(resting) {
             return Ok(false);
         }
-        let (budget, idle) = (self.budget(), self.unused_for() > Duration::from_secs(1));
         // The less hurry there is, the more copying a freed byte may cost.
         let share_end = match (budget.is_tight(), idle) {
             (_, true) => FULL - 4,
@@ -82,7 +94,8 @@ impl Store {
             || after.index_dead + (budget.index_dead / 10).min(budget.segment / 2) < budget.index_dead;
         if !progress {
             // Trying again at once would write root after root, to no end.
-            *self.cleaned_in_vain.lock() = Some((self.array.runtime.now(), self.state.read().version));
+            *self.cleaned_in_vain.lock() =
+                Some((self.array.runtime.now(), self.state.read().version, after.free));
         }
         Ok(progress)
     }
@@ -111,17 +124,38 @@ impl Store {
         Ok(true)
     }
 
-    /// Moves all that can still be read out of these segments.
-    pub fn evacuate<M: Mover>(&self, ids: &[SegmentId]) -> Result<()> {
+    /// Moves all that can still be read out of these segments, of data or of pages. Unless told to
+    /// `insist`, it leaves those alone at which it has failed before.
+    pub fn evacuate<M: Mover>(&self, ids: &[SegmentId], insist: bool) -> Result<()> {
         let mut stuck = self.cleaning.lock();
-        let victims = self
-            .view(|txn| ids.iter().filter_map(|&id| txn.usage(id).transpose()).collect::<Result<Vec<_>>>())?;
-        self.empty::<M>(&victims, &mut stuck)
+        self.forget_old_failures(&mut stuck);
+        let ids: Vec<_> = ids.iter().filter(|id| insist || !stuck.contains_key(id)).collect();
+        let victims = self.view(|txn| {
+            ids.iter().filter_map(|&&id| txn.get_known(&row_key(id)).transpose()).collect::<Result<Vec<_>>>()
+        })?;
+
+        let mut state = self.state.write();
+        let has_pages = |id: &SegmentId| state.tree.segments.get(id).is_some_and(|entry| entry.live > 0);
+        let of_pages: Vec<_> = ids.into_iter().copied().filter(has_pages).collect();
+        state.to_evacuate.extend(&of_pages);
+        drop(state);
+        if victims.is_empty() && of_pages.is_empty() { Ok(()) } else { self.empty::<M>(&victims, &mut stuck) }
+    }
+
+    /// Another try may succeed once files in a segment were deleted, or nodes have come back.
+    fn forget_old_failures(&self, stuck: &mut Stuck) {
+        let is_in_use = self.unused_for() < Duration::from_secs(1);
+        stuck.retain(|&id, failure| {
+            let usage = self.view(|txn| txn.usage(id)).ok().flatten();
+            usage.is_some_and(|usage| usage.live == failure.live)
+                && failure.node_changes == self.array.changes()
+                && !(is_in_use && self.array.runtime.since(failure.at) > RETRY_AFTER)
+        });
     }
 
     /// The cheapest segments below a live share, as many as are worth one checkpoint.
     fn victims(&self, stuck: &mut Stuck, share_end: u64) -> Result<Vec<Usage>> {
-        stuck.retain(|_, since| self.array.runtime.since(*since) < RETRY_AFTER);
+        self.forget_old_failures(stuck);
         let mut victims = self.view(|txn| txn.by_share(1..share_end, 32 + stuck.len().min(1024)))?;
         let mut room = 4 * self.array.segment_bytes as i64;
         victims.retain(|usage| {
@@ -150,7 +184,10 @@ impl Store {
                 Ok(()) => {}
                 Err(Error::Unreadable(why)) => {
                     tracing::warn!(segment = usage.segment.id.0, why, "cannot empty a segment");
-                    stuck.insert(usage.segment.id, self.array.runtime.now());
+                    let left = self.view(|txn| txn.usage(usage.segment.id)).ok().flatten();
+                    let (at, node_changes) = (self.array.runtime.now(), self.array.changes());
+                    let live = left.map_or(0, |usage| usage.live);
+                    stuck.insert(usage.segment.id, Failure { at, live, node_changes });
                 }
                 Err(Error::Errno(libc::ENOSPC)) => break,
                 Err(error) => return Err(error),
@@ -161,6 +198,25 @@ impl Store {
         Ok(())
     }
 
+    /// What a segment may still hold: by its summary, or if that is lost, by a look at every extent.
+    fn written_pieces<M: Mover>(&self, geometry: &Geometry, stored: u32) -> Result<Vec<Piece>> {
+        let (id, mut pieces) = (geometry.segment.id, Vec::new());
+        match read_summary(&self.array, geometry, stored) {
+            Ok(owners) => pieces.extend(owners.into_iter().map(|owner| {
+                let at = Address { segment: id, offset: owner.offset };
+                Piece { file: owner.file, position: owner.position, at, len: owner.len }
+            })),
+            Err(Error::Unreadable(_)) if self.array.has_all_members() => {
+                self.scan_known(&Key::all(), |key, value| {
+                    pieces.extend(M::piece_of(key, value).filter(|piece| piece.at.segment == id));
+                    Ok(())
+                })?;
+            }
+            Err(error) => return Err(error),
+        }
+        Ok(pieces)
+    }
+
     fn move_out<M: Mover>(&self, id: SegmentId) -> Result<()> {
         let _pin = self.retired.pin();
         let Some(usage) = self.view(|txn| txn.usage(id))?.filter(|usage| usage.live > 0) else {
@@ -169,12 +225,15 @@ impl Store {
         self.outbox.flush(&self.array, &[id])?;
         let geometry = self.array.geometry(usage.segment)?;
         let (step, mut pieces) = (self.data_bytes_max() as u64, Vec::new());
-        for owner in read_summary(&self.array, &geometry, usage.stored)? {
-            let at = Address { segment: id, offset: owner.offset };
-            let whole = Piece { file: owner.file, position: owner.position, at, len: owner.len };
-            for skip in (0..owner.len.into()).step_by(step as usize) {
-                let part = whole.part(skip, step.min(u64::from(owner.len) - skip));
-                pieces.extend(self.view(|txn| M::live_parts(txn, part))?);
+        for whole in self.written_pieces::<M>(&geometry, usage.stored)? {
+            for skip in (0..whole.len.into()).step_by(step as usize) {
+                let part = whole.part(skip, step.min(u64::from(whole.len) - skip));
+                match self.view(|txn| M::live_parts(txn, part)) {
+                    Ok(live) => pieces.extend(live),
+                    // That file's extents are lost, which keeps no other's bytes here.
+                    Err(Error::Unreadable(_)) => {}
+                    Err(error) => return Err(error),
+                }
             }
         }
         pieces.sort_by_key(|piece| piece.at);

@@ -1,7 +1,7 @@
 //! Commits through the journal, and replaying them after a crash.
 
-use super::checkpoint::Checkpoint;
 use super::key::Key;
+use super::payload::Payload;
 use super::state::{Counters, State, Value};
 use super::store::Store;
 use super::table::ID_LIMIT;
@@ -44,8 +44,9 @@ impl Store {
     /// The state of the last root, with its journal replayed in memory.
     pub fn recover(array: Arc<Array>, recovered: &Recovered, cache_bytes: usize) -> Result<Self> {
         let store = Self::new(array, cache_bytes);
-        let Checkpoint { counters, mut next_segment, tree } = wire::decode(&recovered.payload, "the root")?;
-        let mut state = State { counters, ..State::default() };
+        let Payload { counters, mut next_segment, tree, gaps, condition } =
+            Payload::decode(&recovered.payload)?;
+        let mut state = State { gaps, condition, counters, ..State::default() };
         state.set_tree(tree);
         for record in &recovered.journal {
             let what = "a journal record";

@@ -30,12 +30,26 @@ impl Key {
         Self::at(object, kind, position)..Self::at(object, kind + 1, 0)
     }
 
+    /// The keys of one object.
+    pub fn of_object(object: u64) -> Range<Self> {
+        Self::at(object, 0, 0)..Self::at(object.saturating_add(1), 0, 0)
+    }
+
+    pub fn all() -> Range<Self> {
+        Self::default()..Self::at(u64::MAX, u8::MAX, 0)
+    }
+
     pub fn borrowed(&self) -> KeyRef<'_> {
         Key { object: self.object, kind: self.kind, position: self.position, name: &self.name }
     }
 }
 
 impl KeyRef<'_> {
+    /// The least key above this one.
+    pub fn successor(self) -> Key {
+        Key::named(self.object, self.kind, self.position, &[self.name, &[0]].concat())
+    }
+
     pub fn owned(self) -> Key {
         Key::named(self.object, self.kind, self.position, self.name)
     }

@@ -48,6 +48,7 @@ struct Loose {
 /// Walks the old tree in key order, and builds the new one from the leaves up as it goes.
 pub struct Merge<'a> {
     store: &'a Store,
+    old: &'a Tree,
     tree: Tree,
     /// Segments to be emptied.
     victims: &'a BTreeSet<SegmentId>,
@@ -66,17 +67,18 @@ impl<'a> Merge<'a> {
     /// Writes the new pages. Also returns old ones that the new tree no longer has.
     pub fn run(
         store: &'a Store,
-        old: &Tree,
+        old: &'a Tree,
         changes: &BTreeMap<Key, Option<Value>>,
         victims: &'a BTreeSet<SegmentId>,
         visits: Visits,
     ) -> Result<(Tree, Vec<PageRef>)> {
-        if changes.is_empty() && victims.is_empty() {
+        if changes.is_empty() && victims.is_empty() && !old.has_stand_ins() {
             return Ok((old.clone(), Vec::new()));
         }
         let mut merge = Self {
             store,
-            tree: old.clone(),
+            old,
+            tree: Tree::new(None, old.segments.clone()),
             victims,
             loose: Vec::new(),
             head: None,
@@ -93,7 +95,7 @@ impl<'a> Merge<'a> {
     }
 
     fn load(&self, at: PageRef) -> Result<Arc<Page>> {
-        self.store.pages.load(&self.store.array, self.tree.segment_of(at)?, at)
+        self.store.pages.load(&self.store.array, self.old, at)
     }
 
     fn rewrite(
@@ -119,7 +121,7 @@ impl<'a> Merge<'a> {
                 changed.binary_search(&index).is_ok() || self.victims.contains(&child.at.segment)
             })
         };
-        self.store.pages.preload(&self.store.array, &self.tree, (0..page.len()).filter_map(wanted).collect());
+        self.store.pages.preload(&self.store.array, self.old, (0..page.len()).filter_map(wanted).collect());
         for index in 0..page.len() {
             let belongs = |key: &Key| index + 1 == page.len() || key.borrowed() < page.key(index + 1);
             let (own_changes, own_visits);
@@ -129,6 +131,7 @@ impl<'a> Merge<'a> {
             let below = usize::from(page.level) - 1;
             let touched = !own_changes.is_empty()
                 || self.victims.contains(&at.at.segment)
+                || self.old.is_stand_in(at)
                 || below > 0 && !matches!(own_visits, Visits::At([]));
             // A remainder that would make a very small page joins its neighbour.
             let scant =
@@ -223,7 +226,6 @@ impl<'a> Merge<'a> {
     }
 
     fn finish(mut self) -> Result<(Tree, Vec<PageRef>)> {
-        self.tree.top = None;
         let mut level = 0;
         while level < self.loose.len() {
             if level > 0 && level + 1 == self.loose.len() && self.loose[level].ends.len() == 1 {

@@ -24,6 +24,8 @@ pub struct PageRef {
 /// child, under the child's first key.
 pub struct Page {
     pub level: u8,
+    /// Whether it was made in memory, in place of one that cannot be read. It may then be empty.
+    is_stand_in: bool,
     bytes: Box<[u8]>,
     /// Where each entry starts in the bytes.
     starts: Box<[u16]>,
@@ -57,8 +59,28 @@ fn take_key<'a>(bytes: &mut &'a [u8]) -> Option<KeyRef<'a>> {
 impl Page {
     /// Parses the page at the front of `bytes`.
     pub fn parse(at: Address, bytes: &[u8]) -> Result<Self> {
+        Self::from_body(wire::unframe(MAGIC, salt(at), bytes).map_err(|_| Error::malformed(WHAT))?)
+    }
+
+    /// As `parse`, where there may well be no page.
+    pub fn find(at: Address, bytes: &[u8]) -> Option<Self> {
+        bytes.starts_with(&MAGIC).then(|| Self::parse(at, bytes).ok())?
+    }
+
+    /// A parent of `children`, which are sorted and fit a page, or an empty leaf if there are none.
+    pub fn stand_in(level: u8, children: &[(Key, PageRef)]) -> Self {
+        let level = if children.is_empty() { 0 } else { level };
+        let (mut bytes, mut starts) = (vec![level], Vec::new());
+        for (key, child) in children {
+            starts.push(bytes.len() as u16);
+            encode_entry(key.borrowed(), &wire::encode(child), &mut bytes);
+        }
+        Self { level, is_stand_in: true, bytes: bytes.into(), starts: starts.into() }
+    }
+
+    /// The inverse of `body`.
+    pub fn from_body(body: &[u8]) -> Result<Self> {
         let malformed = || Error::malformed(WHAT);
-        let body = wire::unframe(MAGIC, salt(at), bytes).map_err(|_| malformed())?;
         let (&level, mut rest) =
             body.split_first().filter(|_| body.len() < PAGE_BYTES_MAX).ok_or_else(malformed)?;
         let (mut starts, mut last) = (Vec::with_capacity(512), None);
@@ -70,7 +92,12 @@ impl Page {
         if level > LEVEL_MAX || starts.is_empty() {
             return Err(malformed());
         }
-        Ok(Self { level, bytes: body.into(), starts: starts[..].into() })
+        Ok(Self { level, is_stand_in: false, bytes: body.into(), starts: starts[..].into() })
+    }
+
+    /// Its level and its entries.
+    pub fn body(&self) -> &[u8] {
+        &self.bytes
     }
 
     /// What it takes up in the log.
@@ -110,6 +137,11 @@ impl Page {
         wire::decode(self.value(index), WHAT)
     }
 
+    /// None for a leaf.
+    pub fn children(&self) -> Result<Vec<PageRef>> {
+        (0..self.len()).filter(|_| self.level > 0).map(|index| self.child(index)).collect()
+    }
+
     pub fn search(&self, key: KeyRef) -> Result<usize, usize> {
         self.starts.binary_search_by(|&start| self.key_at(start).cmp(&key))
     }
@@ -121,6 +153,9 @@ impl Page {
 
     /// Levels fall and keys stay in their range, which bounds every walk of a damaged tree.
     pub fn ensure_parent_of(&self, index: usize, child: &Page) -> Result<()> {
+        if child.is_stand_in {
+            return Ok(());
+        }
         let in_range = child.key(0) == self.key(index)
             && (index + 1 == self.len() || child.key(child.len() - 1) < self.key(index + 1));
         if child.level + 1 == self.level && in_range { Ok(()) } else { Err(Error::malformed(WHAT)) }

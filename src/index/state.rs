@@ -1,14 +1,15 @@
 //! All that has changed since the last checkpoint. One lock guards it, and is never held across I/O.
 
+use super::gaps::Gaps;
 use super::key::Key;
 use super::page::{PAGE_BYTES, PageRef};
 use super::table::{self, Usage};
 use super::tree::Tree;
-use crate::array::{Array, ShardName};
+use crate::array::{Array, SegmentId, ShardName};
 use crate::base::wire;
 use crate::log::{Head, Outbox};
 use bincode::{Decode, Encode};
-use std::collections::{BTreeMap, HashSet};
+use std::collections::{BTreeMap, BTreeSet, HashSet};
 use std::sync::Arc;
 
 pub type Value = Box<[u8]>;
@@ -22,6 +23,17 @@ pub struct Counters {
     /// The file data in all segments, and how much of it is live.
     pub stored: u64,
     pub live: u64,
+}
+
+/// Whether what the keys outside the gaps say of each other is true.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Condition {
+    #[default]
+    Consistent,
+    /// It is, but damaged files were deleted. Their space, and perhaps the gaps, can now be given up.
+    Untidy,
+    /// Keys were lost, or have come back.
+    Unmended,
 }
 
 /// New values, and `None` for deleted keys.
@@ -56,6 +68,12 @@ pub struct State {
     pub tree: Arc<Tree>,
     /// What `tree.bytes()` gives.
     pub tree_bytes: (u64, u64),
+    pub gaps: Arc<Gaps>,
+    pub condition: Condition,
+    /// Counts the times that pages were found lost.
+    pub isolations: u64,
+    /// Damaged segments of pages, which the next checkpoint empties.
+    pub to_evacuate: BTreeSet<SegmentId>,
     pub head: Option<Head>,
     pub counters: Counters,
     /// Counts transactions.
@@ -72,11 +90,20 @@ impl State {
     pub fn set(&mut self, key: Key, value: Option<Value>) {
         /// More than any journal holds.
         const UNJOURNALED_MAX: usize = 4 << 20;
+        if self.gaps.contains(&key) {
+            Arc::make_mut(&mut self.gaps).remove_key(key.borrowed());
+            self.unjournaled = None;
+        }
         self.unjournaled.take_if(|bytes| bytes.len() > UNJOURNALED_MAX);
         if let Some(bytes) = &mut self.unjournaled {
             wire::encode_into(&(&key, &value), bytes);
         }
         self.changes.insert(key, value);
+    }
+
+    /// The journal has no record for these, so the next commit is a checkpoint.
+    pub fn set_gaps(&mut self, gaps: Gaps, condition: Condition) {
+        (self.gaps, self.condition, self.unjournaled) = (Arc::new(gaps), condition, None);
     }
 
     pub fn set_tree(&mut self, tree: Tree) {

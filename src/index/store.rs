@@ -1,21 +1,25 @@
 //! The index and the log as one transactional store: running transactions, and reading data.
 
 use super::commit::Committer;
+use super::gaps::Gaps;
+use super::key::Key;
 use super::page::{PAGE_BYTES, Page, PageRef};
-use super::state::{Changes, State};
-use super::tree::PageCache;
-use super::txn::Txn;
-use crate::array::{Array, Geometry, Segment, SegmentId};
+use super::state::{Changes, Condition, State, Value};
+use super::tree::{PageCache, Tree};
+use super::txn::{Effects, Txn};
+use crate::array::{Array, Geometry, SegmentId};
 use crate::base::runtime::Bell;
 use crate::base::{Buffer, Error, Result};
 use crate::log::space::{Budget, Need};
 use crate::log::{Address, Head, Outbox, Reader, Retired, Span};
 use bincode::{Decode, Encode};
 use parking_lot::{Mutex, RwLock};
+use std::borrow::Cow;
 use std::cell::{Cell, RefCell};
 use std::collections::{BTreeMap, HashMap};
+use std::ops::Range;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 /// How long a change waits for enough nodes to return before it fails.
@@ -36,15 +40,19 @@ pub struct Store {
     pub(super) state: RwLock<State>,
     /// Held for the whole of a commit or checkpoint.
     pub(super) committer: Mutex<Committer>,
+    /// Shared by ordinary changes, and held alone while the index is mended.
+    pub(super) changing: RwLock<()>,
     pub(super) pages: PageCache,
+    /// Set when a page of the tree could not be read, until all pages have been tried.
+    pub(super) page_failed: AtomicBool,
     pub(super) retired: Retired,
     pub(super) next_segment: AtomicU64,
     /// Changes start a checkpoint at this weight, and wait for it at twice this weight.
     pub(super) weight_max: usize,
-    /// Held by the cleaner. Lists segments that it could not empty, with the time of its failure.
-    pub(super) cleaning: Mutex<BTreeMap<SegmentId, Duration>>,
-    /// When the cleaner last got nowhere, and the version of the state then.
-    pub(super) cleaned_in_vain: Mutex<Option<(Duration, u64)>>,
+    /// Held by the cleaner. Lists segments that it could not empty.
+    pub(super) cleaning: Mutex<BTreeMap<SegmentId, super::cleaner::Failure>>,
+    /// When the cleaner last got nowhere, and the version of the state and the free space then.
+    pub(super) cleaned_in_vain: Mutex<Option<(Duration, u64, u64)>>,
     reader: Reader,
     last_use_ms: AtomicU64,
     last_writable_ms: AtomicU64,
@@ -55,7 +63,7 @@ type Loaded = HashMap<PageRef, Arc<Page>>;
 
 enum Attempt<T> {
     Done(T),
-    Wants(Segment, PageRef),
+    Wants(Arc<Tree>, PageRef),
 }
 
 impl Store {
@@ -66,6 +74,8 @@ impl Store {
             cleaner_bell: Bell::default(),
             state: RwLock::default(),
             committer: Mutex::default(),
+            changing: RwLock::default(),
+            page_failed: AtomicBool::new(false),
             pages: PageCache::new(&array.runtime, cache_bytes / 2),
             retired: Retired::default(),
             next_segment: AtomicU64::new(1),
@@ -106,6 +116,64 @@ impl Store {
         self.with_pages(|loaded| self.attempt(&self.state.read(), loaded, 0, drop, |txn| read(&txn)))
     }
 
+    /// Visits the entries in the range that are not lost. It takes a few at a time, so it is no one
+    /// transaction, and `visit` may change the store.
+    pub fn scan_known(
+        &self,
+        keys: &Range<Key>,
+        mut visit: impl FnMut(&Key, &[u8]) -> Result<()>,
+    ) -> Result<()> {
+        self.scan_known_while(keys, |key, value| visit(key, value).map(|()| true)).map(drop)
+    }
+
+    /// As `scan_known`, for as long as `visit` returns true. Returns whether it got to the end.
+    pub fn scan_known_while(
+        &self,
+        keys: &Range<Key>,
+        mut visit: impl FnMut(&Key, &[u8]) -> Result<bool>,
+    ) -> Result<bool> {
+        const BATCH_BYTES: usize = 8 * PAGE_BYTES;
+        let mut rest = keys.clone();
+        loop {
+            let (batch, is_last) = self.view(|txn| {
+                let (mut batch, mut bytes) = (Vec::new(), 0);
+                let is_last = txn.scan_known(&rest, |key, value| {
+                    batch.push((key.owned(), Value::from(value)));
+                    bytes += size_of::<Key>() + key.name.len() + value.len();
+                    Ok(bytes < BATCH_BYTES)
+                })?;
+                Ok((batch, is_last))
+            })?;
+            for (key, value) in &batch {
+                if !visit(key, value)? {
+                    return Ok(false);
+                }
+            }
+            match batch.last() {
+                Some((last, _)) if !is_last => rest.start = last.borrowed().successor(),
+                _ => return Ok(true),
+            }
+        }
+    }
+
+    /// Whether the table has a row for this segment.
+    pub fn knows_segment(&self, id: SegmentId) -> Result<bool> {
+        self.view(|txn| Ok(txn.get_known::<()>(&super::table::row_key(id))?.is_some()))
+    }
+
+    pub fn gaps(&self) -> Arc<Gaps> {
+        Arc::clone(&self.state.read().gaps)
+    }
+
+    pub fn condition(&self) -> Condition {
+        self.state.read().condition
+    }
+
+    /// Whether a page of the tree has failed to load since all were last tried.
+    pub fn has_page_failed(&self) -> bool {
+        self.page_failed.load(Relaxed)
+    }
+
     /// Runs a transaction that may [`Txn::append`] `data`. Fails with `ENOSPC` if the space for
     /// `need` is not free right now.
     pub fn change<T>(&self, need: Need, data: &[u8], change: impl FnMut(&mut Txn) -> Result<T>) -> Result<T> {
@@ -113,19 +181,27 @@ impl Store {
         if !data.is_empty() {
             self.outbox.make_room(&self.array)?;
         }
-        let weight = self.state.read().changes.weight();
-        if weight > 2 * self.weight_max {
-            self.checkpoint_if(|state| state.changes.weight() > self.weight_max)?;
-        } else if weight > self.weight_max {
-            self.array.commit_bell.ring();
-        }
+        self.bound_memory()?;
+        let _changing = self.changing.read();
         self.apply(Some(need), data, change)
     }
 
     /// As `change`, where space and memory are the caller's concern.
     pub fn change_regardless<T>(&self, change: impl FnMut(&mut Txn) -> Result<T>) -> Result<T> {
         self.array.ensure_writable()?;
+        let _changing = self.changing.read();
         self.apply(None, &[], change)
+    }
+
+    /// Starts a checkpoint if the changes are many, and waits for it if they are too many.
+    pub(super) fn bound_memory(&self) -> Result<()> {
+        let weight = self.state.read().changes.weight();
+        if weight > 2 * self.weight_max {
+            self.checkpoint_if(|state| state.changes.weight() > self.weight_max)?;
+        } else if weight > self.weight_max {
+            self.array.commit_bell.ring();
+        }
+        Ok(())
     }
 
     pub(super) fn await_writable(&self) -> Result<()> {
@@ -146,7 +222,7 @@ impl Store {
         self.array.ensure_writable().inspect(|()| self.last_writable_ms.store(self.now_ms(), Relaxed))
     }
 
-    fn apply<T>(
+    pub(super) fn apply<T>(
         &self,
         need: Option<Need>,
         data: &[u8],
@@ -158,17 +234,16 @@ impl Store {
                 state.seal(&self.array, &self.outbox);
                 state.head = Some(self.new_head());
             }
-            let run = |mut txn: Txn| {
-                let value = change(&mut txn)?;
-                Ok((value, txn.writes, txn.counters, txn.appended, txn.condemned))
-            };
+            let run = |mut txn: Txn| Ok((change(&mut txn)?, txn.into_effects()));
             let leaves = RefCell::new(Vec::new());
-            let (value, writes, counters, appended, condemned) =
+            let (value, effects) =
                 match self.attempt(&state, loaded, data.len(), |at| leaves.borrow_mut().push(at), run)? {
                     Attempt::Done(outcome) => outcome,
-                    Attempt::Wants(segment, page) => return Ok(Attempt::Wants(segment, page)),
+                    Attempt::Wants(tree, page) => return Ok(Attempt::Wants(tree, page)),
                 };
-            if writes.is_empty() {
+            let Effects { writes, counters, appended, condemned, gaps, condition } = effects;
+            let changes_gaps = gaps.is_some() || condition != state.condition;
+            if writes.is_empty() && !changes_gaps && counters == state.counters {
                 return Ok(Attempt::Done(value));
             }
             if state.closing && condemned.is_empty() {
@@ -179,6 +254,10 @@ impl Store {
             }
             if let (Some((file, position)), Some(head)) = (appended, &mut state.head) {
                 head.append_for(file, position, data);
+            }
+            if changes_gaps {
+                let gaps = gaps.unwrap_or_else(|| Gaps::clone(&state.gaps));
+                state.set_gaps(gaps, condition);
             }
             for (key, value) in writes {
                 state.set(key, value);
@@ -197,8 +276,9 @@ impl Store {
         loop {
             match attempt(&loaded)? {
                 Attempt::Done(value) => return Ok(value),
-                Attempt::Wants(segment, page) => {
-                    loaded.insert(page, self.pages.load(&self.array, segment, page)?)
+                Attempt::Wants(tree, at) => {
+                    let page = self.pages.load(&self.array, &tree, at);
+                    loaded.insert(at, page.inspect_err(|_| self.page_failed.store(true, Relaxed))?)
                 }
             };
         }
@@ -214,7 +294,8 @@ impl Store {
     ) -> Result<Attempt<T>> {
         let wanted = Cell::new(None);
         let pages = |at: PageRef| {
-            let Some(page) = self.pages.get(at).or_else(|| loaded.get(&at).cloned()) else {
+            let cached = state.tree.resident(at).or_else(|| self.pages.get(at));
+            let Some(page) = cached.or_else(|| loaded.get(&at).cloned()) else {
                 wanted.set(Some(at));
                 return Err(Error::PageWanted);
             };
@@ -231,10 +312,12 @@ impl Store {
             appended: None,
             writes: BTreeMap::new(),
             condemned: Vec::new(),
+            gaps: Cow::Borrowed(&state.gaps),
+            condition: state.condition,
             counters: state.counters,
         });
         match wanted.get() {
-            Some(page) => Ok(Attempt::Wants(state.tree.segment_of(page)?, page)),
+            Some(page) => Ok(Attempt::Wants(Arc::clone(&state.tree), page)),
             None => result.map(Attempt::Done),
         }
     }

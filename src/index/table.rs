@@ -10,7 +10,8 @@ use crate::log::space::short_bytes;
 use bincode::{Decode, Encode};
 use std::ops::Range;
 
-/// Kinds of key under [`VOLUME`]. Those from 16 on are the filesystem's.
+/// Kinds of key under [`VOLUME`]. Those from this number on are the filesystem's.
+pub const KINDS: u8 = 16;
 const ROW: u8 = 0;
 /// Sealed segments by their live share, so that the cleaner finds the cheapest without a scan.
 const BY_SHARE: u8 = 1;
@@ -37,7 +38,7 @@ impl Usage {
         self.segment.len > 0
     }
 
-    fn marks(self, segment_bytes: usize) -> Vec<Key> {
+    pub fn marks(self, segment_bytes: usize) -> Vec<Key> {
         let (id, mut keys) = (self.segment.id.0, Vec::new());
         let share = (u64::from(self.live) * FULL).div_ceil(self.stored.max(1).into());
         if self.is_sealed() && share < FULL {
@@ -52,6 +53,22 @@ impl Usage {
 
 pub fn row_key(id: SegmentId) -> Key {
     Key::at(VOLUME, ROW, id.0)
+}
+
+/// The keys of the rows with these ids.
+pub fn rows(ids: Range<u64>) -> Range<Key> {
+    Key::at(VOLUME, ROW, ids.start)..Key::at(VOLUME, ROW, ids.end)
+}
+
+/// The ids whose rows lie in `keys`, which is a part of some `rows`.
+pub fn ids_in(keys: &Range<Key>) -> Range<u64> {
+    let first_from = |key: &Key| key.position.saturating_add((!key.name.is_empty()).into());
+    first_from(&keys.start)..first_from(&keys.end)
+}
+
+/// The segment that a mark is about.
+pub fn marked_id(mark: &Key) -> SegmentId {
+    SegmentId(mark.position % ID_LIMIT)
 }
 
 /// The changes to the index that take a segment's row from `old` to `new`.
@@ -100,7 +117,8 @@ impl Txn<'_> {
 
     /// Notes that `len` bytes in a segment are no longer referred to.
     pub fn release(&mut self, segment: SegmentId, len: u64) -> Result<()> {
-        let old = self.required_usage(segment)?;
+        // If the row is lost, it is counted anew when it is back.
+        let Some(old) = self.get_known::<Usage>(&row_key(segment))? else { return Ok(()) };
         // A count that is too low would get live data deleted.
         let live =
             u64::from(old.live).checked_sub(len).ok_or_else(|| Error::malformed("the table of segments"))?;
@@ -108,10 +126,9 @@ impl Txn<'_> {
         Ok(())
     }
 
-    /// Up to `count` rows with ids in the range.
+    /// Up to `count` of the rows with ids in the range that are not lost.
     pub(super) fn usages(&self, ids: Range<u64>, count: usize) -> Result<Vec<Usage>> {
-        let rows =
-            self.list::<Usage>(&(Key::at(VOLUME, ROW, ids.start)..Key::at(VOLUME, ROW, ids.end)), count)?;
+        let rows = self.list_known::<Usage>(&rows(ids), count)?;
         if rows.iter().any(|(key, usage)| key.position != usage.segment.id.0) {
             return Err(Error::malformed("the table of segments"));
         }
@@ -129,7 +146,12 @@ impl Txn<'_> {
     }
 
     fn marked(&self, keys: &Range<Key>, count: usize) -> Result<Vec<Usage>> {
-        let marks = self.list::<()>(keys, count)?;
-        marks.iter().map(|(key, ())| self.required_usage(SegmentId(key.position % ID_LIMIT))).collect()
+        let mut usages = Vec::new();
+        for (mark, ()) in self.list_known(keys, count)? {
+            if !self.is_lost(&row_key(marked_id(&mark))) {
+                usages.push(self.required_usage(marked_id(&mark))?);
+            }
+        }
+        Ok(usages)
     }
 }

@@ -1,14 +1,15 @@
 //! Reading the tree of the last checkpoint, through a cache of pages.
 
-use super::key::KeyRef;
+use super::key::{Key, KeyRef};
 use super::page::{PAGE_BYTES_MAX, Page, PageRef};
 use crate::array::{Array, Segment, SegmentId};
 use crate::base::pool::Pool;
 use crate::base::{Buffer, Error, Result, Runtime};
+use crate::log::Address;
 use bincode::{Decode, Encode};
 use lru::LruCache;
 use parking_lot::Mutex;
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
 
 /// A segment of pages. The root lists these, as the tree cannot describe its own whereabouts.
@@ -18,21 +19,70 @@ pub struct PageSegment {
     pub live: u32,
 }
 
-#[derive(Clone, Debug, Default, Encode, Decode)]
+/// The made-up segment of the stand-ins that take the place of no page.
+const NOWHERE: SegmentId = SegmentId(u64::MAX);
+
+#[derive(Clone, Default)]
 pub struct Tree {
     pub top: Option<PageRef>,
     pub segments: BTreeMap<SegmentId, PageSegment>,
+    /// The page at `top`. The root has a copy, since its loss would hide all others.
+    pub top_page: Option<Arc<Page>>,
+    /// They take the place of pages that cannot be read, until the next merge.
+    stand_ins: HashMap<PageRef, Arc<Page>>,
 }
 
 impl Tree {
+    pub fn new(top: Option<PageRef>, segments: BTreeMap<SegmentId, PageSegment>) -> Self {
+        Self { top, segments, ..Self::default() }
+    }
+
+    /// A page that is never read from the nodes.
+    pub fn resident(&self, at: PageRef) -> Option<Arc<Page>> {
+        self.stand_ins.get(&at).or(self.top_page.as_ref().filter(|_| self.top == Some(at))).cloned()
+    }
+
+    pub fn has_stand_ins(&self) -> bool {
+        !self.stand_ins.is_empty()
+    }
+
+    pub fn is_stand_in(&self, at: PageRef) -> bool {
+        self.stand_ins.contains_key(&at)
+    }
+
+    /// The segments with pages that cannot be read.
+    pub fn stand_in_segments(&self) -> impl Iterator<Item = SegmentId> {
+        self.stand_ins.keys().map(|page| page.at.segment).filter(|&id| id != NOWHERE)
+    }
+
+    /// Makes `lost` lead to `leaves`, each of which comes with its first key.
+    pub fn stand_in(&mut self, lost: PageRef, leaves: Vec<(Key, PageRef)>) {
+        /// Few enough for a page, whatever their keys.
+        const CHILDREN_MAX: usize = 12;
+        let (mut children, mut level) = (leaves, 1);
+        while children.len() > CHILDREN_MAX {
+            let mut parents = Vec::new();
+            for group in children.chunks(CHILDREN_MAX) {
+                let at =
+                    PageRef { at: Address { segment: NOWHERE, offset: self.stand_ins.len() as u32 }, len: 0 };
+                self.stand_ins.insert(at, Arc::new(Page::stand_in(level, group)));
+                parents.push((group[0].0.clone(), at));
+            }
+            (children, level) = (parents, level + 1);
+        }
+        self.stand_ins.insert(lost, Arc::new(Page::stand_in(level, &children)));
+    }
+
     pub fn segment_of(&self, page: PageRef) -> Result<Segment> {
         let found = self.segments.get(&page.at.segment).filter(|_| usize::from(page.len) <= PAGE_BYTES_MAX);
         found.map(|entry| entry.segment).ok_or_else(|| Error::malformed("the address of an index page"))
     }
 
-    /// The bytes of its pages, and the other bytes of their segments.
+    /// The bytes of its pages, and the other bytes of their segments. Segments without a page are
+    /// kept only for a gap, and do not count.
     pub fn bytes(&self) -> (u64, u64) {
-        let sum = |bytes: fn(&PageSegment) -> u32| self.segments.values().map(|s| u64::from(bytes(s))).sum();
+        let in_use = self.segments.values().filter(|entry| entry.live > 0);
+        let sum = |bytes: fn(&PageSegment) -> u32| in_use.clone().map(|entry| u64::from(bytes(entry))).sum();
         (sum(|entry| entry.live), sum(|entry| entry.segment.len.saturating_sub(entry.live)))
     }
 }
@@ -82,7 +132,7 @@ impl PageCache {
     pub fn preload(&self, array: &Arc<Array>, tree: &Tree, mut wanted: Vec<PageRef>) {
         const WINDOW: u32 = 1 << 20;
         const GAP: u32 = 32 << 10;
-        wanted.retain(|&at| self.get(at).is_none());
+        wanted.retain(|&at| self.get(at).is_none() && !tree.is_stand_in(at));
         if wanted.len() < 2 {
             return;
         }
@@ -102,10 +152,16 @@ impl PageCache {
         }
     }
 
-    pub fn load(&self, array: &Array, segment: Segment, at: PageRef) -> Result<Arc<Page>> {
+    pub fn load(&self, array: &Array, tree: &Tree, at: PageRef) -> Result<Arc<Page>> {
+        tree.resident(at).map_or_else(|| self.load_stored(array, tree, at), Ok)
+    }
+
+    /// As `load`, for the page itself and never its stand-in.
+    pub fn load_stored(&self, array: &Array, tree: &Tree, at: PageRef) -> Result<Arc<Page>> {
         if let Some(page) = self.get(at) {
             return Ok(page);
         }
+        let segment = tree.segment_of(at)?;
         let mut bytes = vec![0; at.len.into()];
         array.read(&array.geometry(segment)?, at.at.offset as usize, &mut bytes)?;
         let page = Arc::new(Page::parse(at.at, &bytes)?);
@@ -128,7 +184,7 @@ fn read_run(array: &Array, segment: Segment, run: &[PageRef]) -> Result<Vec<(Pag
 
 pub type Pages<'a> = &'a dyn Fn(PageRef) -> Result<Arc<Page>>;
 
-pub fn descend(pages: Pages, parent: &Page, index: usize) -> Result<Arc<Page>> {
+fn descend(pages: Pages, parent: &Page, index: usize) -> Result<Arc<Page>> {
     let child = pages(parent.child(index)?)?;
     parent.ensure_parent_of(index, &child)?;
     Ok(child)

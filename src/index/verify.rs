@@ -1,9 +1,9 @@
 //! Checking that the tree and the table of segments account for exactly what is in use.
 
-use super::page::{Page, PageRef};
+use super::audit::{Audit, Auditor};
+use super::gaps::Gaps;
 use super::store::Store;
 use super::table::updates;
-use super::tree::{Tree, descend};
 use crate::array::SegmentId;
 use crate::base::Result;
 use std::collections::BTreeMap;
@@ -17,14 +17,9 @@ impl Store {
             let state = self.state.read();
             (state.tree.clone(), state.counters)
         };
-        let mut reached = BTreeMap::new();
-        if let Some(top) = tree.top {
-            self.count_pages(
-                &tree,
-                top,
-                &*self.pages.load(&self.array, tree.segment_of(top)?, top)?,
-                &mut reached,
-            )?;
+        let Audit { reached, holes } = Auditor { array: &self.array, cache: &self.pages }.audit(&tree)?;
+        if !holes.is_empty() {
+            return Err(Gaps::error());
         }
         for (id, entry) in &tree.segments {
             let found = reached.get(id).copied().unwrap_or(0);
@@ -60,18 +55,17 @@ impl Store {
         Ok(problems)
     }
 
-    fn count_pages(
-        &self,
-        tree: &Tree,
-        at: PageRef,
-        page: &Page,
-        reached: &mut BTreeMap<SegmentId, u64>,
-    ) -> Result<()> {
-        *reached.entry(at.at.segment).or_default() += u64::from(at.len);
-        let pages = |at| self.pages.load(&self.array, tree.segment_of(at)?, at);
-        for index in (0..page.len()).filter(|_| page.level > 0) {
-            self.count_pages(tree, page.child(index)?, &*descend(&pages, page, index)?, reached)?;
+    /// The address and length of each page, parents first, with the keys of those that are leaves.
+    #[cfg(test)]
+    pub fn all_pages(&self) -> Vec<(crate::log::Address, usize, Vec<super::Key>)> {
+        let tree = self.state.read().tree.clone();
+        let (mut queue, mut pages) = (std::collections::VecDeque::from_iter(tree.top), Vec::new());
+        while let Some(at) = queue.pop_front() {
+            let page = self.pages.load(&self.array, &tree, at).unwrap();
+            queue.extend(page.children().unwrap());
+            let keys = (0..page.len()).filter(|_| page.level == 0).map(|index| page.key(index).owned());
+            pages.push((at.at, at.len.into(), keys.collect()));
         }
-        Ok(())
+        pages
     }
 }

@@ -1,10 +1,11 @@
 //! The open segment. It lives in memory, and in the journal, until it is sealed and written once.
 
 use super::{Address, Owner};
-use crate::array::{Array, Geometry, SegmentId, copy_in, copy_out, segment_buffer};
+use crate::array::{Array, Geometry, Purpose, SegmentId, copy_in, copy_out, segment_buffer};
 use crate::base::wire::{self, Magic};
 use crate::base::{Buffer, Error, Result};
 use bincode::{Decode, Encode};
+use std::ops::Range;
 
 const SUMMARY_MAGIC: Magic = *b"RGNS";
 /// Upper bounds on the encoded summary: its header, and each owner.
@@ -134,4 +135,22 @@ pub fn read_summary(array: &Array, geometry: &Geometry, data_len: u32) -> Result
         u64::from(owner.offset) + u64::from(owner.len) <= data_len.into() && owner.position < 1 << 63
     };
     if owners.iter().all(sound) { Ok(owners) } else { Err(Error::malformed(what)) }
+}
+
+/// Where the summary lies in a segment of which only the number of rows is known.
+pub fn find_summary(array: &Array, geometry: &Geometry) -> Option<Range<u32>> {
+    let (id, len) = (geometry.segment.id, geometry.segment.len as usize);
+    let search_from = |start: usize| {
+        let bytes = array.fetch_bytes(geometry, start..len, Purpose::Serve).ok()?.read_with_gaps(start..len);
+        // From the end, since a file may hold anything, even a copy of such a segment.
+        (0..bytes.len()).rev().find_map(|at| {
+            let body = wire::unframe(SUMMARY_MAGIC, id.0, &bytes[at..]).ok()?;
+            let last = *wire::decode::<Vec<Owner>>(body, "a summary").ok()?.last()?;
+            let (offset, end) = (start + at, start + at + wire::FRAME_HEADER + body.len());
+            let is_in_place = last.offset as usize + last.len as usize == offset
+                && geometry.layout.padded(end as u64) == geometry.layout.padded(len as u64);
+            is_in_place.then_some(offset as u32..end as u32)
+        })
+    };
+    search_from(geometry.stripe_bytes(geometry.stripes() - 1).start).or_else(|| search_from(0))
 }

@@ -6,7 +6,7 @@ mod reader;
 mod retired;
 pub mod space;
 
-pub use head::{Head, Tail, read_summary};
+pub use head::{Head, Tail, find_summary, read_summary};
 pub use outbox::Outbox;
 pub use reader::{Reader, Span};
 pub use retired::Retired;

@@ -27,8 +27,8 @@ pub type Pin = Arc<()>;
 
 pub struct Known {
     pub segments: Vec<Segment>,
-    /// False if a part of the catalog cannot be read.
-    pub complete: bool,
+    /// The ids for which the catalog cannot be read.
+    pub unknown: Vec<Range<u64>>,
 }
 
 /// What this layer remembers across mounts. Times are seconds since 1970.
@@ -47,6 +47,8 @@ pub trait Catalog: Send + Sync {
     fn pin(&self) -> Pin;
     /// The segments with these ids that have been written.
     fn segments(&self, ids: Range<u64>) -> Known;
+    /// Whether a part of the index is lost, on which files depend.
+    fn has_gaps(&self) -> bool;
     /// The least id in use from `from` on.
     fn first_id(&self, from: u64) -> Option<u64>;
     /// No segment below this id is still to be written for the first time.

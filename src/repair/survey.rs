@@ -158,7 +158,12 @@ impl Repairer {
         // The catalog comes first: all that it lists was written before the nodes are listed.
         let known = self.catalog.segments(start..start.saturating_add(FOLDER_SEGMENTS));
         let listings = self.array.list_shards(folder, wait)?;
-        let mut summary = Folder { unreadable: !known.complete, ..Folder::default() };
+        let is_unexplained = |name: &ShardName| {
+            known.unknown.iter().any(|ids| ids.contains(&name.id.0))
+                && known.segments.iter().all(|segment| segment.id != name.id)
+        };
+        let unreadable = listings.members.values().any(|listing| listing.sizes.keys().any(is_unexplained));
+        let mut summary = Folder { unreadable, ..Folder::default() };
         let mut findings = Vec::new();
         for segment in known.segments {
             let Ok(geometry) = self.array.geometry(segment) else {
@@ -255,7 +260,7 @@ impl Repairer {
         // New data goes to the writable members alone.
         health.tolerates = health.tolerates.map(|margin| margin.min(current.margin(writable).unwrap_or(0)));
         let lost = self.memo().lost;
-        if lost.iter().any(|&id| self.segment(id).is_some()) {
+        if self.catalog.has_gaps() || lost.iter().any(|&id| self.segment(id).is_some()) {
             health.tolerates = None;
         }
         for (&id, folder) in self.folders.lock().iter() {

@@ -121,8 +121,13 @@ impl Disk for SimDisk {
 
     fn create(&self) -> io::Result<()> {
         self.call(true)?;
-        let drive = &mut self.machine.lock().drives[self.index];
-        assert!(!drive.unmounted, "a directory was made where a disk is not mounted");
+        let Machine { drives, mishaps, .. } = &mut *self.machine.lock();
+        let drive = &mut drives[self.index];
+        if drive.unmounted {
+            // No check can rule out that a disk leaves just after it.
+            assert!(!mishaps.is_empty(), "a directory was made where a disk is not mounted");
+            return Err(ErrorKind::PermissionDenied.into());
+        }
         drive.platter.get_or_insert_default();
         Ok(())
     }

@@ -3,7 +3,7 @@
 use super::disk::Drive;
 use super::files;
 use super::world::World;
-use crate::base::{MIB, Result};
+use crate::base::{Error, MIB, Result};
 use crate::daemon::Volume;
 use crate::daemon::status::State;
 use crate::fs::Ino;
@@ -70,6 +70,19 @@ fn a_node_that_falters_at_any_point_of_its_replacement_loses_nothing() {
 }
 
 #[test]
+fn what_was_copied_from_a_node_that_then_dies_is_kept_and_used() {
+    let saved = (0..400).step_by(10).filter_map(|calls| {
+        let (world, volume) = on_the_edge(&[], "");
+        world.after(calls, |drives| drives[0].unmounted = true);
+        replace(&world, &volume, 0, 7).err()?;
+        world.idle(&volume);
+        Some(readable(&volume))
+    });
+    let saved: Vec<_> = saved.collect();
+    assert!(saved.iter().any(|count| (1..FILES).contains(count)), "{saved:?}");
+}
+
+#[test]
 fn the_place_of_a_needed_node_that_was_moved_away_is_kept_free() {
     let (world, volume) = on_the_edge(&[], "");
     volume.repairer.survey_all(Duration::MAX);
@@ -114,6 +127,18 @@ fn a_node_that_was_given_up_is_read_when_it_returns_and_then_let_go() {
 }
 
 #[test]
+fn a_node_that_was_given_up_is_read_by_a_later_mount_however_late() {
+    let (world, volume) = with_a_needed_node_given_up();
+    volume.close().unwrap();
+    for _ in 0..140 {
+        world.open("").unwrap();
+    }
+    world.unmount_drives(&[]);
+    assert_eq!(readable(&world.open_with([0, 3, 4, 5], &[], "ro,rewind").unwrap()), FILES);
+    assert_whole(&world, &world.open("").unwrap());
+}
+
+#[test]
 fn a_node_that_was_given_up_is_not_erased_for_new_work_while_it_is_needed() {
     let (world, volume) = with_a_needed_node_given_up();
     world.unmount_drives(&[]);
@@ -133,6 +158,18 @@ fn a_node_that_was_rebuilt_in_place_and_its_original_can_be_listed_together() {
     volume.close().unwrap();
     world.drive(8, |drive| drive.platter = moved);
     assert_whole(&world, &world.open("").unwrap());
+}
+
+#[test]
+fn a_reshape_keeps_the_shards_that_an_absent_node_would_complete() {
+    let (world, volume) = with_a_needed_node_given_up();
+    volume.close().unwrap();
+    let volume = world.open("").unwrap();
+    let reshaped = volume.repairer.reshape("rs:3+2".parse().unwrap(), world.nodes(1..6));
+    assert!(matches!(reshaped, Err(Error::Unreadable(_))));
+    world.unmount_drives(&[]);
+    assert_whole(&world, &volume);
+    assert_eq!(volume.array.layouts().len(), 1);
 }
 
 #[test]

@@ -2,17 +2,20 @@
 //!
 //! `REGENFS_SIM_SEEDS=17..18 cargo test --lib sim::seeds` replays a seed, or runs any range of them.
 
+mod damage;
 mod disk;
 mod files;
 mod fuzz;
 mod last_copies;
 mod model;
 mod platter;
+mod ruin;
 mod run;
 mod scenarios;
 mod tree;
 mod world;
 
+use ruin::Ruin;
 use run::{Run, Stats, Weather};
 
 const CODES: [&str; 7] = ["msr:6,3,4", "mbr:6,2,2", "rs:4+2", "msr:4,2,3", "rs:1+1", "mbr:8,3,3", "rs:2+3"];
@@ -43,8 +46,13 @@ fn seeds_or(default: std::ops::Range<u64>) -> impl Iterator<Item = Seed> {
 }
 
 fn simulate(seed: u64) -> Stats {
-    let weather = [Weather::Faults, Weather::Faults, Weather::Partitions][seed as usize % 3];
-    let mut run = Run::new(seed, CODES[seed as usize % CODES.len()], weather);
+    let code = CODES[seed as usize % CODES.len()];
+    let weather = match seed % 3 {
+        0 => Weather::Faults,
+        1 => Weather::Partitions,
+        _ => return Ruin::new(seed, code).run(),
+    };
+    let mut run = Run::new(seed, code, weather);
     for _era in 0..3 {
         run.era(8, 40);
     }
@@ -72,6 +80,13 @@ fn seeds() {
             "reshaped",
             "replaced",
             "refused",
+            "stall",
+            "node left in a command",
+            "gaps",
+            "taken back",
+            "deleted damaged",
+            "lost+found",
+            "rearranged with damage",
         ] {
             assert!(total.contains_key(rare), "no run reached {rare:?}");
         }

@@ -18,7 +18,7 @@ pub struct File {
     mode: u32,
     /// Or the target of a link.
     data: Rc<Vec<u8>>,
-    entries: BTreeMap<Name, Ino>,
+    pub entries: BTreeMap<Name, Ino>,
     xattrs: Rc<BTreeMap<Name, Vec<u8>>>,
 }
 
@@ -47,6 +47,29 @@ fn bytes(len: usize, seed: u64) -> Vec<u8> {
 }
 
 impl Op {
+    fn places(&self) -> Vec<&Place> {
+        match self {
+            Self::Create(place, _) | Self::Link(_, place) | Self::Remove(place, _) => vec![place],
+            Self::Rename(from, to, _) => vec![from, to],
+            _ => Vec::new(),
+        }
+    }
+
+    /// An inode whose time of change it sets.
+    pub fn witness(&self) -> Ino {
+        match self {
+            Self::Create((ino, _), _)
+            | Self::Remove((ino, _), _)
+            | Self::Rename((ino, _), ..)
+            | Self::Link(ino, _)
+            | Self::Write(ino, ..)
+            | Self::Truncate(ino, _)
+            | Self::Punch(ino, ..)
+            | Self::Chmod(ino, _)
+            | Self::Xattr(ino, ..) => *ino,
+        }
+    }
+
     /// Returns the inode that it made, if any.
     pub fn run(&self, fs: &Fs) -> Result<Ino> {
         match self {
@@ -112,8 +135,46 @@ impl Model {
         Ok(file)
     }
 
-    fn is_dir(&self, ino: Ino) -> bool {
+    /// In words, for a test that fails.
+    pub fn differences(&self, other: &Self) -> Vec<String> {
+        let describe = |file: Option<&File>| {
+            file.map(|file| {
+                let entries: Vec<_> =
+                    file.entries.iter().map(|(name, ino)| (name[0] as char, ino.0)).collect();
+                format!(
+                    "{:o}, {} bytes, {} attributes, {entries:?}",
+                    file.mode,
+                    file.data.len(),
+                    file.xattrs.len()
+                )
+            })
+        };
+        let inos: std::collections::BTreeSet<_> = self.0.keys().chain(other.0.keys()).collect();
+        let differing = inos.into_iter().filter(|ino| self.0.get(ino) != other.0.get(ino));
+        differing
+            .map(|ino| format!("{ino:?}: {:?} / {:?}", describe(self.0.get(ino)), describe(other.0.get(ino))))
+            .collect()
+    }
+
+    pub fn is_dir(&self, ino: Ino) -> bool {
         self.0[&ino].mode & S_IFMT == S_IFDIR
+    }
+
+    /// The files and directories that `op` works on.
+    pub fn files_of(&self, op: &Op) -> Vec<Ino> {
+        let named = |(dir, name): &Place| [Some(*dir), self.0[dir].entries.get(name).copied()];
+        op.places().into_iter().flat_map(named).flatten().chain([op.witness()]).collect()
+    }
+
+    /// Whether the names in `op` lead to the same files in a damaged filesystem as here.
+    pub fn is_in_reach(&self, fs: &Fs, op: &Op) -> bool {
+        op.places().into_iter().all(|(dir, name)| {
+            let found = match fs.lookup(*dir, name) {
+                Ok((ino, _)) => Some(ino),
+                Err(_) => fs.lookup_lost(*dir, name).ok().flatten().map(|(ino, _)| ino),
+            };
+            found == self.0[dir].entries.get(name).copied()
+        })
     }
 
     /// `greedy` makes it write much and delete little, to fill the volume.

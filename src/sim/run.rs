@@ -43,6 +43,45 @@ fn drives_of(volume: &Volume) -> Vec<usize> {
     volume.array.node_reports().iter().map(|node| node.path[1..].parse().unwrap()).collect()
 }
 
+pub enum Command {
+    Replace,
+    Reshape,
+}
+
+/// Replaces a node by a drive that is not `shunned`, or reshapes. Also returns whether that succeeded.
+pub fn rearrange(world: &World, volume: &Volume, rng: &mut Rng, shunned: &[usize]) -> (Command, bool) {
+    volume.prepare_for_work();
+    let members = drives_of(volume);
+    let usable: Vec<_> = (0..DRIVES).filter(|&drive| !world.drive(drive, |drive| drive.unmounted)).collect();
+    if rng.bool() {
+        let old = format!("/{}", rng.choice(&members).unwrap());
+        let free = usable.iter().filter(|drive| !members.contains(drive) && !shunned.contains(drive));
+        let new = rng.choice(free.collect::<Vec<_>>());
+        let replace = |new: &usize| volume.repairer.replace(&old, world.nodes([*new]).remove(0));
+        return (Command::Replace, new.is_some_and(|new| replace(new).is_ok()));
+    }
+    let code = rng.choice(["msr:6,3,4", "mbr:6,2,2", "rs:4+2", "msr:8,4,5", "rs:2+1"]).unwrap();
+    let code: Code = code.parse().unwrap();
+    let drives = rng.choose_multiple(usable, code.nodes());
+    (Command::Reshape, volume.repairer.reshape(code, world.nodes(drives)).is_ok())
+}
+
+/// With all faults gone, a volume must become healthy by itself.
+pub fn converge_on(world: &World, volume: &Volume) {
+    for _ in 0..200 {
+        world.pass(volume, 9);
+        volume.tend_damage().unwrap();
+        let busy = volume.fs.clean().unwrap() | volume.repairer.step(true);
+        if !busy
+            && volume.fresh_status(Duration::MAX).state == State::Healthy
+            && volume.array.layouts().len() == 1
+        {
+            return;
+        }
+    }
+    panic!("repair does not converge: {:?}", volume.status());
+}
+
 impl Run {
     pub fn new(seed: u64, code: &str, weather: Weather) -> Self {
         let world = World::new(seed, code, None);
@@ -66,7 +105,11 @@ impl Run {
     pub fn era(&mut self, mounts: usize, steps: usize) {
         let volume = self.converge();
         self.greedy = self.rng.u32(..5) == 0;
-        self.restless = self.weather == Weather::Faults && self.rng.u32(..4) == 0;
+        self.restless = match self.weather {
+            Weather::Faults => self.rng.u32(..4) == 0,
+            Weather::Partitions => self.rng.bool(),
+            Weather::Losses => false,
+        };
         self.victims = drives_of(&volume);
         self.rng.shuffle(&mut self.victims);
         if self.weather != Weather::Partitions {
@@ -137,8 +180,9 @@ impl Run {
     fn expect_past_state(&mut self, found: &Model) {
         assert!(
             self.states.contains(found),
-            "the state is none of the {} since the last sync",
-            self.states.len()
+            "the state is none of the {} since the last sync: {:?}",
+            self.states.len(),
+            found.differences(self.model())
         );
         if found != self.model() {
             self.count("rolled back");
@@ -176,7 +220,8 @@ impl Run {
                 volume.repairer.step(true);
                 "crash in repair"
             }
-            94..97 if self.restless => self.rearrange(volume),
+            94..97 if self.restless => self.administer(volume),
+            97 => return self.stall(),
             _ => {
                 self.misbehave();
                 return;
@@ -188,6 +233,14 @@ impl Run {
     }
 
     fn apply(&mut self, volume: &Volume, op: &Op) {
+        // While pages are out of reach, so are names, and the filesystem may answer unlike the model.
+        let is_whole = || volume.store.gaps().is_empty();
+        if self.weather == Weather::Partitions
+            && !(self.model().is_in_reach(&volume.fs, op)
+                && (is_whole() || self.model().after(op, Ino(0)).is_ok()))
+        {
+            return;
+        }
         self.count("operation");
         let result = op.run(&volume.fs);
         match (self.model().after(op, *result.as_ref().unwrap_or(&Ino(u64::MAX))), result) {
@@ -195,6 +248,7 @@ impl Run {
             (Err(expected), Err(error)) if expected == error.errno() => {}
             (_, Err(Error::Errno(libc::ENOSPC))) => self.count("no space"),
             (_, Err(error)) if is_fault(&error) => self.expect_excuse(volume, &error),
+            (_, Err(Error::Errno(libc::ENOTEMPTY))) if !is_whole() => {}
             (expected, result) => panic!("{op:?} gave {result:?}, not {:?}", expected.err()),
         }
     }
@@ -212,6 +266,7 @@ impl Run {
     fn read_or_hold(&mut self, volume: &Volume) -> &'static str {
         let ino = *self.rng.choice(self.states[self.states.len() - 1].0.keys()).unwrap();
         match Model::read(&volume.fs, ino) {
+            Ok(_) if self.model().is_dir(ino) && !volume.store.gaps().is_empty() => {}
             Ok(file) => assert!(file == self.model().0[&ino], "{ino:?} reads wrongly"),
             Err(error) => self.expect_excuse(volume, &error),
         }
@@ -220,33 +275,48 @@ impl Run {
         "crash in a read"
     }
 
-    fn rearrange(&mut self, volume: &Volume) -> &'static str {
-        let members = drives_of(volume);
-        if self.rng.u32(..3) == 0 {
-            let old = format!("/{}", self.rng.choice(&members).unwrap());
-            let new = self.rng.choice(
-                (0..DRIVES)
-                    .filter(|drive| !members.contains(drive) && !self.victims.contains(drive))
-                    .collect::<Vec<_>>(),
-            );
-            if new.is_some_and(|new| volume.repairer.replace(&old, self.world.nodes([new]).remove(0)).is_ok())
-            {
-                self.count("replaced");
+    /// Runs a command. In a partition, nodes also leave and return in the middle of it.
+    fn administer(&mut self, volume: &Volume) -> &'static str {
+        for _ in 0..self.rng.usize(..3) * usize::from(self.weather == Weather::Partitions) {
+            let (drive, unmounted) = (self.rng.usize(..DRIVES), self.rng.bool());
+            let leaves = below(&mut self.rng, &[60, 400]) as u64;
+            self.world.after(leaves, move |drives| {
+                (drives[drive].unmounted, drives[drive].unreadable) = (unmounted, !unmounted);
+            });
+            self.world.after(leaves + 1 + below(&mut self.rng, &[20, 400]) as u64, move |drives| {
+                (drives[drive].unmounted, drives[drive].unreadable) = (false, false);
+            });
+            self.count("node left in a command");
+        }
+        match self.rng.u32(..5) {
+            0 => {
+                let _ = volume.repairer.repair_now();
+                "crash in repair"
             }
-            return "crash in replace";
+            1 => {
+                let _ = volume.scrub(false);
+                "crash in scrub"
+            }
+            _ => {
+                let shunned = if self.weather == Weather::Partitions { &[] } else { &self.victims[..] };
+                let (command, done) = rearrange(&self.world, volume, &mut self.rng, shunned);
+                let (outcome, crash) = match command {
+                    Command::Replace => ("replaced", "crash in replace"),
+                    Command::Reshape => ("reshaped", "crash in reshape"),
+                };
+                if done {
+                    self.count(outcome);
+                }
+                crash
+            }
         }
-        let code: Code = self
-            .rng
-            .choice(["msr:6,3,4", "mbr:6,2,2", "rs:4+2", "msr:8,4,5", "rs:2+1"])
-            .unwrap()
-            .parse()
-            .unwrap();
-        let usable = (0..DRIVES).filter(|&drive| !self.world.drive(drive, |drive| drive.unmounted));
-        let drives = self.rng.choose_multiple(usable, code.nodes());
-        if volume.repairer.reshape(code, self.world.nodes(drives)).is_ok() {
-            self.count("reshaped");
-        }
-        "crash in reshape"
+    }
+
+    /// Any drive may take half a minute for a call, which must cost nothing but time.
+    fn stall(&mut self) {
+        let stall = Duration::from_secs(self.rng.u64(1..=30));
+        self.world.drive(self.rng.usize(..DRIVES), |drive| drive.stall = stall);
+        self.count("stall");
     }
 
     fn misbehave(&mut self) {
@@ -286,6 +356,7 @@ impl Run {
                     None => {}
                 }
             })),
+            (_, 8) if rng.bool() => world.drive(victim, |drive| drive.stall = Duration::from_secs(200)),
             _ => self.cure(victim),
         }
     }
@@ -295,11 +366,13 @@ impl Run {
         self.world.drive(drive, |drive| {
             (drive.unmounted, drive.failing, drive.misdirecting, drive.capacity) =
                 (false, 0.0, 0.0, capacity);
+            (drive.unreadable, drive.stall) = (false, Duration::ZERO);
         });
     }
 
     /// With all faults gone, the volume must become healthy by itself, and hold what it should.
     fn converge(&mut self) -> Volume {
+        self.world.machine.lock().mishaps.clear();
         for drive in 0..DRIVES {
             self.cure(drive);
         }
@@ -311,7 +384,7 @@ impl Run {
         let model = Model::of(&volume.fs).unwrap();
         self.expect_past_state(&model);
         self.states = vec![model];
-        self.settle(&volume);
+        converge_on(&self.world, &volume);
         let findings = volume.scrub(false).unwrap();
         assert!(findings.state == State::Healthy && findings.unrecoverable_count == 0, "{findings:?}");
         assert!(
@@ -327,27 +400,13 @@ impl Run {
         volume
     }
 
-    fn settle(&self, volume: &Volume) {
-        for _ in 0..200 {
-            self.world.pass(volume, 9);
-            let busy = volume.fs.clean().unwrap() | volume.repairer.step(true);
-            if !busy
-                && volume.fresh_status(Duration::MAX).state == State::Healthy
-                && volume.array.layouts().len() == 1
-            {
-                return;
-            }
-        }
-        panic!("repair does not converge: {:?}", volume.status());
-    }
-
     /// Deletes everything, and checks that all space comes back.
     pub fn finish(mut self) -> Stats {
         let volume = self.converge();
         for op in self.model().clearing(Ino::ROOT) {
             op.run(&volume.fs).unwrap();
         }
-        self.settle(&volume);
+        converge_on(&self.world, &volume);
         volume.repairer.repair_now().unwrap();
         let budget = volume.store.budget();
         assert!(budget.stored == 0 && budget.index_live + budget.index_dead < 100_000, "{budget:?}");

@@ -1,0 +1,214 @@
+//! Making a consistent filesystem of what is left when pages of the index are lost.
+//!
+//! Nothing that a gap may hide is given up while a damaged file exists, and all that is done here is
+//! undone if the page can be read again. docs/design.md has the rules.
+
+mod entries;
+mod links;
+mod objects;
+mod tally;
+
+use super::extents::Extents;
+use super::inode::Ino;
+use crate::base::{Error, Result};
+use crate::index::{Condition, Key, Mending, Mover, Store};
+use crossbeam_channel::{Receiver, Sender};
+use parking_lot::Mutex;
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::time::Duration;
+
+/// The least time between two tries at pages that could not be read.
+const RETRY_AFTER: Duration = Duration::from_secs(1);
+/// One round mends what the last has uncovered. Only a malformed index needs more.
+const ROUNDS_MAX: usize = 12;
+const STALE_MAX: usize = 100_000;
+
+/// What the kernel may have cached, and mending has changed behind its back.
+pub enum Stale {
+    Name(Ino, Vec<u8>),
+    Inode(Ino),
+}
+
+/// When lost pages were last tried, and how often the nodes had changed by then.
+#[derive(Clone, Copy)]
+struct LastTry {
+    at: Duration,
+    node_changes: u64,
+    /// After a failure, requests do not wait for another try before this time.
+    rest_until: Duration,
+}
+
+pub struct Mender {
+    store: Arc<Store>,
+    /// Held while mending.
+    last_try: Mutex<Option<LastTry>>,
+    /// Counts the times that the index was mended.
+    runs: AtomicU64,
+    stale: (Sender<Stale>, Receiver<Stale>),
+}
+
+/// One look at the whole index.
+struct Round<'a> {
+    mending: &'a Mending<'a>,
+    stale: &'a Sender<Stale>,
+    /// Whether it has changed anything that calls for another look.
+    changed: bool,
+    /// The files and directories that depend on a gap.
+    damaged: u64,
+    objects: u64,
+}
+
+impl Round<'_> {
+    fn tell_kernel(&self, stale: Stale) {
+        // With no mount nobody listens, and the queue just fills up.
+        let _ = self.stale.try_send(stale);
+    }
+}
+
+impl Mender {
+    pub fn new(store: Arc<Store>) -> Self {
+        let stale = crossbeam_channel::bounded(STALE_MAX);
+        Self { store, last_try: Mutex::default(), runs: AtomicU64::new(0), stale }
+    }
+
+    pub fn stale(&self) -> Receiver<Stale> {
+        self.stale.1.clone()
+    }
+
+    /// Changes whenever the index has been mended.
+    pub fn runs(&self) -> u64 {
+        self.runs.load(Relaxed)
+    }
+
+    /// Runs `operation`, and once more if it has met damage that mending may have cleared away.
+    pub fn around_damage<T>(&self, mut operation: impl FnMut() -> Result<T>) -> Result<T> {
+        let runs = self.runs();
+        let result = operation();
+        if matches!(result, Err(Error::Unreadable(_))) {
+            self.mend_if(|last| last.is_none_or(|last| self.since(last) >= RETRY_AFTER));
+            if self.runs() != runs {
+                return operation();
+            }
+        }
+        result
+    }
+
+    /// Call before a change, which must not build on an index that contradicts itself.
+    pub fn catch_up(&self) {
+        if self.store.condition() == Condition::Unmended {
+            self.mend_if(|_| false);
+        }
+    }
+
+    /// The background's share: it follows up on failed pages, returning nodes and deleted files.
+    pub fn tend(&self) {
+        if self.last_try.lock().is_some_and(|last| self.since(last) < RETRY_AFTER) {
+            return;
+        }
+        let node_changes = self.store.array.changes();
+        let is_untidy = self.store.condition() == Condition::Untidy && self.store.unused_for() > RETRY_AFTER;
+        self.mend_if(|last| is_untidy || last.is_none_or(|last| last.node_changes != node_changes));
+    }
+
+    /// Follows up on pages that have failed to load, and on nodes that have returned, at once.
+    pub fn follow_up(&self) {
+        self.mend_if(|_| true);
+    }
+
+    /// Reads every page, and mends whatever that finds.
+    pub fn examine(&self) -> Result<()> {
+        self.mend(&mut self.last_try.lock(), true)
+    }
+
+    fn since(&self, last: LastTry) -> Duration {
+        self.store.array.runtime.since(last.at)
+    }
+
+    /// Mends new damage, and if `retry` says so, takes another look at what is known.
+    fn mend_if(&self, retry: impl Fn(Option<LastTry>) -> bool) {
+        let (store, mut last_try) = (&self.store, self.last_try.lock());
+        let is_new = store.has_page_failed() || store.condition() == Condition::Unmended;
+        let is_known = !store.gaps().is_empty() || store.condition() == Condition::Untidy;
+        let is_resting = last_try.is_some_and(|last| store.array.runtime.now() < last.rest_until);
+        if (is_new || is_known && retry(*last_try))
+            && !is_resting
+            && let Err(error) = self.mend(&mut last_try, is_new)
+        {
+            tracing::warn!(%error, "the index cannot be mended yet");
+        }
+    }
+
+    fn mend(&self, last_try: &mut Option<LastTry>, read_all_pages: bool) -> Result<()> {
+        let (store, node_changes) = (&self.store, self.store.array.changes());
+        let started = store.array.runtime.now();
+        let result = (|| {
+            let mut mending = Mending::begin(store);
+            if read_all_pages {
+                mending.isolate()?;
+            }
+            mending.refill()?;
+            // After a deletion, a program that goes on deleting is not made to wait each time.
+            let is_due = match store.condition() {
+                Condition::Consistent => false,
+                Condition::Untidy => read_all_pages || store.unused_for() > RETRY_AFTER,
+                Condition::Unmended => true,
+            };
+            if is_due {
+                self.reconcile(&mending)?;
+                self.runs.fetch_add(1, Relaxed);
+                mending.finish()?;
+            }
+            Ok(())
+        })();
+        let at = store.array.runtime.now();
+        let rest =
+            if result.is_ok() { Duration::ZERO } else { RETRY_AFTER.max(4 * at.saturating_sub(started)) };
+        *last_try = Some(LastTry { at, node_changes, rest_until: at + rest });
+        result
+    }
+
+    fn reconcile(&self, mending: &Mending) -> Result<()> {
+        let was_new = self.store.condition() == Condition::Unmended;
+        for _ in 0..ROUNDS_MAX {
+            let mut round = Round { mending, stale: &self.stale.0, changed: false, damaged: 0, objects: 0 };
+            objects::mend_all(&mut round)?;
+            links::mend_all(&mut round)?;
+            if round.changed {
+                continue;
+            }
+            let damaged = round.damaged + recount(mending, round.objects)?;
+            if self.store.gaps().is_empty() {
+                return Ok(());
+            }
+            if damaged == 0 {
+                mending.close_gaps(&Key::all())?;
+                continue;
+            }
+            if was_new {
+                let message = "a part of the index cannot be read; `regenfs scrub` lists the files";
+                self.store.array.runtime.emit("data_lost", None, message.to_owned());
+            }
+            return Ok(());
+        }
+        Err(Error::malformed("the index"))
+    }
+}
+
+/// Counts the live bytes anew. Returns how many segments that files need have no row.
+fn recount(mending: &Mending, objects: u64) -> Result<u64> {
+    let (store, files) = (mending.store(), Key::at(Ino::ROOT.0, 0, 0)..Key::all().end);
+    let mut referenced = BTreeMap::new();
+    store.scan_known(&files, |key, value| {
+        if let Some(piece) = Extents::piece_of(key, value) {
+            *referenced.entry(piece.at.segment).or_default() += u64::from(piece.len);
+        }
+        Ok(())
+    })?;
+    mending.change(|txn| {
+        txn.counters.objects = objects;
+        Ok(())
+    })?;
+    mending.recount(referenced, !store.gaps().overlaps(&files))
+}

@@ -1,0 +1,72 @@
+//! What a root carries for the index.
+
+use super::gaps::Gaps;
+use super::page::{Page, PageRef};
+use super::state::{Condition, Counters};
+use super::tree::{PageSegment, Tree};
+use crate::array::SegmentId;
+use crate::array::records::FEATURE_GAPS;
+use crate::base::{Result, wire};
+use bincode::{Decode, Encode};
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+const WHAT: &str = "the root";
+
+#[cfg(test)]
+thread_local! {
+    /// Lets the simulator write roots as release 0.1 did.
+    pub static WITHOUT_TOP_COPY: std::cell::Cell<bool> = const { std::cell::Cell::new(false) };
+}
+
+pub struct Payload {
+    pub counters: Counters,
+    pub next_segment: u64,
+    /// It has no stand-ins.
+    pub tree: Tree,
+    pub gaps: Arc<Gaps>,
+    pub condition: Condition,
+}
+
+#[derive(Encode, Decode)]
+struct Main {
+    counters: Counters,
+    next_segment: u64,
+    top: Option<PageRef>,
+    segments: BTreeMap<SegmentId, PageSegment>,
+}
+
+/// May follow the main part. A reader can do without it unless the root names [`FEATURE_GAPS`].
+#[derive(Default, Encode, Decode)]
+struct Annex {
+    top_page: Option<Vec<u8>>,
+    gaps: Gaps,
+    unmended: bool,
+}
+
+impl Payload {
+    pub fn features(&self) -> &'static [&'static str] {
+        if self.gaps.is_empty() && self.condition == Condition::Consistent { &[] } else { &[FEATURE_GAPS] }
+    }
+
+    pub fn encode(&self) -> Vec<u8> {
+        let Self { counters, next_segment, ref tree, ref gaps, condition } = *self;
+        let main = Main { counters, next_segment, top: tree.top, segments: tree.segments.clone() };
+        let top_page = tree.top_page.as_ref().map(|page| page.body().to_vec());
+        #[cfg(test)]
+        let top_page = top_page.filter(|_| !WITHOUT_TOP_COPY.get());
+        let annex = Annex { top_page, gaps: Gaps::clone(gaps), unmended: condition != Condition::Consistent };
+        wire::encode(&(main, annex))
+    }
+
+    pub fn decode(mut bytes: &[u8]) -> Result<Self> {
+        let Main { counters, next_segment, top, segments } = wire::take(&mut bytes, WHAT)?;
+        let annex: Annex = if bytes.is_empty() { Annex::default() } else { wire::decode(bytes, WHAT)? };
+        annex.gaps.ensure_well_formed()?;
+
+        let mut tree = Tree::new(top, segments);
+        tree.top_page = annex.top_page.and_then(|body| Page::from_body(&body).ok()).map(Arc::new);
+        let condition = if annex.unmended { Condition::Unmended } else { Condition::Consistent };
+        Ok(Self { counters, next_segment, tree, gaps: Arc::new(annex.gaps), condition })
+    }
+}

@@ -1,0 +1,105 @@
+//! Making the table of segments anew where it is lost: from the shards, and from the files' extents.
+
+use super::key::{Key, VOLUME};
+use super::mending::Mending;
+use super::state::Condition;
+use super::table::{self, MEMO, Usage, row_key};
+use crate::array::{Array, FOLDER_SEGMENTS, Geometry, SegmentId, ShardName, Sighting};
+use crate::base::Result;
+use crate::log::find_summary;
+use std::collections::BTreeMap;
+
+/// Gives a row to each segment whose own lies in a gap, if its shards say beyond doubt what it is.
+pub fn restore_rows(mending: &Mending) -> Result<()> {
+    let store = mending.store();
+    let gaps = store.gaps();
+    if !gaps.overlaps(&table::rows(0..u64::MAX)) {
+        return Ok(());
+    }
+    for folder in store.array.list_folders() {
+        let start = folder.saturating_mul(FOLDER_SEGMENTS);
+        if !gaps.overlaps(&table::rows(start..start.saturating_add(FOLDER_SEGMENTS))) {
+            continue;
+        }
+        for (id, sighting) in store.array.sight_segments(folder) {
+            let name = ShardName { id, stamp: sighting.stamp };
+            if !gaps.contains(&row_key(id)) || store.is_of_pages(name) {
+                continue;
+            }
+            let Some(usage) = identify(&store.array, id, sighting) else { continue };
+            mending.change(|txn| {
+                txn.set_usage(None, Some(usage));
+                txn.close_gaps(&table::rows(id.0..id.0.saturating_add(1)));
+                txn.condition = Condition::Unmended;
+                Ok(())
+            })?;
+        }
+    }
+    Ok(())
+}
+
+/// All of it counts as live until the extents have been counted.
+fn identify(array: &Array, id: SegmentId, sighting: Sighting) -> Option<Usage> {
+    let row = |geometry: &Geometry, stored, len| Usage {
+        segment: crate::array::Segment { len, ..geometry.segment },
+        stored,
+        live: stored,
+    };
+    let geometries = array.possible_geometries(id, sighting);
+    let summed_up = geometries.iter().filter_map(|geometry| {
+        find_summary(array, geometry).map(|summary| row(geometry, summary.start, summary.end))
+    });
+    match (&summed_up.collect::<Vec<_>>()[..], &geometries[..]) {
+        ([usage], _) => Some(*usage),
+        // Its summary is lost too, but there is only one way to read it.
+        ([], [only]) if array.layouts().len() == 1 => Some(row(only, only.segment.len, only.segment.len)),
+        _ => None,
+    }
+}
+
+/// See [`Mending::recount`].
+pub fn recount(mending: &Mending, mut referenced: BTreeMap<SegmentId, u64>, complete: bool) -> Result<u64> {
+    let store = mending.store();
+    let (mut stored, mut live) = (0_u64, 0_u64);
+    store.scan_known(&table::rows(0..u64::MAX), |key, _| {
+        let id = SegmentId(key.position);
+        let found = u32::try_from(referenced.remove(&id).unwrap_or(0)).unwrap_or(u32::MAX);
+        let usage = mending.change(|txn| {
+            let old = txn.required_usage(id)?;
+            let new = Usage { live: if complete { found } else { found.max(old.live) }, ..old };
+            if new != old {
+                txn.set_usage(Some(old), Some(new));
+            }
+            for mark in new.marks(txn.segment_bytes) {
+                if txn.get_known::<()>(&mark)?.is_none() {
+                    txn.put(mark, &());
+                }
+            }
+            Ok(new)
+        })?;
+        (stored, live) = (stored + u64::from(usage.stored), live + u64::from(usage.live));
+        Ok(())
+    })?;
+    mending.change(|txn| {
+        (txn.counters.stored, txn.counters.live) = (stored, live);
+        Ok(())
+    })?;
+    drop_stale_marks(mending)?;
+    Ok(referenced.len() as u64)
+}
+
+/// The marks follow from the rows, and the memo only saves work. So nothing is lost with them.
+fn drop_stale_marks(mending: &Mending) -> Result<()> {
+    let marks = table::rows(0..u64::MAX).end..Key::at(VOLUME, MEMO, 0);
+    mending.store().scan_known(&marks, |key, _| {
+        let row = row_key(table::marked_id(key));
+        mending.change(|txn| {
+            let usage = txn.get_known::<Usage>(&row)?;
+            if !usage.is_some_and(|usage| usage.marks(txn.segment_bytes).contains(key)) {
+                txn.delete(key.clone());
+            }
+            Ok(())
+        })
+    })?;
+    mending.close_gaps(&(marks.start..Key::at(VOLUME, table::KINDS, 0)))
+}

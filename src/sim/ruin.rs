@@ -1,0 +1,257 @@
+//! Runs in which pages, summaries and data are damaged beyond the code, and the volume goes on.
+//!
+//! A file that has nothing in the damaged rows must stay readable, and the volume writable. If the
+//! rows can be decoded again because a node returns, nothing at all may be lost.
+
+use super::below;
+use super::damage::{Map, Row};
+use super::model::{Model, Op, is_fault};
+use super::run::{Stats, converge_on, rearrange};
+use super::world::World;
+use crate::base::{Error, MIB};
+use crate::daemon::Volume;
+use crate::daemon::status::State;
+use crate::fs::{Ino, Step, Time};
+use crate::index::WITHOUT_TOP_COPY;
+use fastrand::Rng;
+use std::collections::BTreeSet;
+use std::os::unix::ffi::OsStrExt;
+use std::path::Path;
+use std::time::Duration;
+
+/// An operation that a power cut may or may not have undone.
+struct Unsure {
+    after: Model,
+    /// An inode whose time of change is `at` if it has happened.
+    witness: Ino,
+    at: Time,
+}
+
+pub struct Ruin {
+    world: World,
+    rng: Rng,
+    model: Model,
+    unsure: Option<Unsure>,
+    /// The files that may be damaged.
+    hit: BTreeSet<Ino>,
+    stats: Stats,
+}
+
+impl Ruin {
+    pub fn new(seed: u64, code: &str) -> Self {
+        // Half of the volumes are as release 0.1 wrote them.
+        WITHOUT_TOP_COPY.set(seed.is_multiple_of(2));
+        let world = World::new(seed, code, Some(6 * MIB));
+        let model = Model::of(&world.open("ro").unwrap().fs).unwrap();
+        let (rng, stats) = (Rng::with_seed(seed), Stats::from([("run", 1)]));
+        Self { world, rng, model, unsure: None, hit: BTreeSet::new(), stats }
+    }
+
+    fn count(&mut self, what: &'static str) {
+        *self.stats.entry(what).or_default() += 1;
+    }
+
+    pub fn run(mut self) -> Stats {
+        for _era in 0..3 {
+            let map = self.grow();
+            let away = self.damage(&map);
+            for _mount in 0..8 {
+                self.live_with_damage();
+            }
+            let volume = self.mount().expect("it cannot be mounted");
+            self.expect_the_rest_readable(&volume);
+            if away {
+                self.take_back(volume);
+            } else {
+                self.clear_up(&volume);
+            }
+        }
+        WITHOUT_TOP_COPY.set(false);
+        self.stats
+    }
+
+    /// Ages the index, so that its segments hold dead pages among the live ones.
+    fn grow(&mut self) -> Map {
+        self.world.reboot();
+        let volume = self.world.open("").unwrap();
+        for _ in 0..self.rng.usize(50..500) {
+            let op = self.model.random_op(&mut self.rng, 20_000, false);
+            if let Ok(made) = op.run(&volume.fs) {
+                self.model = self.model.after(&op, made).unwrap();
+            }
+            if self.rng.u32(..60) == 0 {
+                volume.store.checkpoint().unwrap();
+            }
+        }
+        volume.close().unwrap();
+        Map::of(&self.world.open("ro").unwrap())
+    }
+
+    /// Returns whether the damage lasts only while a node is away.
+    fn damage(&mut self, map: &Map) -> bool {
+        let mut rows: BTreeSet<Row> = BTreeSet::new();
+        for _ in 0..=below(&mut self.rng, &[1, 1, 4]) {
+            let (id, geometry) = self.rng.choice(&map.geometries).unwrap();
+            let len = geometry.segment.len as usize;
+            let page = &map.pages
+                [below(&mut self.rng, &[1, 2.min(map.pages.len()), map.pages.len(), map.pages.len()])];
+            rows.insert(match self.rng.u32(..5) {
+                0 => map.row_at(*id, self.rng.usize(..len)),
+                // Its summary, or its last page.
+                1 => map.row_at(*id, len - 1),
+                _ => map.row_at(page.place.segment, self.rng.usize(page.place.bytes.clone())),
+            });
+        }
+        self.hit = map.files_hit(&rows);
+
+        let mut drives = map.drives();
+        self.rng.shuffle(&mut drives);
+        let code = &map.geometries.values().next().unwrap().layout.code;
+        let away = drives.len() > 2 && self.rng.bool();
+        if away {
+            self.world.unmount_drives(&drives[code.tolerates()..][..1]);
+            drives.truncate(code.tolerates());
+        }
+        for row in rows {
+            map.destroy(&self.world, row, &drives);
+        }
+        away
+    }
+
+    fn mount(&mut self) -> Option<Volume> {
+        let opened = self.world.open("");
+        if !self.world.has_power() {
+            self.count("crash in recovery");
+            return None;
+        }
+        let volume = opened.unwrap_or_else(|error| panic!("cannot mount: {error}"));
+        if let Some(Unsure { witness, at, .. }) = self.unsure {
+            let has_happened = volume.fs.attributes(witness).is_ok_and(|inode| inode.changed == at);
+            if !self.world.has_power() {
+                return None;
+            }
+            let after = self.unsure.take()?.after;
+            self.model = if has_happened { after } else { self.model.clone() };
+        }
+        Some(volume)
+    }
+
+    fn live_with_damage(&mut self) {
+        self.world.runtime.sleep(Duration::from_secs(2));
+        self.world.machine.lock().cut_in = Some(below(&mut self.rng, &[150, 400, 2000]) as u64);
+        if let Some(volume) = self.mount() {
+            for _ in 0..25 {
+                if self.world.has_power() {
+                    self.step(&volume);
+                }
+            }
+            if !volume.store.gaps().is_empty() {
+                self.count("gaps");
+            }
+        }
+        self.count("crash");
+        self.world.reboot();
+    }
+
+    fn step(&mut self, volume: &Volume) {
+        self.world.runtime.sleep(Duration::from_millis(50));
+        match self.rng.u32(..100) {
+            0..70 => {
+                let op = self.model.random_op(&mut self.rng, 20_000, false);
+                self.apply(volume, &op);
+            }
+            70..80 => drop((self.world.pass(volume, 9), volume.tend_damage(), volume.fs.clean())),
+            80..88 => drop(volume.repairer.step(true)),
+            88..92 => drop(volume.scrub(false)),
+            92..94 => {
+                if rearrange(&self.world, volume, &mut self.rng, &[]).1 {
+                    self.count("rearranged with damage");
+                }
+            }
+            _ => self.expect_the_rest_readable(volume),
+        }
+    }
+
+    fn apply(&mut self, volume: &Volume, op: &Op) {
+        if !self.model.is_in_reach(&volume.fs, op) || self.model.after(op, Ino(u64::MAX)).is_err() {
+            return;
+        }
+        self.count("operation");
+        self.world.runtime.sleep(Duration::from_millis(1));
+        let at = volume.fs.now();
+        match op.run(&volume.fs) {
+            Ok(made) => {
+                let after = self.model.after(op, made).unwrap();
+                match volume.fs.sync() {
+                    Ok(()) => self.model = after,
+                    Err(error) if self.world.has_power() => panic!("cannot commit: {error}"),
+                    Err(_) => self.unsure = Some(Unsure { after, witness: op.witness(), at }),
+                }
+            }
+            Err(Error::Errno(libc::ENOSPC)) => {}
+            Err(error) => {
+                let is_damage = is_fault(&error) || error.errno() == libc::ENOTEMPTY;
+                let touches_damage = self.model.files_of(op).iter().any(|ino| self.hit.contains(ino));
+                assert!(!self.world.has_power() || is_damage && touches_damage, "{error}, for {op:?}");
+            }
+        }
+    }
+
+    fn expect_the_rest_readable(&mut self, volume: &Volume) {
+        for (ino, expected) in self.model.0.iter().filter(|(ino, _)| !self.model.is_dir(**ino)) {
+            match Model::read(&volume.fs, *ino) {
+                Ok(file) => assert!(file == *expected, "{ino:?} reads wrongly"),
+                Err(error) => assert!(self.hit.contains(ino) || !self.world.has_power(), "{ino:?}: {error}"),
+            }
+        }
+    }
+
+    fn take_back(&mut self, mut volume: Volume) {
+        self.world.unmount_drives(&[]);
+        if self.rng.bool() {
+            drop(volume);
+            self.world.reboot();
+            volume = self.world.open("").unwrap();
+        }
+        converge_on(&self.world, &volume);
+        let found = Model::of(&volume.fs).unwrap();
+        assert_eq!(found.differences(&self.model), [""; 0], "something was lost although the node is back");
+        assert_eq!(volume.fs.check().unwrap(), [""; 0]);
+        self.count("taken back");
+    }
+
+    /// Deletes what a scrub lists, as a user would.
+    fn clear_up(&mut self, volume: &Volume) {
+        let findings = volume.scrub(false).unwrap();
+        assert_eq!(findings.state == State::Unreadable, findings.unrecoverable_count > 0, "{findings:?}");
+        for path in findings.unrecoverable.iter().map(Path::new) {
+            let dir = volume.fs.resolve(path.parent().unwrap()).unwrap();
+            volume.fs.remove(dir, path.file_name().unwrap().as_bytes(), false).unwrap();
+            self.count("deleted damaged");
+        }
+        // A damaged file with a lost name turns up only when the others are gone.
+        self.world.runtime.sleep(Duration::from_secs(2));
+        if volume.scrub(false).unwrap().unrecoverable_count > 0 {
+            assert!(findings.unrecoverable_count > 0);
+            return self.clear_up(volume);
+        }
+        converge_on(&self.world, volume);
+        assert_eq!(volume.fs.check().unwrap(), [""; 0]);
+
+        let found = Model::of(&volume.fs).unwrap();
+        for (ino, expected) in self.model.0.iter().filter(|(ino, _)| !self.hit.contains(ino)) {
+            let file = found.0.get(ino).unwrap_or_else(|| panic!("{ino:?} has no name"));
+            for (name, child) in expected.entries.iter().filter(|(_, child)| !self.hit.contains(child)) {
+                assert_eq!(file.entries.get(name), Some(child));
+            }
+            assert!(self.model.is_dir(*ino) || file == expected, "{ino:?} reads wrongly");
+        }
+        volume.fs.walk(Ino::ROOT, |path, step| {
+            if matches!(step, Step::Enter(..)) && path.starts_with("lost+found") {
+                self.stats.insert("lost+found", 1);
+            }
+            true
+        });
+        self.model = found;
+    }
+}
