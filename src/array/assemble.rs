@@ -2,6 +2,7 @@
 
 use super::Array;
 use super::calls::{Calls, Wait, late};
+use super::layout::Layout;
 use super::link::Place;
 use super::probe::absence;
 use super::records::{Member, Root};
@@ -11,7 +12,7 @@ use crate::base::error::Context;
 use crate::base::pool::Pool;
 use crate::base::runtime::Bell;
 use crate::base::{Error, Result, Runtime};
-use crate::node::Node;
+use crate::node::{IN_USE, Node};
 use parking_lot::Mutex;
 use std::cmp::Reverse;
 use std::collections::BTreeMap;
@@ -66,6 +67,9 @@ impl Array {
                 assemble(&runtime, &seen, access)
             });
         }
+        if access != Access::Read {
+            assembled = assembled.and_then(|found| claim_directories(&found.0).map(|()| found));
+        }
         let (mut roster, has_majority) = assembled.inspect_err(|_| release(&seen))?;
         for (post, (_, sight)) in roster.posts.iter_mut().zip(&seen) {
             let is_spare = spares.iter().any(|spare| spare.location() == post.place.location());
@@ -89,6 +93,8 @@ impl Array {
             commit_bell: Bell::default(),
             repair_bell: Bell::default(),
             access,
+            to_reshape: 0.into(),
+            has_large_reserves: false.into(),
             roster: Mutex::new(roster),
             probing: Mutex::default(),
             damaged: Mutex::default(),
@@ -117,11 +123,29 @@ impl Array {
     }
 }
 
+/// Of two machines that get here at once, at least one fails, so they never share the nodes out.
+fn claim_directories(roster: &Roster) -> Result<()> {
+    let mut links = roster.links(u64::MAX);
+    links.retain(|link| !link.place.node.is_remote());
+    let mut calls = Calls::new();
+    for link in &links {
+        calls.start(&link.place, |place| place.node.claim());
+    }
+    for (link, result) in links.iter().zip(calls.finish_patiently(0, |_| true)) {
+        // Other errors come up again at the first write.
+        if matches!(result, Some(Err(error)) if error.kind() == IN_USE) {
+            return Err(Error::InUse(link.place.location().to_owned()));
+        }
+    }
+    Ok(())
+}
+
 /// Returns the places that are now this writer's.
 fn claim(seen: &Seen) -> Result<Vec<Arc<Place>>> {
     let mut calls = Calls::new();
     for (place, _) in marked(seen) {
-        calls.start(place, |place| place.node.claim());
+        // Directories are claimed once it is known which are members.
+        calls.start(place, |place| if place.node.is_remote() { place.node.claim() } else { Ok(()) });
     }
     let mut claimed = Vec::new();
     for ((place, _), result) in marked(seen).zip(calls.finish_patiently(0, |_| false)) {
@@ -193,7 +217,7 @@ fn unlisted_in_reshape(seen: &Seen) -> Vec<&str> {
 }
 
 /// Gives each node that was seen its seat, or admits it as a former node. Returns the seated members
-/// that bear a root.
+/// that would know of a newer root.
 fn seat_all(roster: &mut Roster, seen: &Seen, now: Duration) -> Result<u64> {
     let age = |marks: &Marks| marks.root.as_ref().map(|root| (root.term, root.sequence));
     let mut newest_first: Vec<_> = marked(seen).collect();
@@ -207,7 +231,10 @@ fn seat_all(roster: &mut Roster, seen: &Seen, now: Duration) -> Result<u64> {
             (Some(member), None) => {
                 roster.seat(member, place, marks.home, now);
                 seated.insert(member, (place.location(), age(marks)));
-                witnesses |= u64::from(marks.root.is_some()) << member;
+                // A crash can leave a new node with the newest term promised and its root not yet written.
+                let last_promise = marks.label.as_ref().and_then(|label| label.promised.last());
+                let is_witness = marks.root.is_some() || last_promise == Some(&roster.root.term);
+                witnesses |= u64::from(is_witness) << member;
             }
             (_, Some(&(first, same_age))) if same_age == age(marks) => {
                 return Err(Error::Refused(format!(
@@ -224,6 +251,16 @@ fn seat_all(roster: &mut Roster, seen: &Seen, now: Duration) -> Result<u64> {
         }
     }
     Ok(witnesses)
+}
+
+/// If every member is here, and bears a root or has promised the newest term, no newer root can exist.
+fn is_everyone_here(roster: &Roster, seen: &Seen, witnesses: u64) -> bool {
+    let labels = marked(seen).filter_map(|(_, marks)| marks.label.as_ref());
+    let promised: Vec<_> = labels.filter(|label| label.promised.contains(&roster.root.term)).collect();
+    roster.seats.values().all(|seat| {
+        witnesses >> seat.record.id & 1 == 1
+            || promised.iter().any(|label| label.serial == seat.record.serial)
+    })
 }
 
 /// Seats the members that were seen. Also returns whether more than half of them bear a root.
@@ -248,10 +285,10 @@ fn assemble(runtime: &Runtime, seen: &Seen, access: Access) -> Result<(Roster, b
             roster.root.volume
         )));
     }
-    let has_majority = roster
-        .layouts
-        .iter()
-        .all(|layout| 2 * (witnesses & layout.member_mask()).count_ones() as usize > layout.members.len());
+    let is_majority = |layout: &Arc<Layout>| {
+        2 * (witnesses & layout.member_mask()).count_ones() as usize > layout.members.len()
+    };
+    let has_majority = roster.layouts.iter().all(is_majority) || is_everyone_here(&roster, seen, witnesses);
     if access == Access::Write && !has_majority {
         return Err(Error::Refused(format!(
             "no more than half of the nodes are here, so the others may hold newer data:{}\n\

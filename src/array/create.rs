@@ -96,7 +96,7 @@ fn prepare(places: &[Arc<Place>], code: &Code) -> Result<u64> {
         let space = calls::call(place, sight::create_and_measure);
         spaces.extend(space.context(format_args!("cannot create {}", place.location()))?);
     }
-    let sharers = |device| spaces.iter().filter(|other| other.device == device).count() as u64;
-    let least = spaces.iter().map(|space| space.total / sharers(space.device)).min().unwrap_or(1 << 50);
+    let sharers = |pool| spaces.iter().filter(|other| other.pool == pool).count() as u64;
+    let least = spaces.iter().map(|space| space.total / sharers(space.pool)).min().unwrap_or(1 << 50);
     Ok(least.saturating_mul(code.data_symbols() as u64) / code.symbols_per_node() as u64)
 }

@@ -1,16 +1,13 @@
-//! What the array can tell about its members and their space.
+//! What the array can tell about its members.
 
 use super::calls::{Calls, succeeded, utmost_patience};
 use super::records::{Label, RECORD_BYTES_MAX, Record, Root};
 use super::{Array, MemberId};
 use crate::base::{Error, Result};
 use crate::code::mask;
-use crate::node::{LABEL, Node, ROOT, Space};
+use crate::node::{LABEL, Node, ROOT};
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
-
-/// What a volume on stores alone reports as its size.
-const UNLIMITED: u64 = 1 << 50;
 
 #[derive(Clone, Debug, Default, serde::Serialize, serde::Deserialize)]
 pub struct NodeReport {
@@ -76,37 +73,6 @@ impl Array {
 
     pub fn has_remote_nodes(&self) -> bool {
         self.roster.lock().posts.iter().any(|post| post.place.node.is_remote())
-    }
-
-    /// The last measured space of each attached member. Those on one device get one figure.
-    pub fn spaces(&self) -> Vec<(MemberId, Space)> {
-        let links = self.roster.lock().links(u64::MAX);
-        let measured: Vec<_> =
-            links.iter().filter_map(|l| Some((l.member, (*l.place.space.lock())?))).collect();
-        let latest = |own: Space| {
-            let same = measured.iter().map(|(_, sample)| sample).filter(|(_, s)| s.device == own.device);
-            same.max_by_key(|(order, _)| order).map_or(own, |(_, space)| *space)
-        };
-        measured.iter().map(|&(member, (_, space))| (member, latest(space))).collect()
-    }
-
-    /// How many more decoded bytes the fullest writable member has room for.
-    pub fn room(&self) -> u64 {
-        let (layout, writable) = (self.current_layout(), self.writable());
-        let mut spaces = self.spaces();
-        spaces.retain(|(member, _)| layout.members.contains(member));
-        // An absent member will most likely be rebuilt beside the others if they all share one disk.
-        let shared = spaces.len() > 1
-            && spaces.iter().all(|(_, space)| space.device == spaces[0].1.device)
-            && !self.has_remote_nodes();
-        let decoded = |(_, space): &(MemberId, Space)| {
-            let sharers = spaces.iter().filter(|(_, other)| other.device == space.device).count();
-            let sharers = if shared { layout.members.len() } else { sharers };
-            (space.free as f64 / sharers as f64 / layout.share()) as u64
-        };
-        let any_writable = writable & layout.member_mask() != 0;
-        let counted = spaces.iter().filter(|(member, _)| writable >> member & 1 == 1 || !any_writable);
-        counted.map(decoded).min().unwrap_or(UNLIMITED)
     }
 
     pub fn node_reports(&self) -> Vec<NodeReport> {

@@ -264,12 +264,12 @@ impl Array {
         }
     }
 
-    /// Leaves a node as it is, to be read as a former node while data is wanting.
-    pub fn retire(&self, node: &Outgoing) {
+    /// Leaves a node as it is, to be read as a former node.
+    pub fn keep_as_former(&self, node: &Outgoing) {
         let _probing = self.probing.lock();
         let mut roster = self.roster.lock();
         if roster.posts.iter().all(|post| post.place.location() != node.location()) {
-            roster.posts.push(Post { retired: true, ..Post::new(Arc::clone(&node.place)) });
+            roster.posts.push(Post::new(Arc::clone(&node.place)));
             drop(roster);
             calls::detach(&node.place);
         }

@@ -15,6 +15,7 @@ mod probe;
 mod publish;
 pub mod records;
 mod relay;
+mod room;
 mod roster;
 mod shards;
 mod sight;
@@ -30,6 +31,7 @@ pub use layout::{Geometry, Layout, Segment, SegmentId, ShardName};
 pub use members::{Outgoing, Recruit};
 pub use probe::Policy;
 pub use records::VolumeId;
+pub use room::SharedDisk;
 pub use shards::{Encoded, FOLDER_SEGMENTS, Listing, Listings};
 pub use sighting::Sighting;
 
@@ -40,6 +42,7 @@ use parking_lot::Mutex;
 use roster::Roster;
 use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU64};
 
 /// Numbers a member within its volume, below 64. Sets of members are bit masks.
 pub type MemberId = u8;
@@ -58,6 +61,9 @@ pub struct Array {
     /// Writes journal records. It has a second thread only while the first is stuck at a node.
     relay: Pool,
     access: Access,
+    /// The decoded bytes that are still in an old layout.
+    to_reshape: AtomicU64,
+    has_large_reserves: AtomicBool,
     roster: Mutex<Roster>,
     /// Held by a probe, or a change of members.
     probing: Mutex<()>,

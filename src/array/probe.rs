@@ -49,10 +49,18 @@ impl Array {
             self.release_retired();
         }
         let due = self.due_places(policy);
+        let (reserve, roster) = (self.reserve_bytes(), self.roster.lock());
+        let keep_reserves = if self.is_read_only() || roster.fenced { 0 } else { roster.deletable() };
+        drop(roster);
         let mut calls = Calls::new();
         for (place, link) in &due {
             let seated = link.is_some();
+            let keeps_reserve =
+                link.as_ref().is_some_and(|link| !link.is_former && keep_reserves >> link.member & 1 == 1);
             calls.start(place, move |place| {
+                if keeps_reserve {
+                    place.node.keep_reserve(reserve, policy.thorough);
+                }
                 let checked = seated.then(|| place.node.check().and_then(|()| place.measure()));
                 if !seated {
                     let sight = sight::look(place);
@@ -159,7 +167,7 @@ impl Array {
         let mut roster = self.roster.lock();
         let wanted = (roster.current().share() * self.segment_bytes as f64) as u64;
         // Where the volume cannot be written without it, any room is worth a try.
-        let has_room = link.place.space.lock().is_none_or(|(_, space)| space.free >= wanted)
+        let has_room = link.place.space.lock().is_none_or(|(_, space)| space.free + space.reserved >= wanted)
             || !roster.is_quorum(roster.writable());
         let retry = roster.seats.get(&link.member).is_some_and(|seat| {
             seat.link.is_some() && seat.trouble.is_some() && has_room && now >= seat.retry_at()
@@ -250,7 +258,9 @@ impl Array {
         }
         drop(roster);
         if !self.is_read_only() {
-            calls::call(place, |place| place.node.claim()).map_err(|error| {
+            // A directory that cannot be written is still worth reading. Each write claims it anew.
+            let claim = |place: &Place| if place.node.is_remote() { place.node.claim() } else { Ok(()) };
+            calls::call(place, claim).map_err(|error| {
                 self.note_fence(&mut self.roster.lock(), place, &error);
                 Some(Trouble::new("unreachable", error))
             })?;

@@ -45,6 +45,15 @@ impl Array {
         self.roster.lock().ensure_writable()
     }
 
+    /// Lets the members that were set aside as full be written to at once.
+    pub fn retry_full(&self) {
+        let mut roster = self.roster.lock();
+        for link in roster.links(roster.full()) {
+            roster.restore(link.member, self.runtime.now());
+            self.announce("node_returned", &link.place, "is written to again");
+        }
+    }
+
     /// Whether the last root is on exactly the members that can be written now. Until it is, the
     /// journal cannot be used and no shard may be deleted.
     pub fn is_settled(&self) -> bool {
@@ -74,12 +83,14 @@ impl Array {
         let (writers, changes) = (roster.writable(), roster.changes);
         let links = roster.links(writers);
         drop(roster);
-        let journal_bytes = self.journal_bytes;
+        let (journal_bytes, reserve) = (self.journal_bytes, self.reserve_bytes());
         let promised = self.write_all(&links, journal_bytes as u64, |link| {
             let label = labels[&link.member].to_object();
             move |place: &Place| {
                 place.node.put(LABEL, &[&label])?;
-                place.node.journal_prepare(journal_bytes)
+                place.node.journal_prepare(journal_bytes)?;
+                place.node.keep_reserve(reserve, false);
+                place.measure()
             }
         });
         let mut roster = self.roster.lock();

@@ -147,7 +147,11 @@ impl Roster {
 
     /// A full member would stay full for ever if nothing were deleted from it.
     pub fn deletable(&self) -> u64 {
-        self.members_where(|seat| seat.trouble.as_ref().is_none_or(|trouble| trouble.state == "full"))
+        self.writable() | self.full()
+    }
+
+    pub fn full(&self) -> u64 {
+        self.members_where(|seat| seat.trouble.as_ref().is_some_and(|trouble| trouble.state == "full"))
     }
 
     pub fn links(&self, members: u64) -> Vec<Arc<Link>> {
@@ -174,7 +178,9 @@ impl Roster {
         self.formers.push(Arc::new(Link::former(member, Arc::clone(place))));
         self.changes += 1;
         for post in self.posts.iter_mut().filter(|post| Arc::ptr_eq(&post.place, place)) {
-            post.remark = Some("it was replaced, and is read only for what the others lack".to_owned());
+            post.remark = Some(
+                "it was replaced or never took over, and is read only for what the others lack".to_owned(),
+            );
         }
     }
 
@@ -211,8 +217,7 @@ impl Roster {
         if self.is_quorum(self.writable()) && self.can_build_on(self.readable()) {
             return Ok(());
         }
-        let mut troubles = self.seats.values().filter_map(|seat| seat.trouble.as_ref()).peekable();
-        if troubles.peek().is_some() && troubles.all(|trouble| trouble.state == "full") {
+        if self.is_quorum(self.writable() | self.full()) && self.can_build_on(self.readable()) {
             return Err(Error::NO_SPACE);
         }
         let away = self.describe(!self.writable());

@@ -227,6 +227,7 @@ impl Array {
         let links = roster.links(if roster.fenced { 0 } else { roster.deletable() & members });
         drop(roster);
         let (effort, paths) = (paths.len() as u64 * (1 << 20), Arc::new(paths));
+        let reserve = self.reserve_bytes();
         self.write_all(&links, effort, |_| {
             let paths = Arc::clone(&paths);
             move |place: &Place| {
@@ -238,6 +239,7 @@ impl Array {
                         _ => {}
                     }
                 }
+                place.node.keep_reserve(reserve, false);
                 place.measure()
             }
         });

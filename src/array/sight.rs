@@ -5,7 +5,7 @@ use super::calls::{Calls, Wait, late, utmost_patience};
 use super::link::Place;
 use super::records::{Label, RECORD_BYTES_MAX, Record, Root, VolumeId};
 use crate::base::{Error, Result, Runtime};
-use crate::node::{IN_USE, JOURNAL, LABEL, Node, PARTIAL, ROOT, Space, found};
+use crate::node::{IN_USE, JOURNAL, LABEL, MARK, Node, PARTIAL, ROOT, Space, found};
 use std::io;
 use std::sync::Arc;
 use std::time::Duration;
@@ -100,6 +100,7 @@ fn examine(place: &Place) -> io::Result<Sight> {
         }
     };
     if let Some(volume) = label.as_ref().map(|l| l.volume).or(root.as_ref().map(|r| r.volume)) {
+        node.enter(&shard_folder(volume))?;
         place.measure()?;
         let root = root.filter(|root| root.volume == volume);
         return Ok(Sight::Marked(Box::new(Marks { volume, label, root, home })));
@@ -156,7 +157,8 @@ pub fn inscribe(place: &Place, label: &Label, home: Option<u64>) -> io::Result<u
     }
     place.node.claim()?;
     // The folder tells whose the other files are, should label and root both be damaged.
-    place.node.put(&format!("{}/volume-mark", shard_folder(label.volume)), &[])?;
+    place.node.put(&format!("{}/{MARK}", shard_folder(label.volume)), &[])?;
+    place.node.enter(&shard_folder(label.volume))?;
     place.node.put(LABEL, &[&label.to_object()])?;
     place.measure()?;
     Ok(now)

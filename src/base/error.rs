@@ -15,9 +15,9 @@ pub enum Error {
     /// Going on would be unsafe or impossible. Nothing was changed.
     #[error("{0}")]
     Refused(String),
-    /// Another process on this machine has this node open.
+    /// Another process has this node open.
     #[error(
-        "cannot use {0}: it is in use by another regenfs process; name its mountpoint instead, or unmount it first"
+        "cannot use {0}: it is in use by another regenfs process, on this machine or one that shares the directory; name its mountpoint instead, or unmount it first"
     )]
     InUse(String),
     /// Too few nodes can be written.

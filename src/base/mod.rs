@@ -3,6 +3,7 @@
 pub mod bet;
 pub mod buffer;
 pub mod error;
+pub mod limits;
 pub mod pool;
 pub mod runtime;
 pub mod wire;

@@ -19,6 +19,7 @@ use std::process::ExitCode;
 /// Runs the `regenfs` program with the process's arguments.
 pub fn main() -> ExitCode {
     let args = Args::parse_from(args::from_mount_helper(std::env::args_os().collect()));
+    crate::base::limits::raise();
     ExitCode::from(run(args.command).unwrap_or_else(|error| {
         note(&error.to_string());
         match error {

@@ -30,7 +30,7 @@ pub fn init(spec: Option<&str>, nodes: &[String]) -> Result<()> {
     let chosen = spec.map_or_else(|| Spec::default_for(count), |text| Spec::parse(text, Some(count)))?;
     let code = Code::from_spec(chosen)?;
     let summary = super::codes::summary(&code);
-    Volume::create(Runtime::real(), &open_nodes(nodes)?, code, Caller::of_process())?;
+    let shared = Volume::create(Runtime::real(), &open_nodes(nodes)?, code, Caller::of_process())?;
     for node in nodes.iter().filter(|node| lacks_a_disk(node, nodes)) {
         note(&format!("unlike the other nodes, {node} has no disk mounted for it"));
     }
@@ -38,6 +38,9 @@ pub fn init(spec: Option<&str>, nodes: &[String]) -> Result<()> {
         say(&format!("No msr code fits {count} nodes, so the volume uses Reed-Solomon."));
     }
     say(&format!("Created a volume with {chosen}: {summary}."));
+    for disk in &shared {
+        say(&super::report::shared_disk(disk, count));
+    }
     Ok(())
 }
 

@@ -1,7 +1,7 @@
 //! Status, findings and progress, for people.
 
 use super::table::{printable, table, width, wrap};
-use crate::array::NodeReport;
+use crate::array::{NodeReport, SharedDisk};
 use crate::base::human;
 use crate::daemon::extract::Extracted;
 use crate::daemon::inspect::{Findings, NodeFindings};
@@ -51,6 +51,22 @@ fn progress(task: &Progress) -> String {
         )
 }
 
+/// What losing a disk would cost that several of a volume's `nodes` nodes lie on.
+pub fn shared_disk(shared: &SharedDisk, nodes: usize) -> String {
+    let disk = printable(&shared.disk);
+    if shared.nodes.len() == nodes {
+        return format!(
+            "All nodes share one disk, {disk}. That is fine for trying it out, but no protection if that disk fails."
+        );
+    }
+    let cost = match shared.tolerates_after {
+        None => "Losing it would lose data; move a node with `regenfs replace`".to_owned(),
+        Some(0) => "After losing it, no more nodes could be lost".to_owned(),
+        Some(more) => format!("After losing it, {} could be lost", count(more as u64, "more node")),
+    };
+    format!("{} share one disk, {disk}. {cost}.", printable(&shared.nodes.join(" and ")))
+}
+
 pub fn status(status: &Status) -> String {
     let margin = match (status.state, status.tolerates as u64) {
         (State::Unreadable, _) => "some data cannot be read.".to_owned(),
@@ -77,6 +93,11 @@ pub fn status(status: &Status) -> String {
     };
     let header = ["#", "NODE", "STATE", "REPAIR SENT", "ERR R/W/SUM", "FREE", "REBUILT"];
     text.extend(["\n", &table(&header, 3, &status.nodes.iter().map(row).collect::<Vec<_>>())]);
+    let attached =
+        status.nodes.iter().filter(|node| node.reason.is_none() || node.free_bytes.is_some()).count();
+    text.extend(
+        status.shared_disks.iter().map(|shared| format!("\n{}", wrap("", &shared_disk(shared, attached)))),
+    );
     text.extend(status.spares.iter().map(|spare| wrap("spare: ", &printable(spare))));
     text.extend(status.tasks.is_empty().then_some("\n").filter(|_| status.repair.rate_limit.is_some()));
     text.extend(status.tasks.iter().map(|task| format!("\n{}", progress(task))));

@@ -1,7 +1,7 @@
 //! The answers to three questions: is the data safe, how many more disks can go, what is to be done.
 
 use super::Volume;
-use crate::array::NodeReport;
+use crate::array::{NodeReport, SharedDisk};
 use crate::repair::{Health, Progress};
 use serde::{Deserialize, Serialize};
 use std::sync::atomic::Ordering::Relaxed;
@@ -55,6 +55,9 @@ pub struct Status {
     pub data_bytes: u64,
     pub tasks: Vec<Progress>,
     pub spares: Vec<String>,
+    /// `tolerates` counts nodes, whatever they share. An older daemon does not send this.
+    #[serde(default)]
+    pub shared_disks: Vec<SharedDisk>,
     /// Seconds since 1970. For a volume that was never scrubbed, when it was made.
     pub scrubbed_at: u64,
     pub log: Option<String>,
@@ -91,16 +94,21 @@ impl Volume {
         let mut nodes = self.array.node_reports();
         let whole = nodes.iter().all(|node| node.state == "ok") && health.lacking.is_empty();
         let tasks = self.repairer.progress();
+        let spaces = self.array.spaces();
+        let is_full = |node: &NodeReport| {
+            let space = spaces.iter().find(|(member, _)| *member == node.member).map(|(_, space)| space);
+            space.is_some_and(|space| {
+                let shard_bytes = (budget.segment as f64 * layout.share()) as u64;
+                space.free < shard_bytes || space.free_files == Some(0)
+            })
+        };
         let working = automatic || tasks.iter().any(|task| task.task == "rebuild");
         for node in nodes.iter_mut().filter(|node| node.state == "ok") {
             if health.lacking.contains_key(&node.member) {
                 if working { "rebuilding" } else { "behind" }.clone_into(&mut node.state);
-            } else if node
-                .free_bytes
-                .is_some_and(|free| (free as f64) < budget.segment as f64 * layout.share())
-            {
+            } else if is_full(node) {
                 "full".clone_into(&mut node.state);
-                node.reason = Some("its disk has no space left".to_owned());
+                node.reason = Some("its disk has no space, inodes or quota left".to_owned());
             }
         }
         let state = match health.tolerates {
@@ -138,6 +146,7 @@ impl Volume {
             data_bytes: budget.live(),
             tasks,
             spares: spares.into_iter().map(|(path, _)| path).collect(),
+            shared_disks: self.array.shared_disks(),
             scrubbed_at: self.repairer.memo().scrubbed_at,
             log: None,
             advice,

@@ -2,7 +2,7 @@
 
 use super::closing;
 use super::options::Options;
-use crate::array::{Access, Array};
+use crate::array::{Access, Array, SharedDisk};
 use crate::base::{Error, Result, Runtime};
 use crate::code::Code;
 use crate::fs::{Caller, Fs};
@@ -12,9 +12,6 @@ use crate::repair::Repairer;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
-
-/// How long another daemon is given for its last checkpoint, beyond waiting for a node that hangs.
-const CLOSING_MAX: Duration = Duration::from_secs(20);
 
 pub struct Volume {
     pub array: Arc<Array>,
@@ -37,8 +34,13 @@ pub fn open_nodes(locations: &[String]) -> Result<Vec<Arc<dyn Node>>> {
 }
 
 impl Volume {
-    /// Makes a new volume, and leaves it closed.
-    pub fn create(runtime: Arc<Runtime>, nodes: &[Arc<dyn Node>], code: Code, owner: Caller) -> Result<()> {
+    /// Makes a new volume, and leaves it closed. Returns the disks that its nodes share.
+    pub fn create(
+        runtime: Arc<Runtime>,
+        nodes: &[Arc<dyn Node>],
+        code: Code,
+        owner: Caller,
+    ) -> Result<Vec<SharedDisk>> {
         let options = Options::default();
         let volume = Self::new(
             Store::new(Arc::new(Array::create(runtime, nodes, code)?), options.cache_bytes),
@@ -46,7 +48,8 @@ impl Volume {
         );
         volume.fs.format(owner)?;
         volume.repairer.mark_scrubbed();
-        volume.close()
+        let shared = volume.array.shared_disks();
+        volume.close().map(|()| shared)
     }
 
     /// Opens a volume. Unless it is read-only, the state that was recovered is committed first.
@@ -97,11 +100,10 @@ impl Volume {
             let waiting = runtime.now() < options.wait;
             if !waiting || Array::count_marked(&runtime, &nodes) == nodes.len() {
                 // Asked before as well, since a daemon may end just after the last look at its nodes.
-                let was_closing = closing::is_likely();
+                let before = closing::worth_waiting(options.patience);
                 match Self::open(&runtime, &nodes, &spares, options) {
                     Err(Error::InUse(_))
-                        if runtime.now() < CLOSING_MAX + options.patience
-                            && (was_closing || closing::is_likely()) => {}
+                        if runtime.now() < before.max(closing::worth_waiting(options.patience)) => {}
                     result => return result,
                 }
             }

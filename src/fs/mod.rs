@@ -68,7 +68,10 @@ impl Fs {
     /// Makes all changes so far durable, to any file.
     pub fn sync(&self) -> Result<()> {
         self.store.mark_used();
-        self.store.commit()
+        match self.store.commit() {
+            Err(Error::Errno(libc::ENOSPC)) if self.await_deletions() => self.store.commit(),
+            result => result,
+        }
     }
 
     pub fn usage(&self) -> Result<Usage> {
@@ -113,7 +116,11 @@ impl Fs {
             if !matches!(result, Err(Error::Errno(libc::ENOSPC))) {
                 break;
             }
-            if self.make_room(need, data.len() as u64)? {
+            let made_room = match self.make_room(need, data.len() as u64) {
+                Err(Error::Errno(libc::ENOSPC)) => false,
+                made_room => made_room?,
+            };
+            if made_room {
                 result = self.store.change(need, data, &mut change);
                 continue;
             }

@@ -44,10 +44,6 @@ pub fn is_whole(txn: &Txn, ino: Ino, name: &[u8]) -> Result<bool> {
 
 /// Sets or removes a value. The caller saves the inode.
 pub fn set(txn: &mut Txn, ino: Ino, inode: &mut Inode, name: &[u8], value: Option<&[u8]>) -> Result<()> {
-    // A stand-in does not know which attributes its directory has.
-    if txn.is_lost(&Key::at(ino.0, INODE, 0)) {
-        return Err(Gaps::error());
-    }
     if let Some(old) = get(txn, ino, inode, name)? {
         (0..=old.len() / PIECE).for_each(|index| txn.delete(key(ino, name, index)));
         inode.xattr_names = inode.xattr_names.saturating_sub(name.len() as u32 + 1);
@@ -119,6 +115,10 @@ impl Fs {
         let (now, is_acl) = (self.now(), name.starts_with(b"system."));
         self.change(if value.is_some() { Need::Grow } else { Need::Shrink }, &[], |txn| {
             let mut inode = Inode::load(txn, ino)?;
+            // A stand-in does not know which attributes its directory has.
+            if txn.is_lost(&Key::at(ino.0, INODE, 0)) {
+                return Err(Gaps::error());
+            }
             match get(txn, ino, &inode, name)? {
                 Some(_) if flags & libc::XATTR_CREATE != 0 => return errno(libc::EEXIST),
                 None if !is_acl && (value.is_none() || flags & libc::XATTR_REPLACE != 0) => {

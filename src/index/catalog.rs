@@ -32,7 +32,9 @@ impl Catalog for Store {
             rows.retain(|usage| usage.is_sealed() && !unwritten.contains(&usage.segment.id));
             Ok(rows)
         });
-        let (tree, gaps) = (self.state.read().tree.clone(), self.gaps());
+        let state = self.state.read();
+        let (tree, gaps) = (state.tree.clone(), state.gaps.clone());
+        drop(state);
         let pages =
             tree.segments.range(SegmentId(ids.start)..SegmentId(ids.end)).map(|(_, entry)| entry.segment);
         let keys = table::rows(ids.clone());

@@ -56,13 +56,13 @@ impl Store {
     }
 
     pub(super) fn checkpoint_locked(&self, committer: &mut Committer, closing: bool) -> Result<()> {
-        match self.merge_and_publish(committer, closing) {
-            // A change falls into a page that cannot be read.
-            Err(Error::Unreadable(_)) if mending::isolate(self)? => {
-                self.merge_and_publish(committer, closing)
-            }
-            result => result,
+        let mut result = self.merge_and_publish(committer, closing);
+        // A change may fall into a page that cannot be read.
+        if matches!(result, Err(Error::Unreadable(_))) && mending::isolate(self).unwrap_or(false) {
+            result = self.merge_and_publish(committer, closing);
         }
+        self.commit_failed.store(result.is_err(), Relaxed);
+        result
     }
 
     fn merge_and_publish(&self, committer: &mut Committer, closing: bool) -> Result<()> {
@@ -70,11 +70,7 @@ impl Store {
         if committer.closed {
             return Err(Error::Unavailable("the volume is closed".to_owned()));
         }
-        self.state.write().seal(&self.array, &self.outbox);
-        // Space that stays taken is no reason to refuse a commit.
-        if let Err(error) = self.condemn_dead() {
-            tracing::warn!(%error, "cannot free dead segments");
-        }
+        self.shed_dead(committer);
 
         let mut state = self.state.write();
         state.seal(&self.array, &self.outbox);
@@ -139,6 +135,17 @@ impl Store {
                 Err(error)
             }
         }
+    }
+
+    /// Gives up the segments without live data. Those that were not written yet never are, so a file
+    /// that has overfilled the disks can be deleted.
+    pub(super) fn shed_dead(&self, _held: &mut Committer) {
+        self.state.write().seal(&self.array, &self.outbox);
+        // Space that stays taken is no reason to refuse a commit.
+        if let Err(error) = self.condemn_dead() {
+            tracing::warn!(%error, "cannot free dead segments");
+        }
+        self.outbox.discard(&self.state.read().condemned);
     }
 
     /// Takes the segments without live data out of the table.

@@ -91,10 +91,15 @@ impl Store {
         })
     }
 
-    /// Tries again once if the nodes were too few, and enough return soon.
+    /// Tries again once if the nodes were too few and enough return soon, or if they were full.
     pub(super) fn persevere(&self, attempt: impl Fn() -> Result<()>) -> Result<()> {
         match attempt() {
             Err(Error::Unavailable(_)) => self.await_writable().and_then(|()| attempt()),
+            Err(Error::Errno(libc::ENOSPC)) => {
+                self.shed_dead(&mut self.committer.lock());
+                self.array.retry_full();
+                attempt()
+            }
             result => result,
         }
     }
@@ -125,7 +130,9 @@ impl Store {
             .map(|()| self.array.append_journal(&wire::encode(&commit)));
         if matches!(written, Ok(true)) {
             committer.durable = version;
+            self.commit_failed.store(false, Relaxed);
         } else {
+            self.commit_failed.fetch_or(written.is_err(), Relaxed);
             // No later record may follow one that is missing.
             self.state.write().unjournaled = None;
         }
@@ -137,8 +144,13 @@ impl Store {
         if self.array.is_read_only() {
             return Ok(());
         }
-        self.note_writable()?;
+        self.array.size_reserves(self.state.read().counters.stored);
+        let writable = self.note_writable();
         let mut committer = self.committer.lock();
+        if matches!(writable, Err(Error::Errno(libc::ENOSPC))) {
+            self.shed_dead(&mut committer);
+        }
+        writable?;
         let (now, state) = (self.array.runtime.now(), self.state.read());
         let (version, large) = (state.version, state.changes.weight() > self.weight_max);
         drop(state);

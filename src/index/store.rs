@@ -45,6 +45,8 @@ pub struct Store {
     pub(super) pages: PageCache,
     /// Set when a page of the tree could not be read, until all pages have been tried.
     pub(super) page_failed: AtomicBool,
+    /// Set while the last attempt to commit has failed.
+    pub(super) commit_failed: AtomicBool,
     pub(super) retired: Retired,
     pub(super) next_segment: AtomicU64,
     /// Changes start a checkpoint at this weight, and wait for it at twice this weight.
@@ -56,6 +58,8 @@ pub struct Store {
     reader: Reader,
     last_use_ms: AtomicU64,
     last_writable_ms: AtomicU64,
+    #[cfg(test)]
+    most_pages_held: AtomicU64,
 }
 
 /// Pages that a transaction has asked for. Holding them here keeps it from ever going round in circles.
@@ -76,6 +80,7 @@ impl Store {
             committer: Mutex::default(),
             changing: RwLock::default(),
             page_failed: AtomicBool::new(false),
+            commit_failed: AtomicBool::new(false),
             pages: PageCache::new(&array.runtime, cache_bytes / 2),
             retired: Retired::default(),
             next_segment: AtomicU64::new(1),
@@ -85,6 +90,8 @@ impl Store {
             reader: Reader::new(Arc::clone(&array), cache_bytes * 3 / 8),
             last_use_ms: AtomicU64::new(0),
             last_writable_ms: AtomicU64::new(0),
+            #[cfg(test)]
+            most_pages_held: AtomicU64::new(0),
             array,
         }
     }
@@ -178,6 +185,10 @@ impl Store {
     /// `need` is not free right now.
     pub fn change<T>(&self, need: Need, data: &[u8], change: impl FnMut(&mut Txn) -> Result<T>) -> Result<T> {
         self.await_writable()?;
+        // Nothing more is accepted while what was accepted before cannot be made durable.
+        if need != Need::Shrink && self.commit_failed.load(Relaxed) {
+            self.commit()?;
+        }
         if !data.is_empty() {
             self.outbox.make_room(&self.array)?;
         }
@@ -188,7 +199,10 @@ impl Store {
 
     /// As `change`, where space and memory are the caller's concern.
     pub fn change_regardless<T>(&self, change: impl FnMut(&mut Txn) -> Result<T>) -> Result<T> {
-        self.array.ensure_writable()?;
+        match self.array.ensure_writable() {
+            Ok(()) | Err(Error::Errno(libc::ENOSPC)) => {}
+            Err(error) => return Err(error),
+        }
         let _changing = self.changing.read();
         self.apply(None, &[], change)
     }
@@ -270,10 +284,18 @@ impl Store {
         })
     }
 
+    /// The most pages that one transaction has had to load.
+    #[cfg(test)]
+    pub fn most_pages_held(&self) -> u64 {
+        self.most_pages_held.load(Relaxed)
+    }
+
     /// Repeats `attempt`, loading each page that it wants while no lock is held.
     fn with_pages<T>(&self, mut attempt: impl FnMut(&Loaded) -> Result<Attempt<T>>) -> Result<T> {
         let (_pin, mut loaded) = (self.retired.pin(), Loaded::new());
         loop {
+            #[cfg(test)]
+            self.most_pages_held.fetch_max(loaded.len() as u64, Relaxed);
             match attempt(&loaded)? {
                 Attempt::Done(value) => return Ok(value),
                 Attempt::Wants(tree, at) => {

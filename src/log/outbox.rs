@@ -1,6 +1,6 @@
 //! Sealed segments on their way to the nodes. They stay readable here until they have arrived.
 
-use crate::array::{Array, Encoded, Geometry, SegmentId, copy_out};
+use crate::array::{Array, Encoded, Geometry, SegmentId, ShardName, copy_out};
 use crate::base::runtime::Bell;
 use crate::base::{Buffer, Error, Result};
 use parking_lot::{Condvar, Mutex, MutexGuard};
@@ -71,6 +71,16 @@ impl Outbox {
     pub fn bytes(&self) -> u64 {
         let queue = self.queue.lock();
         queue.iter().map(|(s, _)| s.geometry.layout.padded(s.geometry.segment.len.into())).sum()
+    }
+
+    /// Drops segments that nothing refers to any more, unless they are being written. No commit that
+    /// still refers to them may be under way.
+    pub fn discard(&self, dead: &[ShardName]) {
+        let mut queue = self.queue.lock();
+        queue.retain(|(sealed, stage)| {
+            *stage == Stage::Writing || !dead.contains(&sealed.geometry.segment.name())
+        });
+        self.finished.notify_all();
     }
 
     /// Writes the segments that nobody else is writing.

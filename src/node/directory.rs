@@ -2,7 +2,8 @@
 
 use super::disk::{Disk, Mode, Stat, parent};
 use super::open_files::OpenFiles;
-use super::{Entry, GONE, JOURNAL, LABEL, Node, PARTIAL, Pending, Space, UNREAD, found};
+use super::reserve::Reserve;
+use super::{Entry, GONE, JOURNAL, LABEL, MARK, Node, PARTIAL, Pending, Space, UNREAD, found};
 use crate::base::Buffer;
 use crate::base::buffer::ALIGN;
 use parking_lot::Mutex;
@@ -22,8 +23,18 @@ pub struct Directory<D: Disk> {
     label: Mutex<Option<Stat>>,
     /// The last folder that is known to be durable. Also keeps its makers and removers apart.
     folder: Mutex<String>,
+    /// Keeps other machines out, which the lock on the directory does not.
+    mark: Mutex<Option<Mark<D::File>>>,
+    reserve: Reserve,
     /// Counts the writes, syncs and removals that have returned.
     steps: AtomicU64,
+}
+
+/// The file that is locked against other machines: shared for reading, and exclusive for writing.
+struct Mark<F> {
+    name: String,
+    _lock: Option<F>,
+    is_exclusive: bool,
 }
 
 fn journal_gone() -> io::Error {
@@ -39,6 +50,8 @@ impl<D: Disk> Directory<D> {
             journal: Mutex::default(),
             label: Mutex::default(),
             folder: Mutex::default(),
+            mark: Mutex::default(),
+            reserve: Reserve::default(),
             steps: AtomicU64::new(0),
         }
     }
@@ -47,6 +60,31 @@ impl<D: Disk> Directory<D> {
     fn step<T>(&self, result: io::Result<T>) -> io::Result<T> {
         self.steps.fetch_add(1, Relaxed);
         result
+    }
+
+    /// Call before any write or deletion.
+    fn check_for_writing(&self) -> io::Result<()> {
+        self.check()?;
+        let mut mark = self.mark.lock();
+        let Some(name) = mark.as_ref().filter(|mark| !mark.is_exclusive).map(|mark| mark.name.clone()) else {
+            return Ok(());
+        };
+        // The shared lock would be in its own way. A writer that slips in changes the label.
+        *mark = Some(Mark { name: name.clone(), _lock: None, is_exclusive: false });
+        if let Some(lock) = found(self.disk.lock(&name, true))? {
+            *mark = Some(Mark { name, _lock: lock, is_exclusive: true });
+        }
+        drop(mark);
+        self.check()
+    }
+
+    fn put_once(&self, name: &str, parts: &[&[u8]]) -> io::Result<()> {
+        self.ensure_folder(parent(name))?;
+        let partial = format!("{name}{PARTIAL}");
+        self.write_and_rename(&partial, name, parts).inspect_err(|_| {
+            // After a failed sync the file's pages may be lost, so it is never synced again.
+            let _ = self.disk.remove(&partial);
+        })
     }
 
     fn ensure_folder(&self, folder: &str) -> io::Result<()> {
@@ -136,11 +174,29 @@ impl<D: Disk> Node for Directory<D> {
         let _journal = self.journal.lock().take();
         *self.label.lock() = None;
         self.folder.lock().clear();
+        let _mark = self.mark.lock().take();
+        self.reserve.forget();
     }
 
-    /// The lock that `attach` took already keeps everyone else out.
-    fn claim(&self) -> io::Result<()> {
+    fn enter(&self, folder: &str) -> io::Result<()> {
+        let name = format!("{folder}/{MARK}");
+        let lock = found(self.disk.lock(&name, false))?.flatten();
+        let _old = self.mark.lock().replace(Mark { name, _lock: lock, is_exclusive: false });
+        self.reserve.find(&self.disk, folder);
         Ok(())
+    }
+
+    fn disks(&self) -> Vec<String> {
+        self.disk.disks()
+    }
+
+    fn keep_reserve(&self, bytes: u64, insist: bool) {
+        // A disk that fails says so at the next write.
+        let _ = self.check_for_writing().and_then(|()| self.reserve.keep(&self.disk, bytes, insist));
+    }
+
+    fn claim(&self) -> io::Result<()> {
+        self.check_for_writing()
     }
 
     fn check(&self) -> io::Result<()> {
@@ -157,18 +213,12 @@ impl<D: Disk> Node for Directory<D> {
     }
 
     fn space(&self) -> io::Result<Option<Space>> {
-        self.disk.space().map(Some)
+        Ok(Some(self.reserve.correct(self.disk.space()?)))
     }
 
     fn put(&self, name: &str, parts: &[&[u8]]) -> io::Result<()> {
-        self.check()?;
-        self.ensure_folder(parent(name))?;
-        let partial = format!("{name}{PARTIAL}");
-        if let Err(error) = self.write_and_rename(&partial, name, parts) {
-            // After a failed sync the file's pages may be lost, so it is never synced again.
-            let _ = self.disk.remove(&partial);
-            return Err(error);
-        }
+        self.check_for_writing()?;
+        self.reserve.spend_on(&self.disk, || self.put_once(name, parts))?;
         self.shards.close(|open| open == name);
         self.step(self.disk.sync_folder(parent(name)))?;
         self.check()
@@ -204,12 +254,16 @@ impl<D: Disk> Node for Directory<D> {
     }
 
     fn delete(&self, name: &str) -> io::Result<()> {
-        self.check()?;
+        self.check_for_writing()?;
         self.shards.close(|open| open == name);
+        // NFS keeps a file that is open under another name.
+        let mark = self.mark.lock().take_if(|mark| mark.name == name);
+        drop(mark);
         if name == LABEL {
             *self.label.lock() = None;
         }
         found(self.step(self.disk.remove(name)))?;
+        self.reserve.note_room_was_made();
         // A shard that a crash brings back is swept up. Other remains could pass for a stranger's files.
         if parent(name).is_empty() { self.disk.sync_folder("") } else { Ok(()) }
     }

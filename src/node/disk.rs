@@ -34,10 +34,26 @@ pub trait Disk: Send + Sync + 'static {
     fn check(&self) -> io::Result<()>;
     fn space(&self) -> io::Result<Space>;
 
+    /// As [`Node::disks`](super::Node::disks).
+    fn disks(&self) -> Vec<String> {
+        Vec::new()
+    }
+
+    /// Locks a file in a way that other machines see, for as long as the result is kept. An
+    /// `exclusive` lock creates it if need be. `None` where there are no such locks.
+    fn lock(&self, _name: &str, _exclusive: bool) -> io::Result<Option<Self::File>> {
+        Ok(None)
+    }
+
     fn open(&self, name: &str, mode: Mode) -> io::Result<Self::File>;
     fn read(&self, file: &Self::File, offset: u64, into: &mut [u8]) -> io::Result<usize>;
     fn write(&self, file: &Self::File, offset: u64, parts: &[&[u8]]) -> io::Result<()>;
     fn sync(&self, file: &Self::File) -> io::Result<()>;
+
+    /// Makes an empty file take up `len` bytes of the disk.
+    fn allocate(&self, file: &Self::File, len: u64) -> io::Result<()> {
+        fill_with_noise(self, file, len)
+    }
 
     /// Begins a `write` and a `sync` that go on by themselves. `None`, with nothing written, if it cannot.
     fn begin_write(&self, file: &Arc<Self::File>, offset: u64, bytes: &Arc<Buffer>) -> Option<Pending>;
@@ -66,6 +82,13 @@ pub trait Disk: Send + Sync + 'static {
     fn make_folder(&self, name: &str) -> io::Result<()>;
     fn sync_folder(&self, name: &str) -> io::Result<()>;
     fn list(&self, folder: &str) -> io::Result<Vec<Entry>>;
+}
+
+/// Zeros would take no space on a filesystem that compresses.
+pub fn fill_with_noise<D: Disk + ?Sized>(disk: &D, file: &D::File, len: u64) -> io::Result<()> {
+    let mut noise = Buffer::new(len as usize);
+    fastrand::Rng::with_seed(len).fill(&mut noise);
+    disk.write(file, 0, &[&noise])
 }
 
 /// The folder that holds `name`.

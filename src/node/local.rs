@@ -3,29 +3,34 @@
 //! Every call is relative to a descriptor of the directory. So when its disk is unmounted, nothing
 //! lands on the filesystem that shows up in its place.
 
-use super::disk::{Disk, Mode, Stat, parent};
+use super::disk::{Disk, Mode, Stat, fill_with_noise, parent};
 use super::intruder::Watch;
-use super::{Entry, GONE, Pending, Space, aio, found};
+use super::topology::Topology;
+use super::{Entry, GONE, IN_USE, Pending, Space, aio, found};
 use crate::base::Buffer;
 use crate::base::buffer::ALIGN;
 use parking_lot::Mutex;
 use rustix::fs::{self, AtFlags, FileType, FlockOperation, OFlags};
 use rustix::io::{Errno, retry_on_intr};
 use std::io::{self, IoSlice};
-use std::os::fd::OwnedFd;
+use std::os::fd::{AsRawFd, OwnedFd};
 use std::os::unix::fs::DirBuilderExt;
 use std::path::PathBuf;
 use std::sync::Arc;
+use std::time::Duration;
 
 const PRIVATE_FILE: fs::Mode = fs::Mode::RUSR.union(fs::Mode::WUSR);
 
 struct Attached {
     fd: OwnedFd,
     id: (u64, u64),
+    topology: Topology,
     /// Whether opening a file whose name is cached, and starting a read, never wait for the disk.
     prompt: bool,
     /// Whether a direct write with its sync goes on after the call that began it.
     overlaps: bool,
+    /// Whether its count of free inodes can be believed.
+    counts_files: bool,
     watch: Arc<Watch>,
 }
 
@@ -50,11 +55,23 @@ impl LocalDisk {
         // Non-blocking, or a FIFO under one of our names would hang the call.
         let flags = flags | OFlags::CLOEXEC | OFlags::NOFOLLOW | OFlags::NONBLOCK;
         // Access times would wake sleeping disks, but only a file's owner may switch them off.
-        match fs::openat(&top.fd, name, flags | OFlags::NOATIME, PRIVATE_FILE) {
-            Err(Errno::PERM) => Ok(fs::openat(&top.fd, name, flags, PRIVATE_FILE)?),
-            other => Ok(other?),
+        with_descriptor(|| match fs::openat(&top.fd, name, flags | OFlags::NOATIME, PRIVATE_FILE) {
+            Err(Errno::PERM) => fs::openat(&top.fd, name, flags, PRIVATE_FILE),
+            other => other,
+        })
+    }
+}
+
+/// Repeats `open` for a while if the process has no descriptor left. Most are held only for one call.
+fn with_descriptor<T>(open: impl Fn() -> Result<T, Errno>) -> io::Result<T> {
+    const TRIES: usize = 3000;
+    for _ in 0..TRIES {
+        match open() {
+            Err(Errno::MFILE | Errno::NFILE) => std::thread::sleep(Duration::from_millis(10)),
+            result => return Ok(result?),
         }
     }
+    Ok(open()?)
 }
 
 /// Repeats `call` through the page cache if the filesystem turns direct I/O down only now.
@@ -95,11 +112,20 @@ impl Disk for LocalDisk {
         let kind = fs::fstatfs(&fd)?.f_type;
         let overlaps = [libc::EXT4_SUPER_MAGIC, libc::XFS_SUPER_MAGIC].contains(&kind);
         let prompt = overlaps || kind == libc::BTRFS_SUPER_MAGIC;
+        let counts_files = overlaps || kind == libc::TMPFS_MAGIC;
         let (id, mut watch) = ((stat.st_dev, stat.st_ino), self.watch.lock());
         if watch.0 != id {
             *watch = (id, Arc::default());
         }
-        let attached = Attached { fd, id, prompt, overlaps, watch: Arc::clone(&watch.1) };
+        let attached = Attached {
+            topology: Topology::of(&fd)?,
+            fd,
+            id,
+            prompt,
+            overlaps,
+            counts_files,
+            watch: Arc::clone(&watch.1),
+        };
         *self.attached.lock() = Some(Arc::new(attached));
         Ok(())
     }
@@ -127,7 +153,42 @@ impl Disk for LocalDisk {
         let top = self.attached()?;
         let stat = fs::fstatvfs(&top.fd)?;
         let bytes = |blocks: u64| blocks.saturating_mul(stat.f_frsize);
-        Ok(Space { free: bytes(stat.f_bavail), total: bytes(stat.f_blocks), device: top.id.0 })
+        Ok(Space {
+            free: bytes(stat.f_bavail),
+            total: bytes(stat.f_blocks),
+            reserved: 0,
+            free_files: (stat.f_files > 0 && top.counts_files).then_some(stat.f_favail),
+            pool: top.topology.pool,
+        })
+    }
+
+    fn disks(&self) -> Vec<String> {
+        self.attached().map(|top| top.topology.disks.clone()).unwrap_or_default()
+    }
+
+    fn lock(&self, name: &str, exclusive: bool) -> io::Result<Option<OwnedFd>> {
+        let (flags, kind) =
+            if exclusive { (OFlags::RDWR, libc::F_WRLCK) } else { (OFlags::RDONLY, libc::F_RDLCK) };
+        let file = match found(self.open_at(name, flags))? {
+            Some(file) => file,
+            None => self.open_at(name, if exclusive { flags | OFlags::CREATE } else { flags })?,
+        };
+        let whole = libc::flock { l_type: kind as i16, l_whence: 0, l_start: 0, l_len: 0, l_pid: 0 };
+        // SAFETY: the call only reads the structure.
+        if unsafe { libc::fcntl(file.as_raw_fd(), libc::F_OFD_SETLK, &raw const whole) } == 0 {
+            return Ok(Some(file));
+        }
+        match io::Error::last_os_error().raw_os_error() {
+            Some(libc::EAGAIN | libc::EACCES) => Err(io::Error::new(IN_USE, "another machine is using it")),
+            _ => Ok(None),
+        }
+    }
+
+    fn allocate(&self, file: &OwnedFd, len: u64) -> io::Result<()> {
+        match retry_on_intr(|| fs::fallocate(file, fs::FallocateFlags::empty(), 0, len)) {
+            Err(Errno::OPNOTSUPP | Errno::NOSYS) => fill_with_noise(self, file, len),
+            result => Ok(result?),
+        }
     }
 
     fn open(&self, name: &str, mode: Mode) -> io::Result<OwnedFd> {
@@ -235,7 +296,7 @@ impl Disk for LocalDisk {
         let fd = self.open_at(folder, OFlags::DIRECTORY)?;
         self.attached()?.watch.add(&self.path, folder);
         let mut entries = Vec::new();
-        for entry in fs::Dir::read_from(&fd)?.take(ENTRIES_MAX) {
+        for entry in with_descriptor(|| fs::Dir::read_from(&fd))?.take(ENTRIES_MAX) {
             let entry = entry?;
             let name = entry.file_name().to_string_lossy().into_owned();
             if name == "." || name == ".." {

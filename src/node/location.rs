@@ -10,8 +10,11 @@ use std::path::{Component, Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
-/// Open shards of all nodes together, which leaves room within 1,024 descriptors.
+/// Open shards of all nodes together.
 const OPEN_SHARDS_MAX: usize = 384;
+/// The descriptors that the process cannot do without: for itself, and for each node.
+const DESCRIPTORS_BASE: usize = 16;
+const DESCRIPTORS_PER_NODE: usize = 8;
 
 pub fn is_url(text: &str) -> bool {
     text.split_once("://").is_some_and(|(scheme, _)| scheme.chars().all(char::is_alphanumeric))
@@ -32,13 +35,20 @@ pub fn normalise(text: &str) -> Result<String> {
 }
 
 /// `location` must be normalised. `peers` is how many nodes the volume has.
-#[cfg_attr(not(feature = "s3"), allow(clippy::unnecessary_wraps))]
 pub fn open(location: &str, peers: usize) -> Result<Arc<dyn Node>> {
     #[cfg(feature = "s3")]
     if is_url(location) {
         return Ok(Arc::new(super::s3::Bucket::new(&super::s3::Address::parse(location)?)?));
     }
-    let open_max = NonZeroUsize::new(OPEN_SHARDS_MAX / peers.max(6)).unwrap_or(NonZeroUsize::MIN);
+    let (limit, needed) =
+        (crate::base::limits::descriptors(), DESCRIPTORS_BASE + DESCRIPTORS_PER_NODE * peers);
+    let Some(spare) = limit.checked_sub(needed) else {
+        return Err(Error::Refused(format!(
+            "this process may open only {limit} files, and {peers} nodes need {needed}; raise `ulimit -n` or LimitNOFILE"
+        )));
+    };
+    let open_max =
+        NonZeroUsize::new(OPEN_SHARDS_MAX.min(spare / 2) / peers.max(6)).unwrap_or(NonZeroUsize::MIN);
     Ok(Arc::new(Directory::new(location.to_owned(), LocalDisk::new(location.into()), open_max)))
 }
 

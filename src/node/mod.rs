@@ -8,9 +8,11 @@ mod intruder;
 mod local;
 pub mod location;
 mod open_files;
+mod reserve;
 mod ring;
 #[cfg(feature = "s3")]
 mod s3;
+mod topology;
 
 use crate::base::Buffer;
 use std::io;
@@ -21,13 +23,15 @@ pub const ROOT: &str = "root";
 pub const JOURNAL: &str = "journal";
 /// Ends the name of an object that is still being written.
 pub const PARTIAL: &str = ".partial";
+/// The empty file in the folder of shards, which its user keeps locked.
+pub const MARK: &str = "volume-mark";
 /// In a store, the mark of its writer. Listings do not show it.
 pub const CLAIM: &str = "claim";
 
 /// Fills the pages of a read that the disk refused. They may be readable another time.
 pub const UNREAD: u8 = 0xa5;
 
-/// The error kind of a node that another process on this machine has open.
+/// The error kind of a node that another process has open.
 pub const IN_USE: io::ErrorKind = io::ErrorKind::WouldBlock;
 /// The error kind of a node that a later writer has claimed.
 pub const FENCED: io::ErrorKind = io::ErrorKind::Deadlock;
@@ -45,8 +49,12 @@ pub struct Entry {
 pub struct Space {
     pub free: u64,
     pub total: u64,
+    /// What the node has set aside, and is not counted as free.
+    pub reserved: u64,
+    /// `None` if their number has no limit.
+    pub free_files: Option<u64>,
     /// Equal for nodes that draw on the same space.
-    pub device: u64,
+    pub pool: u64,
 }
 
 /// A write that is under way. The call returns once it is durable, or has failed.
@@ -72,7 +80,23 @@ pub trait Node: Send + Sync {
 
     fn detach(&self);
 
-    /// Makes all later writes by other machines fail with [`FENCED`]. Precedes the first write.
+    /// Names the folder of shards of the attached node. Fails with [`IN_USE`] if another machine is
+    /// writing to it, and keeps those out from now on. Writes nothing.
+    fn enter(&self, _folder: &str) -> io::Result<()> {
+        Ok(())
+    }
+
+    /// The disks that the attached node lies on, as far as that is known. It never blocks.
+    fn disks(&self) -> Vec<String> {
+        Vec::new()
+    }
+
+    /// Sets about `bytes` aside, for a `put` that finds no room. After a refusal it tries again only
+    /// at a sign of room, or if told to `insist`.
+    fn keep_reserve(&self, _bytes: u64, _insist: bool) {}
+
+    /// Precedes the first write. In a store it makes all later writes by other machines fail with
+    /// [`FENCED`]. In a directory it fails with [`IN_USE`] if another machine is there.
     fn claim(&self) -> io::Result<()>;
 
     /// Fails if the attached node has left its location, or someone is deleting from it.
@@ -123,6 +147,11 @@ pub trait Node: Send + Sync {
 
     /// Frees what the journals of other generations take up.
     fn journal_trim(&self, generation: u64) -> io::Result<()>;
+}
+
+/// Whether something has run out: space, inodes or a quota.
+pub fn is_full(error: &io::Error) -> bool {
+    matches!(error.kind(), io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded)
 }
 
 /// Turns "not found" into `None`.

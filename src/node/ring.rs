@@ -27,9 +27,7 @@ struct Ring {
 }
 
 thread_local! {
-    /// `None` where the kernel does not allow it.
-    static RING: RefCell<Option<Ring>> =
-        RefCell::new(IoUring::new(2).ok().map(|ring| Ring { ring, buffer: Buffer::new(BYTES_MAX), in_flight: false, polling: Bet::new() }));
+    static RING: RefCell<Option<Ring>> = RefCell::new(Ring::new());
 }
 
 /// Fills all of `into`, or returns `None` for any reason at all.
@@ -38,6 +36,14 @@ pub fn read(file: &OwnedFd, offset: u64, into: &mut [u8]) -> Option<()> {
 }
 
 impl Ring {
+    /// `None` where the kernel does not allow it, or a descriptor for each thread is too much.
+    fn new() -> Option<Self> {
+        const DESCRIPTORS_MIN: usize = 512;
+        let ring =
+            (crate::base::limits::descriptors() >= DESCRIPTORS_MIN).then(|| IoUring::new(2).ok())??;
+        Some(Self { ring, buffer: Buffer::new(BYTES_MAX), in_flight: false, polling: Bet::new() })
+    }
+
     fn reap(&mut self) -> Option<i32> {
         let result = self.ring.completion().next()?.result();
         self.in_flight = false;

@@ -86,6 +86,8 @@ pub struct Repairer {
 
 impl Repairer {
     pub fn new(array: Arc<Array>, catalog: Arc<dyn Catalog>) -> Self {
+        // Until a survey knows better.
+        array.set_to_reshape(catalog.stored_bytes());
         Self {
             memo: Mutex::new(catalog.memo()),
             array,

@@ -14,6 +14,9 @@ const WORKERS: usize = 3;
 /// How long a folder is left alone after work on it came to nothing.
 pub(super) const REST: Duration = Duration::from_secs(5);
 
+/// How long folders are still listed in turn on a volume that nobody uses.
+const PATROL_WHILE_IDLE: Duration = Duration::from_secs(60);
+
 #[derive(Default)]
 pub struct Work {
     /// The array's count of changes as last seen, and when it was first seen.
@@ -81,7 +84,9 @@ impl Repairer {
     fn patrol(&self, work: &mut Work, changes: u64, write: bool) -> bool {
         const AT_ONCE: usize = 64;
         let pause = Duration::from_secs(if self.array.has_remote_nodes() { 300 } else { 2 });
-        let due = self.array.runtime.since(work.patrolled) >= pause;
+        // A listing that the kernel has dropped from its cache would wake the disks.
+        let is_resting = self.catalog.idle_for() > PATROL_WHILE_IDLE && !self.array.has_remote_nodes();
+        let due = self.array.runtime.since(work.patrolled) >= pause && !is_resting;
         if due {
             work.patrolled = self.array.runtime.now();
             self.find_new_folders(Duration::MAX);

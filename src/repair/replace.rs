@@ -149,13 +149,16 @@ impl Repairer {
 
     /// Undoes a replacement that has failed. The copies stay if they may be the last.
     fn withdraw(&self, recruit: Recruit, error: Error) -> Error {
-        let needless = recruit.was_blank() && self.fresh_health().is_self_contained();
+        // A survey does not see that a node's reads fail.
+        let needless = !matches!(error, Error::Unreadable(_))
+            && recruit.was_blank()
+            && self.fresh_health().is_self_contained();
         let Some(node) = recruit.into_outgoing() else { return error };
         if needless {
             self.array.dismiss(&node);
             return error;
         }
-        self.array.retire(&node);
+        self.array.keep_as_former(&node);
         let location = node.location();
         let why = format!("{error}\nWhat was copied stays in {location}, which is read if it is needed.");
         if matches!(error, Error::Unreadable(_)) { Error::Unreadable(why) } else { Error::Refused(why) }

@@ -93,6 +93,7 @@ impl Repairer {
             None,
             format!("changing from {} to {}", current.code, next.code),
         );
+        array.set_to_reshape(self.catalog.stored_bytes());
         array.add_layout(next.code, next.members, recruits);
         self.catalog.settle()
     }
@@ -104,7 +105,7 @@ impl Repairer {
         let recruits = recruits.iter().filter_map(|(id, recruit)| Some((*id, recruit.space?)));
         let mut devices: BTreeMap<u64, (Space, f64, f64)> = BTreeMap::new();
         for (member, space) in self.array.spaces().into_iter().chain(recruits) {
-            let (_, growth, slack) = devices.entry(space.device).or_insert((space, 0.0, 0.0));
+            let (_, growth, slack) = devices.entry(space.pool).or_insert((space, 0.0, 0.0));
             if new.members.contains(&member) {
                 *growth += stored * new.share();
                 *slack += working * new.share();
@@ -135,6 +136,9 @@ impl Repairer {
             return false;
         }
         self.set_task("reshape", health.to_reshape);
+        if health.is_up_to_date {
+            self.array.set_to_reshape(health.to_reshape);
+        }
         let Some(folder) = health.to_reshape_in else {
             return health.to_reshape == 0 && self.finish_reshape().is_ok();
         };
@@ -171,6 +175,10 @@ impl Repairer {
         let (_pin, len) = (self.catalog.pin(), old.segment.len as usize);
         if self.segment(old.segment.id) != Some(old.segment) {
             return Ok(());
+        }
+        // What other programs leave must be enough to delete files.
+        if self.array.room_for_reshape() < (len + 3 * self.array.segment_bytes) as u64 {
+            return Err(Error::NO_SPACE);
         }
         let fetched = self.array.fetch_bytes(old, 0..len, Purpose::Repair { without: 0 })?;
         if !fetched.is_complete() && fetched.not_fully_heard() != 0 && !self.array.is_forced() {

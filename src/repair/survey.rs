@@ -101,6 +101,8 @@ pub struct Health {
     pub to_reshape: u64,
     /// Folders that have not been looked at since the mount.
     pub unsurveyed: usize,
+    /// Whether all were looked at since the nodes last changed.
+    pub(super) is_up_to_date: bool,
     /// The folder that has the most endangered segment which can be helped.
     pub(super) most_urgent: Option<(usize, u64)>,
     pub(super) to_reshape_in: Option<u64>,
@@ -259,6 +261,7 @@ impl Repairer {
         let mut health = Health { tolerates: present.margin(&current), ..Health::default() };
         // New data goes to the writable members alone.
         health.tolerates = health.tolerates.map(|margin| margin.min(current.margin(writable).unwrap_or(0)));
+        health.is_up_to_date = self.folders_by_need(self.array.changes()).iter().all(|(fresh, _)| *fresh);
         let lost = self.memo().lost;
         if self.catalog.has_gaps() || lost.iter().any(|&id| self.segment(id).is_some()) {
             health.tolerates = None;

@@ -155,7 +155,12 @@ impl Disk for SimDisk {
     fn space(&self) -> io::Result<Space> {
         let total = self.machine.lock().drives[self.index].capacity;
         self.with(false, |platter| {
-            Ok(Space { free: total.saturating_sub(platter.used()), total, device: self.index as u64 })
+            Ok(Space {
+                free: total.saturating_sub(platter.used()),
+                total,
+                pool: self.index as u64,
+                ..Space::default()
+            })
         })
     }
 

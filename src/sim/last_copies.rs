@@ -73,7 +73,7 @@ fn a_node_that_falters_at_any_point_of_its_replacement_loses_nothing() {
 fn what_was_copied_from_a_node_that_then_dies_is_kept_and_used() {
     let saved = (0..400).step_by(10).filter_map(|calls| {
         let (world, volume) = on_the_edge(&[], "");
-        world.after(calls, |drives| drives[0].unmounted = true);
+        world.after(calls, |drives| drives[0].unreadable = true);
         replace(&world, &volume, 0, 7).err()?;
         world.idle(&volume);
         Some(readable(&volume))

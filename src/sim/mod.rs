@@ -4,6 +4,7 @@
 
 mod damage;
 mod disk;
+mod edges;
 mod files;
 mod fuzz;
 mod last_copies;

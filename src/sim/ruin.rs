@@ -11,7 +11,7 @@ use super::world::World;
 use crate::base::{Error, MIB};
 use crate::daemon::Volume;
 use crate::daemon::status::State;
-use crate::fs::{Ino, Step, Time};
+use crate::fs::{Ino, Rename, Time};
 use crate::index::WITHOUT_TOP_COPY;
 use fastrand::Rng;
 use std::collections::BTreeSet;
@@ -246,12 +246,15 @@ impl Ruin {
             }
             assert!(self.model.is_dir(*ino) || file == expected, "{ino:?} reads wrongly");
         }
-        volume.fs.walk(Ino::ROOT, |path, step| {
-            if matches!(step, Step::Enter(..)) && path.starts_with("lost+found") {
-                self.stats.insert("lost+found", 1);
-            }
-            true
-        });
-        self.model = found;
+        let name = format!("found-{}", self.rng.u64(..));
+        if volume
+            .fs
+            .rename((Ino::ROOT, b"lost+found"), (Ino::ROOT, name.as_bytes()), Rename::NoReplace)
+            .is_ok()
+        {
+            self.count("lost+found");
+        }
+        self.model = Model::of(&volume.fs).unwrap();
+        volume.fs.sync().unwrap();
     }
 }

@@ -47,6 +47,16 @@ impl World {
         world
     }
 
+    /// Another machine, with copies of these drives.
+    pub fn copy(&self) -> Self {
+        let other = Self::new(0, "rs:1+1", Some(self.capacity));
+        for index in 0..DRIVES {
+            let platter = self.platter(index, |platter| Arc::new(Mutex::new(platter.clone())));
+            other.drive(index, |drive| drive.platter = platter);
+        }
+        other
+    }
+
     pub fn nodes(&self, drives: impl IntoIterator<Item = usize>) -> Vec<Arc<dyn Node>> {
         let node = |index: usize| -> Arc<dyn Node> {
             let disk = SimDisk { machine: Arc::clone(&self.machine), index, attached: Mutex::default() };

@@ -238,3 +238,16 @@ fn a_scrub_reads_the_shard_that_is_there_and_not_one_that_is_still_open() {
     let report: serde_json::Value = serde_json::from_slice(&report.stdout).unwrap();
     assert_eq!(report["nodes"][0]["bad_blocks"], 1, "{report}");
 }
+
+/// Through FUSE, as over NFS, the lock on a directory is local, and those on files are passed on.
+#[test]
+fn a_second_machine_that_shares_the_directories_is_refused() {
+    let lab = Lab::filled();
+    lab.sh("regenfs unmount mnt; mkdir here there
+            for view in here there; do bindfs --multithreaded --enable-lock-forwarding d $view; done
+            regenfs mount -o log=log here/{1..6} mnt");
+    lab.says(1, "regenfs mount -o log=log2 there/{1..6} second", "in use");
+    lab.says(1, "regenfs check d/{1..6}", "in use");
+    lab.sh("echo new >mnt/new; regenfs status mnt; regenfs unmount mnt; regenfs mount -o log=log there/{1..6} mnt");
+    lab.verify();
+}

@@ -46,3 +46,19 @@ fn a_volume_has_2_to_32_nodes() {
     lab.says(2, "regenfs init d/1", "2 to 32");
     lab.says(2, "regenfs init d/{1..33}", "2 to 32");
 }
+
+#[test]
+fn the_daemon_makes_do_with_the_limits_that_it_is_given() {
+    let lab = Lab::on_tmpfs("30M 30M 30M 30M 30M 30M");
+    lab.create("");
+    lab.sh("head -c 55M /dev/urandom >file; cp file mnt; regenfs unmount mnt");
+    for limit in ["--nofile=20:4096", "--nofile=256:256", "--nofile=64:64", "--fsize=100000:unlimited"] {
+        lab.sh(&format!(
+            "prlimit {limit} regenfs mount -o log=log NODES mnt
+             for n in {{1..8}}; do dd if=mnt/file bs=1M iflag=direct status=none | cmp - file & readers+=($!); done
+             head -c 5M file >mnt/new; sync mnt/new; for reader in ${{readers[@]}}; do wait $reader; done
+             regenfs status mnt; regenfs unmount mnt; if grep -E 'Too many open|event=' log; then false; fi"
+        ));
+    }
+    lab.says(1, "prlimit --nofile=40:40 regenfs mount NODES mnt", "ulimit -n");
+}

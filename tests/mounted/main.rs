@@ -8,6 +8,7 @@ mod fixtures;
 mod healing;
 mod lab;
 mod limits;
+mod lost_pages;
 mod monitoring;
 mod operations;
 mod programs;

@@ -104,3 +104,96 @@ fn a_large_file_takes_little_more_than_the_code_needs() {
     lab.sh("dd if=/dev/zero of=mnt/big bs=1M count=100 status=none; regenfs unmount mnt");
     assert!(used(&lab) - empty < 200 * MIB * 101 / 100);
 }
+
+/// Deletes `mnt/old`, and expects that to be durable, and the volume to be usable afterwards.
+fn delete_and_go_on(lab: &Lab) {
+    lab.sh("rm mnt/old; sync mnt");
+    lab.until_sh("head -c 1000000 src/big >mnt/new && sync mnt/new");
+    lab.healthy();
+    lab.remount("");
+    lab.verify();
+    lab.sh("test ! -e mnt/old; regenfs unmount mnt; regenfs check NODES");
+}
+
+fn with_an_old_file(sizes: &str) -> Lab {
+    let lab = Lab::on_tmpfs(sizes);
+    lab.nodes.replace("d/{1..6}/node".to_owned());
+    lab.create("");
+    lab.fill();
+    lab.sh("head -c 40M /dev/zero >mnt/old; sync mnt");
+    lab
+}
+
+#[test]
+fn deleting_works_when_other_programs_have_filled_every_disk() {
+    for remount in [false, true] {
+        let lab = with_an_old_file("64M 64M 64M 64M 64M 64M");
+        lab.sh("for n in {1..6}; do cat /dev/zero >d/$n/junk 2>/dev/null || true; done");
+        if remount {
+            lab.remount("");
+        }
+        lab.until_sh("! head -c 9M /dev/zero >mnt/refused && rm -f mnt/refused");
+        delete_and_go_on(&lab);
+    }
+}
+
+#[test]
+fn deleting_works_when_the_disks_have_no_inodes_left() {
+    let lab = with_an_old_file(&["64M,nr_inodes=200"; 6].join(" "));
+    lab.sh("for n in {1..6}; do for f in {1..200}; do touch d/$n/junk$f 2>/dev/null || break; done; done");
+    lab.until_node(0, "full");
+    assert_eq!(lab.number("df --output=avail mnt | tail -1"), 0);
+    delete_and_go_on(&lab);
+}
+
+/// `statfs` does not show a quota of btrfs, so the volume accepts more than its nodes will take.
+#[test]
+fn a_file_that_has_run_into_a_hidden_quota_can_be_deleted() {
+    let lab = Lab::new();
+    lab.sh("mkdir d; truncate -s 1G disk; mkfs.btrfs -q disk >/dev/null; mount -o loop disk d; btrfs quota enable d
+            for n in {1..6}; do btrfs -q subvolume create d/$n; btrfs qgroup limit 30M d/$n; done");
+    lab.create("");
+    lab.fill();
+    lab.says(1, "dd if=/dev/zero of=mnt/old bs=1M count=200 conv=fsync", "No space left");
+    delete_and_go_on(&lab);
+}
+
+#[test]
+fn df_counts_the_space_of_subvolumes_once() {
+    let lab = Lab::new();
+    lab.sh("mkdir d; truncate -s 190M disk; mkfs.btrfs -q -M disk >/dev/null; mount -o loop disk d
+            for n in {1..6}; do btrfs -q subvolume create d/$n; done");
+    lab.create("");
+    lab.fill();
+    let [below, above] =
+        ["d", "mnt"].map(|path| lab.number(&format!("df -B1 --output=avail {path} | tail -1")));
+    assert!((below * 4 / 10..=below / 2).contains(&above), "{above} of {below}");
+    lab.says(1, "dd if=/dev/zero of=mnt/old bs=1M count=150 conv=fsync", "No space left");
+    let written = lab.number("stat -c %s mnt/old");
+    assert!(written.abs_diff(above) < above / 10, "{written} of {above}");
+    delete_and_go_on(&lab);
+}
+
+#[test]
+fn nodes_on_partitions_of_one_disk_are_named_with_what_that_disk_would_cost() {
+    let lab = Lab::on_tmpfs("64M 64M 64M 64M");
+    let disk = lab.sh("truncate -s 130M disk; disk=$(losetup -fP --show disk); trap 'losetup -d $disk' EXIT
+        for n in 1 2; do
+            addpart $disk $n $((2048 + (n - 1) * 131072)) 131072
+            mknod part$n b $(tr : ' ' </sys/class/block/${disk##*/}p$n/dev)
+            mkfs.ext4 -q part$n; mkdir d/$((n + 4)); mount part$n d/$((n + 4))
+        done; echo $disk");
+    let said = lab.sh("regenfs init --code rs:5+1 d/{1..6}/a");
+    assert!(
+        said.contains(disk.trim()) && said.contains("d/6/a share") && said.contains("would lose data"),
+        "{said}"
+    );
+
+    lab.nodes.replace("d/{1..6}/b".to_owned());
+    lab.create("");
+    let status = lab.healthy();
+    assert_eq!((&status["tolerates"], &status["shared_disks"][0]["tolerates_after"]), (&3.into(), &1.into()));
+    assert_eq!(status["shared_disks"].as_array().unwrap().len(), 1);
+    lab.says(0, "regenfs status mnt", "share");
+    lab.says(0, "regenfs init demo/{1..6}", "fine for trying");
+}

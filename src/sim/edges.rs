@@ -1,0 +1,175 @@
+//! Staged situations at the edges: full, failing and sleeping disks, and very large files and trees.
+
+use super::damage::Map;
+use super::files;
+use super::run::converge_on;
+use super::world::World;
+use crate::base::{Error, MIB};
+use crate::daemon::Volume;
+use crate::daemon::status::State;
+use crate::fs::{Ino, New};
+use crate::index::{Key, VOLUME, WITHOUT_TOP_COPY};
+use std::collections::BTreeSet;
+use std::time::Duration;
+
+/// Writes new files until the volume refuses. Returns the error.
+fn fill(volume: &Volume, prefix: &str) -> Error {
+    let bytes = vec![1; volume.store.data_bytes_max()];
+    let write = |n: u32| {
+        let new = New { mode: libc::S_IFREG, ..New::default() };
+        let (ino, _) = volume.fs.create(Ino::ROOT, Some(format!("{prefix}{n}").as_bytes()), new)?;
+        volume.fs.write(ino, 0, &bytes, false).map(drop)
+    };
+    (0..).try_for_each(write).unwrap_err()
+}
+
+#[test]
+fn writers_leave_a_reshape_the_room_that_it_needs() {
+    let world = World::new(1, "rs:4+2", Some(8 * MIB));
+    let volume = world.open("").unwrap();
+    files::create(&volume, Ino::ROOT, "old", 10 << 20);
+    volume.fs.sync().unwrap();
+    // A crash stops the reshape early, so that the writers get there first.
+    world.machine.lock().cut_in = Some(300);
+    volume.repairer.reshape("rs:2+4".parse().unwrap(), world.nodes(0..6)).unwrap_err();
+    world.reboot();
+    let volume = world.open("").unwrap();
+    assert_eq!(volume.array.layouts().len(), 2);
+    assert_eq!(fill(&volume, "new").errno(), libc::ENOSPC);
+    converge_on(&world, &volume);
+    files::verify(&volume, Ino::ROOT, "old", 10 << 20).unwrap();
+}
+
+#[test]
+fn nothing_more_is_accepted_while_commits_fail() {
+    let world = World::new(1, "rs:2+1", Some(64 * MIB));
+    let volume = world.open("").unwrap();
+    let ino = files::create(&volume, Ino::ROOT, "file", 0);
+    // No page can hold this, so every checkpoint fails while the nodes are well.
+    let poison = Key::at(VOLUME, 99, 0);
+    let set = |value: Option<Vec<u8>>| {
+        volume.store.change_regardless(|txn| {
+            match &value {
+                Some(value) => txn.put(poison.clone(), value),
+                None => txn.delete(poison.clone()),
+            }
+            Ok(())
+        })
+    };
+    set(Some(vec![0; 30_000])).unwrap();
+    volume.store.checkpoint().unwrap_err();
+    volume.fs.write(ino, 0, b"refused", false).unwrap_err();
+    set(None).unwrap();
+    volume.fs.write(ino, 0, b"accepted", false).unwrap();
+}
+
+#[test]
+fn a_file_with_many_large_attributes_is_deleted_in_small_steps() {
+    let world = World::new(1, "rs:1+1", Some(200 * MIB));
+    let volume = world.open("").unwrap();
+    let ino = files::create(&volume, Ino::ROOT, "file", 0);
+    for n in 0..200 {
+        volume.fs.set_xattr(ino, format!("user.{n}").as_bytes(), Some(&vec![1; 64 << 10]), 0, false).unwrap();
+    }
+    volume.close().unwrap();
+    let volume = world.open("").unwrap();
+    assert_eq!(volume.fs.xattr_names(ino).unwrap().len(), 200);
+    volume.fs.remove(Ino::ROOT, b"file", false).unwrap();
+    assert!(volume.store.most_pages_held() < 50, "{}", volume.store.most_pages_held());
+    assert_eq!(volume.fs.check().unwrap(), [""; 0]);
+}
+
+#[test]
+fn an_idle_volume_leaves_its_disks_alone_even_if_it_is_damaged_or_full() {
+    for (is_damaged, is_full) in [(false, false), (true, false), (false, true)] {
+        let world = World::new(1, "rs:2+1", None);
+        let volume = world.open("").unwrap();
+        files::create(&volume, Ino::ROOT, "file", 500_000);
+        if is_full {
+            fill(&volume, "more");
+        }
+        volume.store.checkpoint().unwrap();
+        if is_damaged {
+            let map = Map::of(&volume);
+            map.destroy(&world, map.row_at(map.extents[0].1.segment, 0), &map.drives());
+            volume.scrub(false).unwrap();
+        }
+        let uses_after = |minutes: u64| {
+            for _ in 0..minutes * 6 {
+                world.runtime.sleep(Duration::from_secs(10));
+                world.idle(&volume);
+            }
+            (0..3).map(|drive| world.drive(drive, |drive| drive.uses)).sum::<u64>()
+        };
+        assert_eq!(uses_after(2), uses_after(30), "{is_damaged} {is_full}");
+    }
+}
+
+#[test]
+fn disks_that_all_spin_up_in_turn_are_waited_for() {
+    let world = World::new(1, "rs:4+2", None);
+    let volume = world.open("").unwrap();
+    for drive in 0..6 {
+        world.drive(drive, |state| state.stall = Duration::from_secs(10 * (drive as u64 + 1)));
+    }
+    files::create(&volume, Ino::ROOT, "file", 100);
+    volume.fs.sync().unwrap();
+    assert!(volume.array.has_all_writers() && world.runtime.events().is_empty());
+
+    world.drive(2, |drive| drive.stall = Duration::from_secs(61));
+    files::create(&volume, Ino::ROOT, "more", 100);
+    volume.store.checkpoint().unwrap();
+    assert_eq!(volume.status().nodes[2].state, "slow");
+}
+
+const NAMES: usize = 6000;
+
+fn long_name(n: usize) -> String {
+    format!("{n:0250}")
+}
+
+/// A tree of three levels, changed here and there over several checkpoints.
+fn deep_tree() -> World {
+    let world = World::new(1, "rs:1+1", Some(400 * MIB));
+    let volume = world.open("").unwrap();
+    for n in 0..NAMES {
+        files::create(&volume, Ino::ROOT, &long_name(n), n % 7 * 10);
+    }
+    volume.store.checkpoint().unwrap();
+    for n in (0..NAMES).step_by(500) {
+        volume.fs.remove(Ino::ROOT, long_name(n).as_bytes(), false).unwrap();
+        volume.store.checkpoint().unwrap();
+    }
+    volume.close().unwrap();
+    world
+}
+
+#[test]
+fn a_lost_parent_or_page_of_the_table_or_summary_costs_no_file() {
+    WITHOUT_TOP_COPY.set(true);
+    let pristine = deep_tree();
+    let map = Map::of(&pristine.open("ro").unwrap());
+    let parents = map.pages.iter().filter(|page| page.keys.is_empty());
+    let table = map.pages.iter().filter(|page| page.keys.iter().any(|key| key.object == VOLUME));
+    let mut rows: Vec<_> =
+        parents.chain(table).map(|page| map.row_at(page.place.segment, page.place.bytes.end - 1)).collect();
+    let data = map.extents[0].1.segment;
+    rows.push(map.row_at(data, map.geometries[&data].segment.len as usize - 1));
+    assert!(rows.len() > 8);
+
+    for row in rows {
+        let world = pristine.copy();
+        map.destroy(&world, row, &[0, 1]);
+        let (volume, hit) = (world.open("").unwrap(), map.files_hit(&BTreeSet::from([row])));
+        let is_lost = |n: &usize| files::verify(&volume, Ino::ROOT, &long_name(*n), n % 7 * 10).is_err();
+        let lost: Vec<_> = (0..NAMES).filter(is_lost).collect();
+        let unexpected = lost.iter().filter(|&&n| n % 500 != 0 && !hit.contains(&Ino(n as u64 + 2)));
+        assert_eq!(unexpected.count(), 0, "{row:?}");
+        assert!((0..NAMES).step_by(500).all(|n| lost.contains(&n)), "a deleted file is back");
+        if hit.iter().all(|ino| ino.0 == VOLUME) {
+            assert_eq!(volume.scrub(false).unwrap().state, State::Healthy, "{row:?}");
+            assert_eq!(volume.fs.check().unwrap(), [""; 0]);
+        }
+    }
+    WITHOUT_TOP_COPY.set(false);
+}

@@ -1,0 +1,103 @@
+//! Pages of the index that are damaged beyond the code.
+
+use crate::lab::Lab;
+
+/// 5,000 empty files in `dir`, and others with contents, unmounted. `before` is a copy of the nodes.
+fn with_many_files() -> Lab {
+    let lab = Lab::new();
+    lab.nodes.replace("d/{1..3}".to_owned());
+    lab.create("--code rs:2+1");
+    lab.sh("mkdir mnt/dir; (cd mnt/dir; seq 5000 | xargs touch)");
+    lab.fill();
+    lab.sh("regenfs unmount mnt; cp -a d before");
+    lab
+}
+
+/// The largest shard of pages, from the top of a node, and its blocks.
+fn index_shard(lab: &Lab) -> (String, u64) {
+    let shard = lab.sh("cd d/1; ls -S $(grep -rlaP '\\ARGNP' shards-*/0*) | sed -n 1p").trim().to_owned();
+    let blocks = lab.number(&format!("stat -c %s d/1/{shard}")) / 4096;
+    (shard, blocks)
+}
+
+fn zero(lab: &Lab, nodes: &str, shard: &str, block: u64) {
+    lab.sh(&format!(
+        "rm -rf d; cp -a before d
+         for n in {nodes}; do dd if=/dev/zero of=d/$n/{shard} bs=4096 seek={block} count=1 conv=notrunc status=none; done"
+    ));
+}
+
+#[test]
+fn a_lost_block_costs_only_its_files_and_those_can_be_deleted() {
+    let lab = with_many_files();
+    let (shard, blocks) = index_shard(&lab);
+    for block in (0..9).map(|place| place * (blocks - 1) / 8) {
+        zero(&lab, "1 2 3", &shard, block);
+        lab.mount("");
+        // The first page holds the name of `dir`.
+        lab.sh("ls mnt; cd mnt/dir || cd mnt/lost+found/#2; seq 25 25 5000 | xargs rm -f; cd -; echo new >mnt/new; sync mnt");
+        lab.remount("");
+        // A row cuts through four leaves at most, and each has some 150 inodes.
+        let readable = lab.number("(find mnt -type f -size -1 2>/dev/null || true) | wc -l");
+        assert!(readable >= 4800 - 600, "block {block}: {readable}");
+
+        lab.python(
+            "
+            import json
+            def damaged(): return json.loads(subprocess.run(['regenfs', 'scrub', '--json', '.'], stdout=-1).stdout)['unrecoverable']
+            for path in damaged():
+                fails('EIO', lambda: open('.' + path).read())
+                os.unlink('.' + path)
+            ",
+        );
+        lab.healthy();
+        lab.sh("test $(cat mnt/new) = new; rm -r mnt/*; regenfs unmount mnt; regenfs check NODES");
+    }
+}
+
+#[test]
+fn nothing_is_lost_with_a_page_that_is_back_when_its_node_is() {
+    let lab = with_many_files();
+    let (shard, blocks) = index_shard(&lab);
+    for block in [0, blocks / 3, blocks - 2] {
+        zero(&lab, "1", &shard, block);
+        lab.sh("mv d/3 away");
+        lab.mount("-o repair=off");
+        lab.sh("echo new >mnt/new; sync mnt");
+        lab.exits(4, "regenfs scrub mnt");
+        lab.sh("ls -R mnt >/dev/null; rm -rf d/3; mv away d/3; regenfs set mnt repair=on");
+        lab.healthy();
+        lab.until_sh("test \"$(ls -A mnt | xargs)\" = 'dir new src'");
+        assert_eq!(lab.number("find mnt/dir -type f -size -1 -mtime -1 | wc -l"), 5000);
+        lab.verify();
+        lab.sh("regenfs scrub mnt; regenfs unmount mnt; regenfs check NODES");
+    }
+}
+
+#[test]
+fn files_that_lost_only_their_names_are_in_lost_and_found() {
+    let lab = Lab::new();
+    lab.nodes.replace("d/{1,2}".to_owned());
+    lab.create("--code rs:1+1");
+    // The attributes keep the directory's keys pages apart from the files'.
+    lab.python(
+        "
+        os.mkdir('dir')
+        open('padding', 'w').close()
+        for n in range(20): os.setxattr('padding', f'user.{n}', bytes(3000))
+        for n in range(10): open(f'dir/name-{n}', 'w').write(f'{n}\\n')
+        ",
+    );
+    lab.sh("regenfs unmount mnt; for shard in $(grep -rla name-5 d/*/shards-*); do sed -i s/name-5/gone-5/ $shard; done");
+    lab.exits(4, "regenfs extract --to out NODES");
+    lab.mount("");
+    let digits = "0\n1\n2\n3\n4\n5\n6\n7\n8\n9\n";
+    for top in ["out", "mnt"] {
+        assert_eq!(lab.sh(&format!("find {top}/lost+found -type f -size +0 | xargs cat | sort")), digits);
+    }
+    lab.says(1, "cp -a mnt copy", ".regenfs-damaged");
+    lab.exits(4, "regenfs reshape --code rs:2+1 mnt e/{1..3}");
+    lab.sh("rmdir d/*; find mnt -name .regenfs-damaged -delete; rm -f mnt/lost+found/#3 mnt/padding");
+    lab.healthy();
+    lab.sh("regenfs unmount mnt; regenfs check e/{1..3}");
+}
