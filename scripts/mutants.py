@@ -41,22 +41,41 @@ MUTANTS = [
         "access == Access::Write && !has_majority",
         "false",
     ),
+    (
+        "the survey before a node is erased",
+        "src/repair/replace.rs",
+        "recruit.must_be_erased_for(member) && !self.fresh_health().is_self_contained()",
+        "false",
+    ),
+    (
+        "the gap that a lost page leaves",
+        "src/index/mending.rs",
+        "gaps.add(keys, source);\n    }\n    for key",
+        "}\n    for key",
+    ),
+    (
+        "the hold on the segment of a lost page",
+        "src/index/checkpoint.rs",
+        " && !gaps.holds(entry.segment.id)",
+        "",
+    ),
 ]
 
 
 def failure(copy: Path) -> str | None:
     """What the simulator says about the code in `copy`, or None if it passes."""
-    command = ["cargo", "test", "--locked", "--lib", "sim::seeds"]
+    command = ["cargo", "test", "--locked", "--lib", "--", "sim::seeds", "sim::last_copies"]
     env = {**os.environ, "REGENFS_SIM_SEEDS": "0..63", "RUST_BACKTRACE": "0"}
     # Apart from the project's own, where cargo would take a mutant for a fresh build.
     env["CARGO_TARGET_DIR"] = str(PROJECT / "target" / "mutants")
     run = subprocess.run(command, cwd=copy, env=env, capture_output=True, text=True, check=False)
     if run.returncode == 0:
         return None
-    found = re.search(r"panicked at .*\n(.*)[\s\S]*replay with (\S+)", run.stdout)
+    found = re.search(r"thread '(\S+)'.* panicked at .*\n(.*)", run.stdout)
     if not found:
         sys.exit(run.stderr)
-    return f"{found[1][:90]} ({found[2]})"
+    seed = re.search(r"replay with (\S+)", run.stdout)
+    return f"{found[2][:90]} ({seed[1] if seed else found[1]})"
 
 
 def main() -> int:
