@@ -15,11 +15,11 @@ pub struct Sighting {
 }
 
 impl Array {
-    /// The segments in a folder of which only one set of shards can ever have been committed.
+    /// For each segment in a folder, the sets of shards that may have been committed.
     ///
-    /// A crash can leave another set with the same id and other bytes. Any set that was committed went
-    /// to a quorum, so it shows on the nodes that are here unless the others are a quorum themselves.
-    pub fn sight_segments(&self, folder: u64) -> Vec<(SegmentId, Sighting)> {
+    /// A crash can leave a set with the same id and other bytes. Any set that was committed went to a
+    /// quorum, so it shows on the nodes that are here unless the others are a quorum themselves.
+    pub fn sight_segments(&self, folder: u64) -> Vec<(SegmentId, Vec<Sighting>)> {
         let listings = self.list_shards(folder, Wait::Patiently).unwrap_or_default();
         let absent = !crate::code::mask(listings.members.keys().map(|&member| member.into()));
         let members = listings.members.iter().map(|(member, listing)| (*member, listing));
@@ -38,16 +38,21 @@ impl Array {
         if layouts.iter().any(|layout| layout.is_quorum(absent)) {
             return Vec::new();
         }
-        let decodes = |set: &Sighting| layouts.iter().any(|layout| layout.margin(set.holders).is_some());
-        // Sets that are short of shards count too: the true one may have lost some.
-        let alone = sets.into_iter().filter(|(_, sets)| sets.len() == 1);
-        alone.filter_map(|(id, sets)| Some((id, sets.into_values().next().filter(decodes)?))).collect()
+        let may_be_committed = |set: &Sighting| {
+            let fitting = layouts.iter().filter(|layout| set.holders & !layout.member_mask() == 0);
+            fitting.into_iter().any(|layout| layout.margin(set.holders | absent).is_some())
+        };
+        sets.into_iter()
+            .map(|(id, sets)| (id, sets.into_values().filter(may_be_committed).collect()))
+            .collect()
     }
 
     /// The ways in which these shards could be read. Each takes the last row to be full.
     pub fn possible_geometries(&self, id: SegmentId, sighting: Sighting) -> Vec<Geometry> {
         let mut layouts = self.layouts();
-        layouts.retain(|layout| sighting.holders & !layout.member_mask() == 0);
+        layouts.retain(|layout| {
+            sighting.holders & !layout.member_mask() == 0 && layout.margin(sighting.holders).is_some()
+        });
         let geometries = layouts.into_iter().filter_map(|layout| {
             let row_bytes = (layout.code.symbols_per_node() * BLOCK) as u64;
             let rows = sighting.shard_bytes / row_bytes;

@@ -92,17 +92,35 @@ impl Fs {
         self.mender.around_damage(|| self.store.view(&mut read))
     }
 
-    /// Runs a transaction, first freeing space for it if need be. That is what slows writers down.
-    fn change<T>(&self, need: Need, data: &[u8], mut change: impl FnMut(&mut Txn) -> Result<T>) -> Result<T> {
-        self.store.mark_used();
-        self.mender.catch_up();
-        let value = self.mender.around_damage(|| self.change_with_room(need, data, &mut change))?;
-        if self.synchronous {
-            self.sync()?;
-        }
-        Ok(value)
+    /// Runs a transaction, and commits it if the mount is synchronous.
+    fn change<T>(&self, need: Need, data: &[u8], change: impl FnMut(&mut Txn) -> Result<T>) -> Result<T> {
+        let value = self.change_unsynced(need, data, change)?;
+        self.sync_if_synchronous().map(|()| value)
     }
 
+    /// As `change`, for a transaction that returns the file whose last name it has removed. That file is
+    /// freed before the commit, which may need its space.
+    fn unlinking(&self, need: Need, change: impl FnMut(&mut Txn) -> Result<Option<Ino>>) -> Result<()> {
+        self.orphaned(self.change_unsynced(need, &[], change)?);
+        self.sync_if_synchronous()
+    }
+
+    fn sync_if_synchronous(&self) -> Result<()> {
+        if self.synchronous { self.sync() } else { Ok(()) }
+    }
+
+    fn change_unsynced<T>(
+        &self,
+        need: Need,
+        data: &[u8],
+        mut change: impl FnMut(&mut Txn) -> Result<T>,
+    ) -> Result<T> {
+        self.store.mark_used();
+        self.mender.catch_up();
+        self.mender.around_damage(|| self.change_with_room(need, data, &mut change))
+    }
+
+    /// Frees space for the transaction first if need be. That is what slows writers down.
     fn change_with_room<T>(
         &self,
         need: Need,

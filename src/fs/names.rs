@@ -171,6 +171,10 @@ fn drop_link(txn: &mut Txn, ino: Ino, expect_dir: bool, now: Time) -> Result<Opt
         (true, true) => 0,
         (false, false) => inode.links.saturating_sub(1),
     };
+    if inode.links == 0 && txn.condition == Condition::Unmended {
+        // Another name may have come back, and not be counted yet.
+        return Err(Gaps::error());
+    }
     inode.changed = now;
     inode.save(txn, ino);
     if inode.links == 0 {
@@ -305,11 +309,9 @@ impl Fs {
     /// `rmdir` if `is_dir`, and otherwise `unlink`.
     pub fn remove(&self, dir: Ino, name: &[u8], is_dir: bool) -> Result<()> {
         let now = self.now();
-        let orphan = self.change(Need::Shrink, &[], |txn| {
+        self.unlinking(Need::Shrink, |txn| {
             let named: Named = txn.get(&name_key(dir, name)?)?.ok_or(Error::Errno(libc::ENOENT))?;
             unlink(txn, dir, name, named, is_dir, now)
-        })?;
-        self.orphaned(orphan);
-        Ok(())
+        })
     }
 }

@@ -155,7 +155,7 @@ impl Fs {
 
     /// Finishes what a crash or an error has left pending.
     pub(super) fn finish_pending(&self) {
-        if self.store.array.ensure_writable().is_err() {
+        if self.store.array.ensure_writable().is_err_and(|error| error.errno() != libc::ENOSPC) {
             return;
         }
         let (mended, mut holds) = (self.mender.runs(), self.holds.lock());
@@ -185,7 +185,8 @@ impl Fs {
     pub(super) fn finish(&self, ino: Ino) -> Result<()> {
         let mut resume = None;
         loop {
-            let step = self.change(Need::Shrink, &[], |txn| self.finish_step(txn, ino, resume.clone()));
+            let step =
+                self.change_unsynced(Need::Shrink, &[], |txn| self.finish_step(txn, ino, resume.clone()));
             // What cannot be read is tried again when the index has been mended.
             resume =
                 step.inspect_err(|error| self.holds.lock().tidy &= matches!(error, Error::Unreadable(_)))?;

@@ -29,7 +29,7 @@ pub fn ensure_outside(txn: &Txn, moved: Ino, mut dir: Ino) -> Result<()> {
 impl Fs {
     pub fn rename(&self, from: (Ino, &[u8]), to: (Ino, &[u8]), how: Rename) -> Result<()> {
         let now = self.now();
-        let orphan = self.change(Need::Alter, &[], |txn| {
+        self.unlinking(Need::Alter, |txn| {
             let source: Named = txn.get(&name_key(from.0, from.1)?)?.ok_or(Error::Errno(libc::ENOENT))?;
             let target: Option<Named> = txn.get(&name_key(to.0, to.1)?)?;
             match (how, target) {
@@ -64,8 +64,6 @@ impl Fs {
             let cookie = target.or((from.0 == to.0).then_some(source)).map(|named| named.cookie);
             attach(txn, to.0, to.1, cookie, source.ino, &mut moved, now)?;
             Ok(orphan)
-        })?;
-        self.orphaned(orphan);
-        Ok(())
+        })
     }
 }

@@ -27,22 +27,20 @@ impl Catalog for Store {
     }
 
     fn segments(&self, ids: Range<u64>) -> Known {
-        let written = self.view(|txn| {
+        let keys = table::rows(ids.clone());
+        // In one view, or a row that comes back meanwhile would be neither listed nor unknown.
+        let data = self.view(|txn| {
             let (mut rows, unwritten) = (txn.usages(ids.clone(), usize::MAX)?, self.outbox.ids());
             rows.retain(|usage| usage.is_sealed() && !unwritten.contains(&usage.segment.id));
-            Ok(rows)
+            let unknown = txn.gaps.within(&keys).map(|(keys, _)| table::ids_in(&keys)).collect();
+            Ok(Known { segments: rows.iter().map(|usage| usage.segment).collect(), unknown })
         });
-        let state = self.state.read();
-        let (tree, gaps) = (state.tree.clone(), state.gaps.clone());
-        drop(state);
+        let data = data.unwrap_or_else(|_| Known { segments: Vec::new(), unknown: vec![ids.clone()] });
+
+        let tree = self.state.read().tree.clone();
         let pages =
             tree.segments.range(SegmentId(ids.start)..SegmentId(ids.end)).map(|(_, entry)| entry.segment);
-        let keys = table::rows(ids.clone());
-        let in_gaps = gaps.within(&keys).map(|(keys, _)| table::ids_in(&keys));
-        Known {
-            unknown: if written.is_ok() { in_gaps.collect() } else { vec![ids] },
-            segments: pages.chain(written.into_iter().flatten().map(|usage| usage.segment)).collect(),
-        }
+        Known { segments: pages.chain(data.segments).collect(), ..data }
     }
 
     fn has_gaps(&self) -> bool {

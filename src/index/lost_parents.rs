@@ -6,12 +6,13 @@
 
 use super::audit::{Audit, Hole};
 use super::key::Key;
-use super::page::{Page, PageRef};
+use super::page::{PAGE_BYTES_MAX, Page, PageRef};
 use super::tree::{PageSegment, Tree};
-use crate::array::{Array, Purpose};
+use crate::array::{Array, Purpose, SegmentId};
 use crate::base::Result;
 use crate::log::Address;
 use std::collections::BTreeMap;
+use std::ops::Range;
 
 /// Above this many surplus bytes in a segment, nearly any of its pages could be among them.
 const SURPLUS_MAX: u64 = 64 << 10;
@@ -64,6 +65,9 @@ pub fn find_leaves(array: &Array, tree: &Tree, audit: &Audit) -> Result<Found> {
     let mut covered = Covered::default();
     for (id, entry) in tree.segments.range(..=newest).rev() {
         let (pages, unreadable) = read_pages(array, entry)?;
+        let is_last_of_merge = entry.segment.len as usize + 2 * PAGE_BYTES_MAX < array.segment_bytes;
+        let vouched: Vec<_> =
+            audit.holes.iter().map(|hole| vouched_keys(hole, *id, &pages, is_last_of_merge)).collect();
         let mut candidates = Vec::new();
         for page in pages.into_iter().rev() {
             let is_replaced = covered.add(&page);
@@ -74,7 +78,7 @@ pub fn find_leaves(array: &Array, tree: &Tree, audit: &Audit) -> Result<Found> {
         let unaccounted = u64::from(entry.live).saturating_sub(audit.reached.get(id).copied().unwrap_or(0));
         let holes_here = audit.holes.iter().filter(|hole| hole.page.at.segment == *id);
         let unknown = unreadable.saturating_sub(holes_here.map(|hole| u64::from(hole.page.len)).sum());
-        drop_doubtful(&mut candidates, &audit.holes, unaccounted, unknown);
+        drop_doubtful(&mut candidates, &vouched, unaccounted, unknown);
         found.is_complete &= bytes_of(&candidates) == unaccounted;
         for (hole, page) in candidates.into_iter().filter(|(_, page)| page.level == 0) {
             found.leaves[hole].push(page);
@@ -94,17 +98,33 @@ fn may_lie_under(page: &Candidate, hole: &Hole) -> bool {
         && hole.keys.contains(&page.last)
 }
 
+/// The keys for which the pages before a lost parent in its own segment are surely its. One merge wrote
+/// them all, but some for the next parent, and the hole's range may since have grown over those.
+fn vouched_keys(hole: &Hole, segment: SegmentId, pages: &[Candidate], is_last_of_merge: bool) -> Range<Key> {
+    let next_parent = pages.iter().find(|page| page.page.at > hole.page.at && Some(page.level) == hole.level);
+    match next_parent {
+        _ if hole.page.at.segment != segment => Range::default(),
+        Some(next) => hole.keys.start.clone()..next.first.clone(),
+        None if hole.level.is_none() || is_last_of_merge => hole.keys.clone(),
+        None => Range::default(),
+    }
+}
+
 fn bytes_of(candidates: &[(usize, Candidate)]) -> u64 {
     candidates.iter().map(|(_, page)| u64::from(page.page.len)).sum()
 }
 
 /// Keeps the candidates of one segment that must be live, if `unaccounted` of its live bytes lie
-/// under the holes, of which up to `unknown` are in pages that cannot be read.
-fn drop_doubtful(candidates: &mut Vec<(usize, Candidate)>, holes: &[Hole], unaccounted: u64, unknown: u64) {
+/// under the holes, of which up to `unknown` are in pages that cannot be read. `vouched` is by hole.
+fn drop_doubtful(
+    candidates: &mut Vec<(usize, Candidate)>,
+    vouched: &[Range<Key>],
+    unaccounted: u64,
+    unknown: u64,
+) {
     let least_dead = bytes_of(candidates).saturating_sub(unaccounted);
     let most_dead = (bytes_of(candidates) + unknown).saturating_sub(unaccounted);
-    // One checkpoint wrote the segment, so a parent in it had all of the pages before it in its range.
-    let is_certain = |(hole, page): &(usize, Candidate)| holes[*hole].page.at.segment == page.page.at.segment;
+    let is_certain = |(hole, page): &(usize, Candidate)| vouched[*hole].contains(&page.first);
     if most_dead > SURPLUS_MAX {
         return candidates.retain(is_certain);
     }

@@ -120,8 +120,8 @@ impl<'a> Mending<'a> {
     }
 
     /// Makes the table agree with `referenced`, the bytes that files are known to have in each segment.
-    /// Unless that is `complete`, no count is lowered. Returns how many of the segments have no row.
-    pub fn recount(&self, referenced: BTreeMap<SegmentId, u64>, complete: bool) -> Result<u64> {
+    /// Unless that is `complete`, no count is lowered. Returns those of the segments that have no row.
+    pub fn recount(&self, referenced: BTreeMap<SegmentId, u64>, complete: bool) -> Result<Vec<SegmentId>> {
         table_repair::recount(self, referenced, complete)
     }
 

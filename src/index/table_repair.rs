@@ -4,10 +4,10 @@ use super::key::{Key, VOLUME};
 use super::mending::Mending;
 use super::state::Condition;
 use super::table::{self, MEMO, Usage, row_key};
-use crate::array::{Array, FOLDER_SEGMENTS, Geometry, SegmentId, ShardName, Sighting};
-use crate::base::Result;
+use crate::array::{Array, FOLDER_SEGMENTS, Geometry, Purpose, SegmentId, ShardName, Sighting};
+use crate::base::{Result, wire};
 use crate::log::find_summary;
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 /// Gives a row to each segment whose own lies in a gap, if its shards say beyond doubt what it is.
 pub fn restore_rows(mending: &Mending) -> Result<()> {
@@ -21,12 +21,12 @@ pub fn restore_rows(mending: &Mending) -> Result<()> {
         if !gaps.overlaps(&table::rows(start..start.saturating_add(FOLDER_SEGMENTS))) {
             continue;
         }
-        for (id, sighting) in store.array.sight_segments(folder) {
-            let name = ShardName { id, stamp: sighting.stamp };
-            if !gaps.contains(&row_key(id)) || store.is_of_pages(name) {
+        for (id, sets) in store.array.sight_segments(folder) {
+            let is_of_pages = |set: &Sighting| store.is_of_pages(ShardName { id, stamp: set.stamp });
+            if !gaps.contains(&row_key(id)) || sets.iter().any(is_of_pages) {
                 continue;
             }
-            let Some(usage) = identify(&store.array, id, sighting) else { continue };
+            let Some(usage) = choose(&store.array, id, &sets) else { continue };
             mending.change(|txn| {
                 txn.set_usage(None, Some(usage));
                 txn.close_gaps(&table::rows(id.0..id.0.saturating_add(1)));
@@ -36,6 +36,21 @@ pub fn restore_rows(mending: &Mending) -> Result<()> {
         }
     }
     Ok(())
+}
+
+/// Several sets will do only if they hold the same bytes, as in the middle of a reshape.
+fn choose(array: &Array, id: SegmentId, sets: &[Sighting]) -> Option<Usage> {
+    let rows: Vec<_> = sets.iter().map(|&set| identify(array, id, set)).collect::<Option<_>>()?;
+    if let [only] = rows[..] {
+        return Some(only);
+    }
+    let digest = |usage: &Usage| {
+        let (geometry, stored) = (array.geometry(usage.segment).ok()?, 0..usage.stored as usize);
+        let fetched = array.fetch_bytes(&geometry, stored.clone(), Purpose::Serve).ok()?;
+        fetched.is_complete().then(|| wire::checksum(0, &fetched.read_with_gaps(stored)))
+    };
+    let digests: BTreeSet<_> = rows.iter().map(digest).collect::<Option<_>>()?;
+    rows.into_iter().max_by_key(|usage| usage.segment.layout).filter(|_| digests.len() == 1)
 }
 
 /// All of it counts as live until the extents have been counted.
@@ -58,7 +73,11 @@ fn identify(array: &Array, id: SegmentId, sighting: Sighting) -> Option<Usage> {
 }
 
 /// See [`Mending::recount`].
-pub fn recount(mending: &Mending, mut referenced: BTreeMap<SegmentId, u64>, complete: bool) -> Result<u64> {
+pub fn recount(
+    mending: &Mending,
+    mut referenced: BTreeMap<SegmentId, u64>,
+    complete: bool,
+) -> Result<Vec<SegmentId>> {
     let store = mending.store();
     let (mut stored, mut live) = (0_u64, 0_u64);
     store.scan_known(&table::rows(0..u64::MAX), |key, _| {
@@ -85,7 +104,7 @@ pub fn recount(mending: &Mending, mut referenced: BTreeMap<SegmentId, u64>, comp
         Ok(())
     })?;
     drop_stale_marks(mending)?;
-    Ok(referenced.len() as u64)
+    Ok(referenced.into_keys().collect())
 }
 
 /// The marks follow from the rows, and the memo only saves work. So nothing is lost with them.

@@ -55,16 +55,16 @@ impl Store {
         Ok(problems)
     }
 
-    /// The address and length of each page, parents first, with the keys of those that are leaves.
+    /// The address, length and first key of each page, parents first, with the keys of those that are leaves.
     #[cfg(test)]
-    pub fn all_pages(&self) -> Vec<(crate::log::Address, usize, Vec<super::Key>)> {
+    pub fn all_pages(&self) -> Vec<(crate::log::Address, usize, super::Key, Vec<super::Key>)> {
         let tree = self.state.read().tree.clone();
         let (mut queue, mut pages) = (std::collections::VecDeque::from_iter(tree.top), Vec::new());
         while let Some(at) = queue.pop_front() {
             let page = self.pages.load(&self.array, &tree, at).unwrap();
             queue.extend(page.children().unwrap());
             let keys = (0..page.len()).filter(|_| page.level == 0).map(|index| page.key(index).owned());
-            pages.push((at.at, at.len.into(), keys.collect()));
+            pages.push((at.at, at.len.into(), page.key(0).owned(), keys.collect()));
         }
         pages
     }

@@ -18,6 +18,7 @@ pub struct Stretch {
 
 pub struct PageMap {
     pub place: Stretch,
+    pub first: Key,
     /// Empty for a page above the leaves.
     pub keys: Vec<Key>,
 }
@@ -43,7 +44,8 @@ impl Map {
             bytes: at.offset as usize..at.offset as usize + len,
         };
         let pages = volume.store.all_pages().into_iter();
-        let pages = pages.map(|(at, len, keys)| PageMap { place: stretch(at, len), keys }).collect();
+        let pages =
+            pages.map(|(at, len, first, keys)| PageMap { place: stretch(at, len), first, keys }).collect();
         let mut extents = Vec::new();
         let visit = |key: &Key, value: &[u8]| {
             let piece = Extents::piece_of(key, value);

@@ -8,7 +8,7 @@ use crate::base::{Error, MIB};
 use crate::daemon::Volume;
 use crate::daemon::status::State;
 use crate::fs::{Ino, New};
-use crate::index::{Key, VOLUME, WITHOUT_TOP_COPY};
+use crate::index::{Key, Mending, Txn, VOLUME, WITHOUT_TOP_COPY};
 use std::collections::BTreeSet;
 use std::time::Duration;
 
@@ -172,4 +172,69 @@ fn a_lost_parent_or_page_of_the_table_or_summary_costs_no_file() {
         }
     }
     WITHOUT_TOP_COPY.set(false);
+}
+
+#[test]
+fn an_open_file_without_a_name_never_reads_lost_extents_as_holes() {
+    let world = World::new(1, "rs:1+1", Some(64 * MIB));
+    let volume = world.open("").unwrap();
+    let ino = files::create(&volume, Ino::ROOT, "file", 0);
+    for at in 0..20_000 {
+        volume.fs.write(ino, 2 * at, &[7], false).unwrap();
+    }
+    volume.fs.hold(ino);
+    volume.fs.remove(Ino::ROOT, b"file", false).unwrap();
+    volume.store.checkpoint().unwrap();
+    let map = Map::of(&volume);
+    let page = &map.pages[map.pages.len() / 2].place;
+    map.destroy(&world, map.row_at(page.segment, page.bytes.start), &[0, 1]);
+    for _ in 0..2 {
+        assert!(volume.fs.read(ino, 0, 40_000).is_err());
+    }
+    volume.fs.release(ino, 1);
+    converge_on(&world, &volume);
+}
+
+#[test]
+fn a_deleted_leaf_that_was_written_before_a_lost_parent_stays_deleted() {
+    let world = World::new(1, "rs:1+1", Some(2000 * MIB));
+    let volume = world.open("").unwrap();
+    let put = |txn: &mut Txn| {
+        (0..1000).for_each(|at| txn.put(Key::named(1, 9, at, &[b'x'; 250]), &vec![1_u8; 2000]));
+        Ok(())
+    };
+    volume.store.change_regardless(put).unwrap();
+    volume.close().unwrap();
+    let map = Map::of(&world.open("ro").unwrap());
+    let (lost, next) = (&map.pages[2], &map.pages[3]);
+    let first_leaf = map.pages.iter().find(|page| page.keys.first() == Some(&next.first)).unwrap();
+    assert!(first_leaf.place.bytes.end <= lost.place.bytes.start);
+
+    let volume = world.open("").unwrap();
+    let delete = |txn: &mut Txn| {
+        first_leaf.keys.iter().for_each(|key| txn.delete(key.clone()));
+        Ok(())
+    };
+    volume.store.change_regardless(delete).unwrap();
+    volume.close().unwrap();
+    map.destroy(&world, map.row_at(lost.place.segment, lost.place.bytes.start + 4088), &[0, 1]);
+    let volume = world.open("ro").unwrap();
+    Mending::begin(&volume.store).isolate().unwrap();
+    assert_eq!(volume.store.view(|txn| txn.get_known::<()>(&next.first)).unwrap(), None);
+}
+
+#[test]
+fn a_synchronous_deletion_whose_commit_finds_no_room_still_frees_the_file() {
+    let world = World::new(1, "rs:2+1", None);
+    let volume = world.open("sync").unwrap();
+    let ino = files::create(&volume, Ino::ROOT, "file", 100_000);
+    let limit = |capacity| (0..3).for_each(|drive| world.drive(drive, |drive| drive.capacity = capacity));
+    limit(0);
+    volume.store.checkpoint().unwrap_err();
+    volume.fs.hold(ino);
+    assert_eq!(volume.fs.remove(Ino::ROOT, b"file", false).unwrap_err().errno(), libc::ENOSPC);
+    volume.fs.release(ino, 1);
+    limit(world.capacity);
+    converge_on(&world, &volume);
+    assert_eq!(volume.fs.usage().unwrap().files, 1);
 }

@@ -190,7 +190,7 @@ impl Ruin {
             }
             Err(Error::Errno(libc::ENOSPC)) => {}
             Err(error) => {
-                let is_damage = is_fault(&error) || error.errno() == libc::ENOTEMPTY;
+                let is_damage = is_fault(&error) || [libc::ENOTEMPTY, libc::ENOTDIR].contains(&error.errno());
                 let touches_damage = self.model.files_of(op).iter().any(|ino| self.hit.contains(ino));
                 assert!(!self.world.has_power() || is_damage && touches_damage, "{error}, for {op:?}");
             }
@@ -217,6 +217,7 @@ impl Ruin {
         let found = Model::of(&volume.fs).unwrap();
         assert_eq!(found.differences(&self.model), [""; 0], "something was lost although the node is back");
         assert_eq!(volume.fs.check().unwrap(), [""; 0]);
+        assert_eq!(volume.scrub(false).unwrap().state, State::Healthy);
         self.count("taken back");
     }
 

@@ -9,12 +9,12 @@ mod objects;
 mod tally;
 
 use super::extents::Extents;
-use super::inode::Ino;
+use super::inode::{INODE, Ino};
 use crate::base::{Error, Result};
 use crate::index::{Condition, Key, Mending, Mover, Store};
 use crossbeam_channel::{Receiver, Sender};
 use parking_lot::Mutex;
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
@@ -196,13 +196,17 @@ impl Mender {
     }
 }
 
-/// Counts the live bytes anew. Returns how many segments that files need have no row.
+/// Counts the live bytes anew. Returns how many segments have no row, and are needed by a file
+/// that has an inode.
 fn recount(mending: &Mending, objects: u64) -> Result<u64> {
     let (store, files) = (mending.store(), Key::at(Ino::ROOT.0, 0, 0)..Key::all().end);
-    let mut referenced = BTreeMap::new();
+    let (mut referenced, mut needed, mut last_inode) = (BTreeMap::new(), BTreeSet::new(), 0);
     store.scan_known(&files, |key, value| {
-        if let Some(piece) = Extents::piece_of(key, value) {
+        if key.kind == INODE {
+            last_inode = key.object;
+        } else if let Some(piece) = Extents::piece_of(key, value) {
             *referenced.entry(piece.at.segment).or_default() += u64::from(piece.len);
+            needed.extend((key.object == last_inode).then_some(piece.at.segment));
         }
         Ok(())
     })?;
@@ -210,5 +214,6 @@ fn recount(mending: &Mending, objects: u64) -> Result<u64> {
         txn.counters.objects = objects;
         Ok(())
     })?;
-    mending.recount(referenced, !store.gaps().overlaps(&files))
+    let without_row = mending.recount(referenced, !store.gaps().overlaps(&files))?;
+    Ok(without_row.iter().filter(|id| needed.contains(id)).count() as u64)
 }

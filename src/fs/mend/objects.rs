@@ -62,11 +62,11 @@ fn mend(round: &mut Round, tally: &Tally) -> Result<()> {
             Ok(())
         })?;
     }
-    match (inode.links, inode.is_dir()) {
-        (0, _) if tally.inode.is_some() => round.mending.close_gaps(&Key::of_object(ino.0)),
-        (0, _) => Ok(()),
-        (_, true) => mend_directory(round, tally, inode),
-        (_, false) => mend_file(round, tally, inode),
+    match (inode.is_dir(), inode.links) {
+        // One without a name may still be open.
+        (false, _) => mend_file(round, tally, inode),
+        (true, 0) => Ok(()),
+        (true, _) => mend_directory(round, tally, inode),
     }
 }
 
