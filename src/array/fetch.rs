@@ -11,7 +11,7 @@ use super::layout::{Geometry, Run};
 use super::link::Link;
 use crate::base::{Buffer, Error, Result};
 use crate::code::{Plan, Slot, bits, mask};
-use crate::node::UNREAD;
+use crate::node::is_unread;
 use std::collections::BTreeMap;
 use std::collections::btree_map::Entry;
 use std::io::{self, ErrorKind};
@@ -388,7 +388,7 @@ impl Fetch<'_> {
             }
         }
         let blocks = &self.result.buffers[read.slot.symbol];
-        if bad.iter().any(|row| blocks[row * BLOCK..][..BLOCK].iter().all(|&byte| byte == UNREAD)) {
+        if bad.iter().any(|row| is_unread(&blocks[row * BLOCK..][..BLOCK])) {
             self.result.patchy |= 1 << read.slot.node;
         }
         if !bad.is_empty() {

@@ -5,6 +5,7 @@ use super::{Array, BLOCK};
 use crate::base::wire::{self, FRAME_HEADER, Magic};
 use crate::base::{Buffer, Error};
 use crate::code::{Code, mask};
+use crate::node::is_unread;
 use std::collections::BTreeMap;
 
 const MAGIC: Magic = *b"RGNJ";
@@ -84,7 +85,9 @@ impl Array {
         }
         let results = links.iter().zip(calls.finish_patiently(len as u64, |_| false));
         let journals: Vec<_> = results.filter_map(|(link, read)| Some((link.member, read?.ok()?))).collect();
-        let read = mask(journals.iter().map(|(member, _)| (*member).into()));
+        // A page that the disk refused may hold the last record.
+        let whole = journals.iter().filter(|(_, journal)| !journal.chunks(BLOCK).any(is_unread));
+        let read = mask(whole.map(|(member, _)| (*member).into()));
 
         // By record number and length, then by node.
         let mut pieces: BTreeMap<(u32, u32), BTreeMap<usize, &[u8]>> = BTreeMap::new();

@@ -29,7 +29,7 @@ pub const MARK: &str = "volume-mark";
 pub const CLAIM: &str = "claim";
 
 /// Fills the pages of a read that the disk refused. They may be readable another time.
-pub const UNREAD: u8 = 0xa5;
+const UNREAD: u8 = 0xa5;
 
 /// The error kind of a node that another process has open.
 pub const IN_USE: io::ErrorKind = io::ErrorKind::WouldBlock;
@@ -147,6 +147,11 @@ pub trait Node: Send + Sync {
 
     /// Frees what the journals of other generations take up.
     fn journal_trim(&self, generation: u64) -> io::Result<()>;
+}
+
+/// Whether the disk refused this page of a read.
+pub fn is_unread(page: &[u8]) -> bool {
+    page.iter().all(|&byte| byte == UNREAD)
 }
 
 /// Whether something has run out: space, inodes or a quota.

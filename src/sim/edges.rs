@@ -238,3 +238,17 @@ fn a_synchronous_deletion_whose_commit_finds_no_room_still_frees_the_file() {
     converge_on(&world, &volume);
     assert_eq!(volume.fs.usage().unwrap().files, 1);
 }
+
+#[test]
+fn a_journal_that_the_disks_refuse_to_read_does_not_pass_for_empty() {
+    let world = World::new(1, "rs:2+1", None);
+    let volume = world.open("").unwrap();
+    files::create(&volume, Ino::ROOT, "file", 100);
+    volume.fs.sync().unwrap();
+    drop(volume);
+    // Labels and roots are read first, with two calls on each node.
+    world.after(6, |drives| drives[..2].iter_mut().for_each(|drive| drive.unreadable = true));
+    assert!(world.open("").err().unwrap().to_string().contains("journal cannot be read"));
+    (0..2).for_each(|drive| world.drive(drive, |drive| drive.unreadable = false));
+    files::verify(&world.open("").unwrap(), Ino::ROOT, "file", 100).unwrap();
+}

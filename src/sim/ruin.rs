@@ -12,7 +12,7 @@ use crate::base::{Error, MIB};
 use crate::daemon::Volume;
 use crate::daemon::status::State;
 use crate::fs::{Ino, Rename, Time};
-use crate::index::WITHOUT_TOP_COPY;
+use crate::index::{Key, VOLUME, WITHOUT_TOP_COPY};
 use fastrand::Rng;
 use std::collections::BTreeSet;
 use std::os::unix::ffi::OsStrExt;
@@ -197,11 +197,23 @@ impl Ruin {
         }
     }
 
+    /// Whether a lost row may have to wait for the node that is away. Only that node can show that
+    /// the shards which a former node has of the segment were never committed.
+    fn may_lack_rows(volume: &Volume) -> bool {
+        let rows = Key::onward(VOLUME, 0, 0);
+        !volume.array.has_all_members()
+            && volume.array.former_members() != 0
+            && volume.store.gaps().overlaps(&rows)
+    }
+
     fn expect_the_rest_readable(&mut self, volume: &Volume) {
         for (ino, expected) in self.model.0.iter().filter(|(ino, _)| !self.model.is_dir(**ino)) {
             match Model::read(&volume.fs, *ino) {
                 Ok(file) => assert!(file == *expected, "{ino:?} reads wrongly"),
-                Err(error) => assert!(self.hit.contains(ino) || !self.world.has_power(), "{ino:?}: {error}"),
+                Err(error) => assert!(
+                    self.hit.contains(ino) || !self.world.has_power() || Self::may_lack_rows(volume),
+                    "{ino:?}: {error}"
+                ),
             }
         }
     }

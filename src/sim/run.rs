@@ -182,7 +182,7 @@ impl Run {
             self.states.contains(found),
             "the state is none of the {} since the last sync: {:?}",
             self.states.len(),
-            found.differences(self.model())
+            self.states.iter().map(|state| found.differences(state)).min_by_key(Vec::len)
         );
         if found != self.model() {
             self.count("rolled back");
