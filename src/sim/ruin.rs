@@ -34,6 +34,8 @@ pub struct Ruin {
     unsure: Option<Unsure>,
     /// The files that may be damaged.
     hit: BTreeSet<Ino>,
+    /// Whether the damage lasts only until a node returns.
+    is_node_away: bool,
     stats: Stats,
 }
 
@@ -44,7 +46,7 @@ impl Ruin {
         let world = World::new(seed, code, Some(6 * MIB));
         let model = Model::of(&world.open("ro").unwrap().fs).unwrap();
         let (rng, stats) = (Rng::with_seed(seed), Stats::from([("run", 1)]));
-        Self { world, rng, model, unsure: None, hit: BTreeSet::new(), stats }
+        Self { world, rng, model, unsure: None, hit: BTreeSet::new(), is_node_away: false, stats }
     }
 
     fn count(&mut self, what: &'static str) {
@@ -54,13 +56,13 @@ impl Ruin {
     pub fn run(mut self) -> Stats {
         for _era in 0..3 {
             let map = self.grow();
-            let away = self.damage(&map);
+            self.is_node_away = self.damage(&map);
             for _mount in 0..8 {
                 self.live_with_damage();
             }
             let volume = self.mount().expect("it cannot be mounted");
             self.expect_the_rest_readable(&volume);
-            if away {
+            if self.is_node_away {
                 self.take_back(volume);
             } else {
                 self.clear_up(&volume);
@@ -163,7 +165,9 @@ impl Ruin {
             70..80 => drop((self.world.pass(volume, 9), volume.tend_damage(), volume.fs.clean())),
             80..88 => drop(volume.repairer.step(true)),
             88..92 => drop(volume.scrub(false)),
-            92..94 => {
+            // A reshape ends the use of a node that was replaced, so it must not come between.
+            92..94 if !(self.is_node_away && volume.array.has_all_members()) => {
+                self.count("rearranging");
                 if rearrange(&self.world, volume, &mut self.rng, &[]).1 {
                     self.count("rearranged with damage");
                 }
@@ -198,12 +202,11 @@ impl Ruin {
     }
 
     /// Whether a lost row may have to wait for the node that is away. Only that node can show that
-    /// the shards which a former node has of the segment were never committed.
-    fn may_lack_rows(volume: &Volume) -> bool {
-        let rows = Key::onward(VOLUME, 0, 0);
-        !volume.array.has_all_members()
-            && volume.array.former_members() != 0
-            && volume.store.gaps().overlaps(&rows)
+    /// shards which an earlier layout has left are not the true ones.
+    fn may_lack_rows(&self, volume: &Volume) -> bool {
+        self.stats.contains_key("rearranging")
+            && !volume.array.has_all_members()
+            && volume.store.gaps().overlaps(&Key::onward(VOLUME, 0, 0))
     }
 
     fn expect_the_rest_readable(&mut self, volume: &Volume) {
@@ -211,7 +214,7 @@ impl Ruin {
             match Model::read(&volume.fs, *ino) {
                 Ok(file) => assert!(file == *expected, "{ino:?} reads wrongly"),
                 Err(error) => assert!(
-                    self.hit.contains(ino) || !self.world.has_power() || Self::may_lack_rows(volume),
+                    self.hit.contains(ino) || !self.world.has_power() || self.may_lack_rows(volume),
                     "{ino:?}: {error}"
                 ),
             }

@@ -378,7 +378,10 @@ impl Run {
         }
         // Deleted nodes cannot vote, and too few others may be left to write.
         let volume = self.world.open("").or_else(|error| {
-            if self.weather == Weather::Partitions { Err(error) } else { self.world.open("degraded") }
+            // In a partition only a node that seemed blank for its read errors is started afresh.
+            let is_whole =
+                self.weather == Weather::Partitions && !self.stats.contains_key("node left in a command");
+            if is_whole { Err(error) } else { self.world.open("degraded") }
         });
         let volume = volume.unwrap_or_else(|error| panic!("cannot mount: {error}"));
         let model = Model::of(&volume.fs).unwrap();
