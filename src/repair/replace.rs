@@ -18,9 +18,10 @@ impl Repairer {
             Error::Refused(format!("{old} is not a node of this volume; `regenfs status` lists them"))
         })?;
         array.ensure_replaceable(member)?;
+        // The survey also shows whether the node still answers.
         let health = self.fresh_health();
         let is_alive = array.readable() >> member & 1 == 1;
-        if !is_alive && !array.is_forced() && !health.is_all_readable() {
+        if !(is_alive || array.is_forced() || health.is_all_readable() && self.can_reshape_without(member)?) {
             return Err(depends_on(old));
         }
 
@@ -45,6 +46,23 @@ impl Repairer {
             None => {}
         }
         Ok(())
+    }
+
+    /// Whether every block can be decoded that is still to be encoded anew, and of which `member` has a
+    /// shard. After that its return would come too late, so a look at the names of shards will not do.
+    fn can_reshape_without(&self, member: MemberId) -> Result<bool> {
+        let (current, mut report) = (self.array.current_layout().id, Scrub::default());
+        if self.array.layouts().len() == 1 {
+            return Ok(true);
+        }
+        for id in self.ids_from(0) {
+            self.ensure_running()?;
+            let layout = self.geometry(id).map(|geometry| geometry.layout);
+            if layout.is_some_and(|layout| layout.id != current && layout.members.contains(&member)) {
+                self.verify(id, &mut report);
+            }
+        }
+        Ok(report.loss.is_empty())
     }
 
     /// Refuses a recruit whose old shards would be erased while they may be needed.

@@ -182,6 +182,7 @@ impl Repairer {
         }
         let fetched = self.array.fetch_bytes(old, 0..len, Purpose::Repair { without: 0 })?;
         if !fetched.is_complete() && fetched.not_fully_heard() != 0 && !self.array.is_forced() {
+            self.note_loss(old.segment.id, true);
             return Err(Error::Unreadable("a node that may hold what is missing does not answer".to_owned()));
         }
         let (blocks, lost) = fetched.into_blocks();

@@ -188,3 +188,19 @@ fn a_reshape_carries_lost_blocks_along_as_lost() {
     world.pass(&volume, 4);
     assert!(readable(&volume) <= before);
 }
+
+#[test]
+fn a_node_that_a_reshape_is_waiting_for_is_not_given_up() {
+    let world = filled("rs:4+2");
+    for drive in [0, 1] {
+        let shard = world.shards(drive).remove(3);
+        world.platter(drive, |platter| platter.files.get_mut(&platter.names[&shard]).unwrap().flip(9, 0));
+    }
+    world.unmount_drives(&[5]);
+    let volume = world.open("").unwrap();
+    volume.repairer.reshape("rs:3+2".parse().unwrap(), world.nodes(0..5)).unwrap_err();
+    volume.repairer.forgive_losses();
+    assert!(matches!(replace(&world, &volume, 5, 7), Err(Error::Unreadable(_))));
+    world.unmount_drives(&[]);
+    assert_whole(&world, &volume);
+}

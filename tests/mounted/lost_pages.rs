@@ -68,6 +68,8 @@ fn nothing_is_lost_with_a_page_that_is_back_when_its_node_is() {
         lab.sh("ls -R mnt >/dev/null; rm -rf d/3; mv away d/3; regenfs set mnt repair=on");
         lab.healthy();
         lab.until_sh("test \"$(ls -A mnt | xargs)\" = 'dir new src'");
+        // The kernel may say ESTALE for a moment, while it is told that `dir` has left `lost+found`.
+        lab.until_sh("stat mnt/dir");
         assert_eq!(lab.number("find mnt/dir -type f -size -1 -mtime -1 | wc -l"), 5000);
         lab.verify();
         lab.sh("regenfs scrub mnt; regenfs unmount mnt; regenfs check NODES");
