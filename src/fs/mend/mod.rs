@@ -62,14 +62,16 @@ struct Round<'a> {
 
 impl Round<'_> {
     fn tell_kernel(&self, stale: Stale) {
-        // With no mount nobody listens, and the queue just fills up.
-        let _ = self.stale.try_send(stale);
+        // With no mount nobody listens.
+        if self.stale.len() < STALE_MAX {
+            let _ = self.stale.send(stale);
+        }
     }
 }
 
 impl Mender {
     pub fn new(store: Arc<Store>) -> Self {
-        let stale = crossbeam_channel::bounded(STALE_MAX);
+        let stale = crossbeam_channel::unbounded();
         Self { store, last_try: Mutex::default(), runs: AtomicU64::new(0), stale }
     }
 
