@@ -1,7 +1,7 @@
 //! The system calls of a directory node, on a simulated machine.
 
 use super::platter::{FOLDER, Platter};
-use crate::base::{Buffer, Runtime};
+use crate::base::{Buffer, Runtime, wire};
 use crate::node::disk::{Disk, Mode, Stat, parent};
 use crate::node::{Entry, GONE, JOURNAL, Pending, Space};
 use fastrand::Rng;
@@ -41,11 +41,17 @@ pub struct Machine {
     /// Once it has: the drive that was last written to, and the writes that it still gets done.
     pub dying: Option<(usize, u64)>,
     pub bytes_read: u64,
+    /// A hash of all reads and writes so far, with their bytes, in order.
+    pub fingerprint: u64,
     /// Is told `bytes_read` after each read.
     pub on_read: Option<Box<dyn Fn(u64) + Send>>,
 }
 
 impl Machine {
+    fn note_transfer(&mut self, drive: usize, offset: u64, bytes: &[u8]) {
+        self.fingerprint = wire::checksum(wire::salt([self.fingerprint, drive as u64, offset, 0]), bytes);
+    }
+
     fn use_drive(&mut self, drive: usize) {
         self.drives[drive].uses += 1;
         self.runtime.sleep(std::mem::take(&mut self.drives[drive].stall));
@@ -188,6 +194,7 @@ impl Disk for SimDisk {
         into[..len].copy_from_slice(&bytes[..len]);
         let mut machine = self.machine.lock();
         machine.bytes_read += len as u64;
+        machine.note_transfer(self.index, offset, &into[..len]);
         machine.on_read.iter().for_each(|tell| tell(machine.bytes_read));
         Ok(len)
     }
@@ -195,6 +202,7 @@ impl Disk for SimDisk {
     fn write(&self, file: &Handle, offset: u64, parts: &[&[u8]]) -> io::Result<()> {
         let (outcome, bytes) = (self.call(true), parts.concat());
         let (mut machine, mut platter) = (self.machine.lock(), file.platter.lock());
+        machine.note_transfer(self.index, offset, &bytes);
         let Drive { capacity, misdirecting, .. } = machine.drives[self.index];
         let growth = (offset as usize + bytes.len()).saturating_sub(platter.files[&file.inode].visible.len());
         if growth > 0 && platter.used() + growth as u64 > capacity {

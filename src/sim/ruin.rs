@@ -69,6 +69,7 @@ impl Ruin {
             }
         }
         WITHOUT_TOP_COPY.set(false);
+        self.stats.insert("fingerprint", self.world.fingerprint());
         self.stats
     }
 

@@ -422,6 +422,7 @@ impl Run {
                 self.world.platter(drive, |platter| shards(&platter.names)).unwrap();
             assert_eq!(shards.len(), wanted, "drive {drive} holds {shards:?}");
         }
+        self.stats.insert("fingerprint", self.world.fingerprint());
         self.stats
     }
 

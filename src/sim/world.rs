@@ -39,6 +39,7 @@ impl World {
             cut_in: None,
             dying: None,
             bytes_read: 0,
+            fingerprint: 0,
             on_read: None,
         };
         let world = Self { runtime, machine: Arc::new(Mutex::new(machine)), capacity };
@@ -121,6 +122,11 @@ impl World {
             }
         }
         panic!("background work does not end: {:?}", volume.status());
+    }
+
+    /// Equal for runs that have read and written the same bytes. It is short, so that many can be summed.
+    pub fn fingerprint(&self) -> u64 {
+        self.machine.lock().fingerprint >> 32
     }
 
     pub fn has_power(&self) -> bool {
