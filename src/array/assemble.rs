@@ -10,10 +10,10 @@ use super::roster::{Post, Roster};
 use super::sight::{Marks, Seen, Sight, ensure_ours, look_at, look_at_when_free, marked, places, release};
 use crate::base::error::Context;
 use crate::base::pool::Pool;
-use crate::base::runtime::Bell;
+use crate::base::sync::Bell;
+use crate::base::sync::{self, Mutex, Rank};
 use crate::base::{Error, Result, Runtime};
 use crate::node::{IN_USE, Node};
-use parking_lot::Mutex;
 use std::cmp::Reverse;
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -95,8 +95,8 @@ impl Array {
             access,
             to_reshape: 0.into(),
             has_large_reserves: false.into(),
-            roster: Mutex::new(roster),
-            probing: Mutex::default(),
+            roster: sync::mutex(Rank::Membership, roster),
+            probing: sync::mutex(Rank::Locations, ()),
             damaged: Mutex::default(),
         }
     }

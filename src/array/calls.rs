@@ -3,12 +3,12 @@
 use super::link::{Link, Place};
 use crate::base::Runtime;
 use crate::base::runtime::DEFAULT_PATIENCE;
+use crate::base::sync::{self, Receiver, Sender};
 use crate::node::GONE;
-use crossbeam_channel::{Receiver, Sender};
 use std::io;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 /// How often a patient caller looks for progress.
 const LOOK_EVERY: Duration = Duration::from_millis(200);
@@ -55,7 +55,7 @@ pub struct Calls<T> {
 
 impl<T: Send + 'static> Calls<T> {
     pub fn new() -> Self {
-        let (sender, receiver) = crossbeam_channel::unbounded();
+        let (sender, receiver) = sync::channel();
         Self { callees: Vec::new(), results: Vec::new(), sender, receiver }
     }
 
@@ -73,9 +73,11 @@ impl<T: Send + 'static> Calls<T> {
 
     /// Waits for all, but for at most `limit`.
     pub fn finish_within(mut self, limit: Duration) -> Vec<Option<T>> {
-        let deadline = Instant::now() + limit;
+        let Some(runtime) = self.runtime() else { return Vec::new() };
+        let started = runtime.now();
         for _ in 0..self.results.len() {
-            let Ok(answer) = self.receiver.recv_deadline(deadline) else { break };
+            let left = limit.saturating_sub(runtime.since(started));
+            let Ok(answer) = self.receiver.recv_timeout(left) else { break };
             self.accept(answer, limit);
         }
         self.results

@@ -37,8 +37,8 @@ pub use sighting::Sighting;
 
 use crate::base::Runtime;
 use crate::base::pool::Pool;
-use crate::base::runtime::Bell;
-use parking_lot::Mutex;
+use crate::base::sync::Bell;
+use crate::base::sync::Mutex;
 use roster::Roster;
 use std::collections::BTreeMap;
 use std::sync::Arc;

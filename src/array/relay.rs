@@ -8,9 +8,9 @@ use super::Array;
 use super::link::{Link, Place};
 use crate::base::Buffer;
 use crate::base::pool::Ticket;
+use crate::base::sync::{self, Mutex, Rank};
 use crate::code::mask;
 use crate::node::Pending;
-use parking_lot::Mutex;
 use std::io;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
@@ -79,11 +79,11 @@ impl Array {
         bytes_for: impl Fn(&Link) -> Buffer,
     ) -> u64 {
         let piece = |link: &Arc<Link>| {
-            let (bytes, step) = (Arc::new(bytes_for(link)), Mutex::new(Step::Waiting));
+            let (bytes, step) = (Arc::new(bytes_for(link)), sync::mutex(Rank::JournalPiece, Step::Waiting));
             Arc::new(Piece { link: Arc::clone(link), generation, offset, bytes, step })
         };
         let pieces: Vec<_> = links.iter().map(piece).collect();
-        let (own, (sender, receiver)) = (pieces.clone(), crossbeam_channel::bounded(1));
+        let (own, (sender, receiver)) = (pieces.clone(), sync::channel());
         // With a node that needs a thread, the others are left to theirs too.
         let relay = move || own.iter().all(|piece| piece.begin()) && own.iter().all(|piece| piece.collect());
         self.relay.spawn(relay, move |durable| sender.send(durable).unwrap_or_default());

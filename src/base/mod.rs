@@ -6,6 +6,7 @@ pub mod error;
 pub mod limits;
 pub mod pool;
 pub mod runtime;
+pub mod sync;
 pub mod wire;
 
 pub use buffer::Buffer;

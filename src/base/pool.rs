@@ -1,7 +1,7 @@
 //! A pool of threads that start when they are first needed.
 
 use super::Runtime;
-use crossbeam_channel::{Receiver, Sender};
+use super::sync::{self, Receiver, Sender};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 
@@ -33,7 +33,7 @@ impl Pool {
             threads: AtomicUsize::new(0),
             unfinished: Arc::default(),
             // Callers wait for their jobs or stop sending them, which bounds the queue.
-            queue: crossbeam_channel::unbounded(),
+            queue: sync::channel(),
         }
     }
 
@@ -63,8 +63,8 @@ impl Pool {
         };
         if self.threads.load(SeqCst) < wanted {
             let jobs = self.queue.1.clone();
-            let thread = std::thread::Builder::new().name(self.name.to_owned());
-            if thread.spawn(move || jobs.iter().for_each(|job| job())).is_ok() {
+            // A thread that died with its job would still be counted, and later jobs would wait for it.
+            if sync::spawn(self.name, move || jobs.iter().for_each(sync::contain_panic)).is_ok() {
                 self.threads.fetch_add(1, SeqCst);
             }
         }
@@ -76,7 +76,7 @@ impl Pool {
     }
 
     /// Shares `items` out evenly among the threads, and waits for all results, which come in any
-    /// order. Gives `None` if a thread broke off.
+    /// order. Gives `None` if a job has panicked.
     pub fn map<I: Send + 'static, T: Send + 'static>(
         &self,
         mut items: Vec<I>,
@@ -84,7 +84,7 @@ impl Pool {
     ) -> Option<Vec<T>> {
         let (count, work) = (items.len(), Arc::new(work));
         let share = count.div_ceil(self.threads_max.max(1));
-        let (sender, receiver) = crossbeam_channel::unbounded::<Vec<T>>();
+        let (sender, receiver) = sync::channel::<Vec<T>>();
         while !items.is_empty() {
             let own = items.split_off(items.len().saturating_sub(share));
             let (work, sender) = (Arc::clone(&work), sender.clone());
@@ -95,5 +95,22 @@ impl Pool {
         }
         drop(sender);
         Some(receiver.iter().flatten().collect::<Vec<_>>()).filter(|results| results.len() == count)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::base::sync::scheduler;
+
+    #[test]
+    fn jobs_that_panic_are_reported_and_leave_the_pool_usable() {
+        scheduler::run(1, || {
+            let pool = Pool::new(&Runtime::simulated(1), "test", 2);
+            assert_eq!(pool.map(vec![1, 2], |_| panic!("on purpose")), None::<Vec<u8>>);
+            assert_eq!(pool.map(vec![1, 0], |divisor| 6 / divisor), None);
+            assert_eq!(pool.map(vec![2, 2, 2], |divisor| 6 / divisor), Some(vec![3; 3]));
+            assert_eq!((pool.unfinished(), scheduler::take_contained_panics()), (0, 3));
+        });
     }
 }

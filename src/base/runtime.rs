@@ -1,7 +1,9 @@
 //! Time, chance and events. The simulator replaces the first two, which makes its runs repeatable.
 
+#[cfg(test)]
+use super::sync::scheduler;
 use crossbeam_channel::{Receiver, Sender};
-use parking_lot::{Condvar, Mutex};
+use parking_lot::Mutex;
 use std::hash::{BuildHasher, RandomState};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
@@ -22,6 +24,8 @@ enum Clock {
     Real(Instant),
     #[cfg(test)]
     Simulated(Mutex<Duration>),
+    #[cfg(test)]
+    Scheduled,
 }
 
 pub struct Runtime {
@@ -36,10 +40,13 @@ impl Runtime {
         Self::new(Clock::Real(Instant::now()), RandomState::new().hash_one(SystemTime::now()))
     }
 
-    /// Has no threads: all work is done by the caller, and time passes only in `sleep`.
+    /// Under the scheduler it uses that one's threads and clock. Otherwise it has no threads: all work
+    /// is done by the caller, and time passes only in `sleep`.
     #[cfg(test)]
     pub fn simulated(seed: u64) -> Arc<Self> {
-        Self::new(Clock::Simulated(Mutex::default()), seed)
+        let clock =
+            if scheduler::is_running() { Clock::Scheduled } else { Clock::Simulated(Mutex::default()) };
+        Self::new(clock, seed)
     }
 
     fn new(clock: Clock, seed: u64) -> Arc<Self> {
@@ -48,8 +55,16 @@ impl Runtime {
         Arc::new(Self { clock, patience_ms, rng, events: crossbeam_channel::bounded(256) })
     }
 
-    pub fn has_threads(&self) -> bool {
+    pub fn is_real(&self) -> bool {
         matches!(self.clock, Clock::Real(_))
+    }
+
+    pub fn has_threads(&self) -> bool {
+        match self.clock {
+            #[cfg(test)]
+            Clock::Simulated(_) => false,
+            _ => true,
+        }
     }
 
     /// Time since the start. It never goes back.
@@ -58,6 +73,8 @@ impl Runtime {
             Clock::Real(start) => start.elapsed(),
             #[cfg(test)]
             Clock::Simulated(now) => *now.lock(),
+            #[cfg(test)]
+            Clock::Scheduled => scheduler::now(),
         }
     }
 
@@ -67,7 +84,7 @@ impl Runtime {
 
     /// Time since 1970.
     pub fn wall(&self) -> Duration {
-        if self.has_threads() { SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default() } else { self.now() }
+        if self.is_real() { SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default() } else { self.now() }
     }
 
     pub fn sleep(&self, time: Duration) {
@@ -75,6 +92,8 @@ impl Runtime {
             Clock::Real(_) => std::thread::sleep(time),
             #[cfg(test)]
             Clock::Simulated(now) => *now.lock() += time,
+            #[cfg(test)]
+            Clock::Scheduled => scheduler::wait(None, Some(time)),
         }
     }
 
@@ -99,27 +118,5 @@ impl Runtime {
 
     pub fn events(&self) -> Receiver<Event> {
         self.events.1.clone()
-    }
-}
-
-/// Wakes a background thread before its next round is due.
-#[derive(Default)]
-pub struct Bell {
-    rung: Mutex<bool>,
-    wake: Condvar,
-}
-
-impl Bell {
-    pub fn ring(&self) {
-        *self.rung.lock() = true;
-        self.wake.notify_all();
-    }
-
-    pub fn wait(&self, at_most: Duration) {
-        let mut rung = self.rung.lock();
-        if !*rung {
-            self.wake.wait_for(&mut rung, at_most);
-        }
-        *rung = false;
     }
 }

@@ -11,7 +11,7 @@ pub mod options;
 mod serve;
 pub mod status;
 mod volume;
-mod workers;
+pub mod workers;
 
 pub use serve::serve;
 pub use volume::{Volume, open_nodes};

@@ -60,7 +60,7 @@ impl Volume {
         options: &Options,
     ) -> Result<Self> {
         runtime.set_patience(options.patience);
-        let reach = |text: &str| location::open(text, nodes.len()).ok().filter(|_| runtime.has_threads());
+        let reach = |text: &str| location::open(text, nodes.len()).ok().filter(|_| runtime.is_real());
         let (array, mut recovered) =
             Array::open(Arc::clone(runtime), nodes, spares, &reach, options.access())?;
         let (array, loss) = (Arc::new(array), recovered.journal_loss.take());

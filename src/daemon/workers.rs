@@ -1,10 +1,10 @@
-//! The background threads of a mount. They end with the process.
+//! The background threads of a mount. They end when the volume is closed.
 
 use super::Volume;
 use super::options::Options;
 use super::status::State;
 use crate::base::error::Context;
-use crate::base::{Error, Result};
+use crate::base::{Error, Result, sync};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
@@ -12,7 +12,7 @@ use std::time::Duration;
 const ROUND: Duration = Duration::from_millis(250);
 
 pub fn spawn(name: &str, work: impl FnOnce() + Send + 'static) -> Result<()> {
-    std::thread::Builder::new().name(name.to_owned()).spawn(work).map(drop).context("cannot start a thread")
+    sync::spawn(name, work).context("cannot start a thread")
 }
 
 /// Runs `round` for ever. An error is logged once, however often it comes in a row.
@@ -30,7 +30,7 @@ fn repeat(
                 if error != last && !volume.repairer.is_stopping() {
                     tracing::warn!(thread = name, error, "background work failed, and will be tried again");
                 }
-                std::thread::sleep(ROUND);
+                volume.array.runtime.sleep(ROUND);
             }
             last = error;
         }
@@ -41,14 +41,14 @@ pub fn start(volume: &Arc<Volume>, options: &Options) -> Result<()> {
     // Enough to know a small volume before the first status. The repair thread does the rest.
     volume.repairer.survey_all(Duration::from_millis(100));
     repeat("watch", volume, |volume| {
-        std::thread::sleep(ROUND);
+        volume.array.runtime.sleep(ROUND);
         volume.probe(false);
         Ok(())
     })?;
     let mut told = None;
     repeat("alert", volume, move |volume| {
         alert(volume, &mut told);
-        std::thread::sleep(2 * ROUND);
+        volume.array.runtime.sleep(2 * ROUND);
         Ok(())
     })?;
     repeat("repair", volume, |volume| {
@@ -58,7 +58,7 @@ pub fn start(volume: &Arc<Volume>, options: &Options) -> Result<()> {
         Ok(())
     })?;
     repeat("mend", volume, |volume| {
-        std::thread::sleep(2 * ROUND);
+        volume.array.runtime.sleep(2 * ROUND);
         volume.tend_damage()
     })?;
     if options.read_only {
@@ -83,7 +83,7 @@ pub fn start(volume: &Arc<Volume>, options: &Options) -> Result<()> {
     })?;
     let Some(interval) = options.scrub_interval else { return Ok(()) };
     repeat("scrub", volume, move |volume| {
-        std::thread::sleep(4 * ROUND);
+        volume.array.runtime.sleep(4 * ROUND);
         let due = volume.auto_repair.load(Relaxed) && volume.repairer.scrub_is_due(interval);
         // A rebuild goes first.
         if due && volume.array.ensure_writable().is_ok() && volume.repairer.health().to_rebuild == 0 {

@@ -22,10 +22,10 @@ pub use names::{DirEntry, NAME_MAX, New};
 pub use rename::Rename;
 pub use walk::Step;
 
+use crate::base::sync::Mutex;
 use crate::base::{Error, Result};
 use crate::index::{Store, Txn};
 use crate::log::space::Need;
-use parking_lot::Mutex;
 use std::sync::Arc;
 
 pub struct Fs {

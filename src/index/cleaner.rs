@@ -67,7 +67,8 @@ impl Store {
             self.array.runtime.since(at) < Duration::from_secs(3)
                 || version == self.state.read().version && budget.free < free + budget.segment
         };
-        if self.cleaned_in_vain.lock().is_some_and(resting) {
+        let cleaned_in_vain = *self.cleaned_in_vain.lock();
+        if cleaned_in_vain.is_some_and(resting) {
             return Ok(false);
         }
         // The less hurry there is, the more copying a freed byte may cost.

@@ -8,12 +8,12 @@ use super::state::{Changes, Condition, State, Value};
 use super::tree::{PageCache, Tree};
 use super::txn::{Effects, Txn};
 use crate::array::{Array, Geometry, SegmentId};
-use crate::base::runtime::Bell;
+use crate::base::sync::Bell;
+use crate::base::sync::{self, Mutex, Rank, RwLock};
 use crate::base::{Buffer, Error, Result};
 use crate::log::space::{Budget, Need};
 use crate::log::{Address, Head, Outbox, Reader, Retired, Span};
 use bincode::{Decode, Encode};
-use parking_lot::{Mutex, RwLock};
 use std::borrow::Cow;
 use std::cell::{Cell, RefCell};
 use std::collections::{BTreeMap, HashMap};
@@ -74,18 +74,18 @@ impl Store {
     /// An empty store. Nothing is durable until its first checkpoint.
     pub fn new(array: Arc<Array>, cache_bytes: usize) -> Self {
         Self {
-            outbox: Outbox::default(),
+            outbox: Outbox::new(),
             cleaner_bell: Bell::default(),
-            state: RwLock::default(),
-            committer: Mutex::default(),
-            changing: RwLock::default(),
+            state: sync::rw_lock(Rank::State, State::default()),
+            committer: sync::mutex(Rank::Committer, Committer::default()),
+            changing: sync::rw_lock(Rank::Changes, ()),
             page_failed: AtomicBool::new(false),
             commit_failed: AtomicBool::new(false),
             pages: PageCache::new(&array.runtime, cache_bytes / 2),
-            retired: Retired::default(),
+            retired: Retired::new(),
             next_segment: AtomicU64::new(1),
             weight_max: cache_bytes / 8,
-            cleaning: Mutex::default(),
+            cleaning: sync::mutex(Rank::Cleaner, BTreeMap::new()),
             cleaned_in_vain: Mutex::default(),
             reader: Reader::new(Arc::clone(&array), cache_bytes * 3 / 8),
             last_use_ms: AtomicU64::new(0),

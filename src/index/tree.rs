@@ -4,11 +4,11 @@ use super::key::{Key, KeyRef};
 use super::page::{PAGE_BYTES_MAX, Page, PageRef};
 use crate::array::{Array, Segment, SegmentId};
 use crate::base::pool::Pool;
+use crate::base::sync::Mutex;
 use crate::base::{Buffer, Error, Result, Runtime};
 use crate::log::Address;
 use bincode::{Decode, Encode};
 use lru::LruCache;
-use parking_lot::Mutex;
 use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
 

@@ -1,9 +1,9 @@
 //! Sealed segments on their way to the nodes. They stay readable here until they have arrived.
 
 use crate::array::{Array, Encoded, Geometry, SegmentId, ShardName, copy_out};
-use crate::base::runtime::Bell;
+use crate::base::sync::Bell;
+use crate::base::sync::{self, Condvar, Mutex, MutexGuard, Rank};
 use crate::base::{Buffer, Error, Result};
-use parking_lot::{Condvar, Mutex, MutexGuard};
 use std::sync::Arc;
 
 /// Writers wait when there are more.
@@ -44,7 +44,6 @@ enum Stage {
 
 type Queue = Vec<(Arc<Sealed>, Stage)>;
 
-#[derive(Default)]
 pub struct Outbox {
     queue: Mutex<Queue>,
     finished: Condvar,
@@ -53,6 +52,14 @@ pub struct Outbox {
 }
 
 impl Outbox {
+    pub fn new() -> Self {
+        Self {
+            queue: sync::mutex(Rank::Outbox, Vec::new()),
+            finished: Condvar::default(),
+            bell: Bell::default(),
+        }
+    }
+
     pub fn push(&self, geometry: Geometry, blocks: Buffer) {
         self.queue
             .lock()

@@ -6,18 +6,22 @@
 use super::Address;
 use crate::array::{Array, Fetched, Geometry, SegmentId, ShardName};
 use crate::base::pool::Pool;
+use crate::base::sync::{Mutex, Once, Rank};
 use crate::base::{Error, Result};
 use crate::repair::Pin;
 use lru::LruCache;
-use parking_lot::Mutex;
 use std::num::NonZeroUsize;
-use std::sync::{Arc, OnceLock};
+use std::sync::Arc;
 
 const STRIPE_BYTES: usize = 3 << 19;
 const THREADS: usize = 16;
 const STREAMS_MAX: usize = 16;
 
-type Stripe = Arc<OnceLock<Fetched>>;
+type Stripe = Arc<Once<Fetched>>;
+
+fn unread_stripe() -> Stripe {
+    Arc::new(Once::new(Rank::Stripe))
+}
 
 /// Bytes of a written segment, and where in the caller's buffer they belong.
 pub struct Span {
@@ -107,7 +111,7 @@ impl Reader {
             let key = (geometry.segment.name(), index);
             let mut stripes = self.stripes.lock();
             let stripe =
-                if load { Some(stripes.get_or_insert(key, Stripe::default)) } else { stripes.get(&key) };
+                if load { Some(stripes.get_or_insert(key, unread_stripe)) } else { stripes.get(&key) };
             let Some(stripe) = stripe.cloned() else { return false };
             drop(stripes);
             let (part, rest) = into.split_at_mut(into.len().min(geometry.stripe_bytes(index).end - offset));
@@ -170,7 +174,7 @@ impl Reader {
             if stripes.contains(&key) || self.pool.unfinished() > self.ahead_max {
                 continue;
             }
-            let stripe = Arc::clone(stripes.get_or_insert(key, Stripe::default));
+            let stripe = Arc::clone(stripes.get_or_insert(key, unread_stripe));
             drop(stripes);
             let (array, geometry, pin) = (Arc::clone(&self.array), geometry.clone(), Arc::clone(pin));
             let load = move || {

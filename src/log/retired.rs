@@ -1,13 +1,12 @@
 //! Segments that no root needs any more. Each is deleted once the readers that may know it are done.
 
 use crate::array::{Array, ShardName};
+use crate::base::sync::{self, Mutex, Rank};
 use crate::repair::Pin;
-use parking_lot::Mutex;
 use std::collections::VecDeque;
 use std::sync::Arc;
 use std::time::Duration;
 
-#[derive(Default)]
 pub struct Retired {
     current: Mutex<Pin>,
     /// Oldest first, each with the pin that readers held before it was retired.
@@ -16,6 +15,14 @@ pub struct Retired {
 }
 
 impl Retired {
+    pub fn new() -> Self {
+        Self {
+            current: Mutex::default(),
+            waiting: Mutex::default(),
+            deleting: sync::mutex(Rank::Deletion, ()),
+        }
+    }
+
     /// Take it before looking a segment up, and hold it until the segment is read.
     pub fn pin(&self) -> Pin {
         Arc::clone(&self.current.lock())

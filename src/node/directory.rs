@@ -6,7 +6,7 @@ use super::reserve::Reserve;
 use super::{Entry, GONE, JOURNAL, LABEL, MARK, Node, PARTIAL, Pending, Space, UNREAD, found};
 use crate::base::Buffer;
 use crate::base::buffer::ALIGN;
-use parking_lot::Mutex;
+use crate::base::sync::Mutex;
 use std::io;
 use std::num::NonZeroUsize;
 use std::sync::Arc;

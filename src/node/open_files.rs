@@ -1,7 +1,7 @@
 //! The files that a node keeps open for reading. Closing one can block, so it happens outside the lock.
 
+use crate::base::sync::Mutex;
 use lru::LruCache;
-use parking_lot::Mutex;
 use std::num::NonZeroUsize;
 use std::sync::Arc;
 

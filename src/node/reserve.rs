@@ -6,7 +6,7 @@
 use super::disk::{Disk, Mode};
 use super::{Space, found, is_full};
 use crate::base::buffer::ALIGN;
-use parking_lot::{Mutex, RwLock};
+use crate::base::sync::{Mutex, RwLock};
 use std::io;
 
 /// As many as a commit may have to create.

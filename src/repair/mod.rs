@@ -13,9 +13,9 @@ pub use scrub::{Loss, NodeScrub, Scrub};
 pub use survey::Health;
 
 use crate::array::{Array, Geometry, Segment, SegmentId, ShardName};
+use crate::base::sync::{self, Mutex, MutexGuard, Rank};
 use crate::base::{Error, Result};
 use bincode::{Decode, Encode};
-use parking_lot::{Mutex, MutexGuard};
 use std::collections::BTreeSet;
 use std::ops::Range;
 use std::sync::Arc;
@@ -89,16 +89,16 @@ impl Repairer {
         // Until a survey knows better.
         array.set_to_reshape(catalog.stored_bytes());
         Self {
-            memo: Mutex::new(catalog.memo()),
+            memo: sync::mutex(Rank::Memo, catalog.memo()),
             array,
             catalog,
             rate: AtomicU64::new(0),
             stopping: AtomicBool::new(false),
             interrupted: AtomicBool::new(false),
-            work: Mutex::default(),
-            admin: Mutex::default(),
-            scrubbing: Mutex::default(),
-            folders: Mutex::default(),
+            work: sync::mutex(Rank::RepairWork, rebuild::Work::default()),
+            admin: sync::mutex(Rank::Command, ()),
+            scrubbing: sync::mutex(Rank::Scrub, ()),
+            folders: sync::mutex(Rank::Survey, survey::Folders::new()),
             tasks: Mutex::default(),
         }
     }

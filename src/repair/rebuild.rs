@@ -3,7 +3,7 @@
 use super::Repairer;
 use super::survey::Finding;
 use crate::array::Policy;
-use crate::base::Result;
+use crate::base::{Result, sync};
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
 
@@ -123,14 +123,8 @@ impl Repairer {
                 self.pace(started, self.bytes_read().saturating_sub(read));
             }
         };
-        std::thread::scope(|scope| {
-            for _ in 1..WORKERS.min(findings.len()) {
-                if self.array.runtime.has_threads() {
-                    let _ = std::thread::Builder::new().spawn_scoped(scope, || work(false));
-                }
-            }
-            work(true);
-        });
+        let helpers = if self.array.runtime.has_threads() { WORKERS.min(findings.len()) } else { 0 };
+        sync::side_by_side(helpers.saturating_sub(1), &|| work(false), || work(true));
         self.survey(folder);
         if !helped.load(Relaxed) && next.load(Relaxed) > 0 {
             self.rest(folder);

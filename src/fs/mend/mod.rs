@@ -10,10 +10,10 @@ mod tally;
 
 use super::extents::Extents;
 use super::inode::{INODE, Ino};
+use crate::base::sync::{self, Mutex, Rank};
 use crate::base::{Error, Result};
 use crate::index::{Condition, Key, Mending, Mover, Store};
 use crossbeam_channel::{Receiver, Sender};
-use parking_lot::Mutex;
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
@@ -72,7 +72,7 @@ impl Round<'_> {
 impl Mender {
     pub fn new(store: Arc<Store>) -> Self {
         let stale = crossbeam_channel::unbounded();
-        Self { store, last_try: Mutex::default(), runs: AtomicU64::new(0), stale }
+        Self { store, last_try: sync::mutex(Rank::Mender, None), runs: AtomicU64::new(0), stale }
     }
 
     pub fn stale(&self) -> Receiver<Stale> {

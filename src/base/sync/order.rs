@@ -1,0 +1,42 @@
+//! The lock order. This is the only place that states it, and every unit test enforces it.
+
+/// A thread may wait for a lock only if all that it holds come earlier in this list. A `try_lock`
+/// never waits, and is exempt.
+///
+/// Locks without a rank come after all of these. Each guards a few fields of one type, and nothing
+/// in this list is taken under it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Rank {
+    /// A whole scrub.
+    Scrub,
+    /// A whole `replace`, or the start or end of a reshape.
+    Command,
+    /// Writing or deleting shards for a repair.
+    RepairWork,
+    /// Mending the filesystem after pages were lost.
+    Mender,
+    /// A round of the cleaner.
+    Cleaner,
+    /// Shared by ordinary changes to the index, and held alone while it is mended.
+    Changes,
+    /// A commit or a checkpoint.
+    Committer,
+    /// The memo of the repair layer, while it is saved.
+    Memo,
+    /// Deleting retired segments.
+    Deletion,
+    /// A probe, or a change of members.
+    Locations,
+    /// The state of the store. No I/O is done under it.
+    State,
+    /// A stripe that is being read ahead.
+    Stripe,
+    /// The queue of sealed segments.
+    Outbox,
+    /// One node's piece of a journal record.
+    JournalPiece,
+    /// What is known of each folder of shards.
+    Survey,
+    /// The current view of the members.
+    Membership,
+}
