@@ -1,7 +1,7 @@
 #!/usr/bin/env python3
 """Shows that the simulator can fail: takes out one safeguard at a time, in a copy of the source.
 
-usage: scripts/mutants.py
+usage: scripts/mutants.py [WORD]     only those with WORD in their name
 """
 
 import os
@@ -15,8 +15,11 @@ from pathlib import Path
 PROJECT = Path(__file__).resolve().parent.parent
 
 # What is taken out, from which file, its text, and what stands in its place.
-MUTANTS = [
-    ("nothing", "src/lib.rs", "mod gf;", "mod gf;"),
+Mutant = tuple[str, str, str, str]
+
+NOTHING: Mutant = ("nothing", "src/lib.rs", "mod gf;", "mod gf;")
+
+FOR_ONE_THREAD: list[Mutant] = [
     (
         "the sync of the journal",
         "src/node/directory.rs",
@@ -61,11 +64,67 @@ MUTANTS = [
     ),
 ]
 
+FOR_THREADS: list[Mutant] = [
+    (
+        "the pin of a reader",
+        "src/index/store.rs",
+        "let pin = self.retired.pin();",
+        "let pin = crate::repair::Pin::default();",
+    ),
+    (
+        "the lock that keeps a sweep out of a checkpoint",
+        "src/index/catalog.rs",
+        "let _committer = self.committer.lock();\n        if !self.array.is_settled()",
+        "if !self.array.is_settled()",
+    ),
+]
 
-def failure(copy: Path) -> str | None:
-    """What the simulator says about the code in `copy`, or None if it passes."""
-    command = ["cargo", "test", "--locked", "--lib", "--", "sim::seeds", "sim::last_copies"]
-    env = {**os.environ, "REGENFS_SIM_SEEDS": "0..63", "RUST_BACKTRACE": "0"}
+FOR_STAGED_RACES: list[Mutant] = [
+    (
+        "the test for a node that changed during a survey",
+        "src/repair/survey.rs",
+        "summary.surveyed = Some((changes,",
+        "summary.surveyed = Some((changes.max(self.array.changes()),",
+    ),
+    (
+        "the last root of a reshape",
+        "src/repair/reshape.rs",
+        "let _work = self.work.lock();\n        self.catalog.settle()",
+        "Ok(())",
+    ),
+    (
+        "the lock that is kept on a hung node",
+        "src/array/assemble.rs",
+        "post.place.pool.unfinished() == 0",
+        "true",
+    ),
+    (
+        "the collection of a journal write behind a hung one",
+        "src/array/relay.rs",
+        "piece.link.place.pool.spawn(move || own.collect(), drop);",
+        "drop(own);",
+    ),
+    (
+        "the guard of a pool's thread against a panic",
+        "src/base/pool.rs",
+        "for_each(sync::contain_panic)",
+        "for_each(|job| job())",
+    ),
+]
+
+# The tests that must catch each group.
+GROUPS = [
+    (["sim::seeds", "sim::last_copies"], FOR_ONE_THREAD),
+    (["sim::threads::seeds"], FOR_THREADS),
+    (["sim::threads::staged", "base::pool"], FOR_STAGED_RACES),
+]
+
+
+def failure(copy: Path, tests: list[str]) -> str | None:
+    """What the tests say about the code in `copy`, or None if they pass."""
+    command = ["cargo", "test", "--locked", "--lib", "--", *tests]
+    env = {**os.environ, "RUST_BACKTRACE": "0"}
+    env.pop("REGENFS_SIM_SEEDS", None)
     # Apart from the project's own, where cargo would take a mutant for a fresh build.
     env["CARGO_TARGET_DIR"] = str(PROJECT / "target" / "mutants")
     run = subprocess.run(command, cwd=copy, env=env, capture_output=True, text=True, check=False)
@@ -78,21 +137,28 @@ def failure(copy: Path) -> str | None:
     return f"{found[2][:90]} ({seed[1] if seed else found[1]})"
 
 
+def is_as_expected(copy: Path, mutant: Mutant, tests: list[str]) -> bool:
+    name, file, old, new = mutant
+    source = (copy / file).read_text()
+    if source.count(old) != 1:
+        sys.exit(f"{file} has changed; update the mutant for {name}")
+
+    (copy / file).write_text(source.replace(old, new))
+    caught = failure(copy, tests)
+    (copy / file).write_text(source)
+    print(f"without {name}: {caught or 'all seeds pass'}", flush=True)
+    return (caught is None) == (mutant == NOTHING)
+
+
 def main() -> int:
-    surprises = 0
+    word = " ".join(sys.argv[1:])
+    runs = [(NOTHING, [test for tests, _ in GROUPS for test in tests])]
+    runs += [(mutant, tests) for tests, group in GROUPS for mutant in group if word in mutant[0]]
     with tempfile.TemporaryDirectory() as folder:
         copy = Path(folder) / "regenfs"
         shutil.copytree(PROJECT, copy, ignore=shutil.ignore_patterns("target", ".git", "disks", "mnt"))
-        for name, file, old, new in MUTANTS:
-            source = (copy / file).read_text()
-            if source.count(old) != 1:
-                sys.exit(f"{file} has changed; update the mutant for {name}")
-            (copy / file).write_text(source.replace(old, new))
-            caught = failure(copy)
-            (copy / file).write_text(source)
-            print(f"without {name}: {caught or 'all seeds pass'}", flush=True)
-            surprises += (caught is None) != (old == new)
-    return 1 if surprises else 0
+        outcomes = [is_as_expected(copy, mutant, tests) for mutant, tests in runs]
+    return 0 if all(outcomes) else 1
 
 
 if __name__ == "__main__":

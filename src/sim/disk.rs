@@ -3,11 +3,11 @@
 use super::platter::{FOLDER, Platter};
 use crate::base::{Buffer, Runtime, wire};
 use crate::node::disk::{Disk, Mode, Stat, parent};
-use crate::node::{Entry, GONE, JOURNAL, Pending, Space};
+use crate::node::{Entry, GONE, IN_USE, JOURNAL, Pending, Space};
 use fastrand::Rng;
 use parking_lot::Mutex;
 use std::io::{self, ErrorKind};
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 #[derive(Default)]
@@ -25,7 +25,20 @@ pub struct Drive {
     pub stall: Duration,
     /// The calls that have reached it, leaving aside those that a kernel answers from its cache.
     pub uses: u64,
+    /// Alive while a node has it attached. Only runs with threads heed it.
+    pub lock: Weak<()>,
 }
+
+/// The calls that a test can hold up. A listing is held up after it is made, and the others before.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Call {
+    List,
+    Sync,
+    Rename,
+}
+
+/// Given a drive, a call and the name that it is about, says how long that call takes.
+pub type HoldUp = Box<dyn Fn(usize, Call, &str) -> Duration + Send>;
 
 /// Something that happens to the drives in the middle of whatever is running.
 pub type Mishap = Box<dyn FnOnce(&mut [Drive]) + Send>;
@@ -45,6 +58,7 @@ pub struct Machine {
     pub fingerprint: u64,
     /// Is told `bytes_read` after each read.
     pub on_read: Option<Box<dyn Fn(u64) + Send>>,
+    pub hold_up: Option<HoldUp>,
 }
 
 impl Machine {
@@ -52,15 +66,18 @@ impl Machine {
         self.fingerprint = wire::checksum(wire::salt([self.fingerprint, drive as u64, offset, 0]), bytes);
     }
 
-    fn use_drive(&mut self, drive: usize) {
+    /// Returns how long the call takes. With threads that is never nothing, so that calls overlap.
+    fn use_drive(&mut self, drive: usize) -> Duration {
         self.drives[drive].uses += 1;
-        self.runtime.sleep(std::mem::take(&mut self.drives[drive].stall));
+        let latency_us = if self.runtime.has_threads() { self.rng.u64(10..3000) } else { 0 };
+        let time = std::mem::take(&mut self.drives[drive].stall) + Duration::from_micros(latency_us);
         for (_, mishap) in self.mishaps.extract_if(.., |(left, _)| *left == 0) {
             mishap(&mut self.drives);
         }
         for (left, _) in &mut self.mishaps {
             *left -= 1;
         }
+        time
     }
 
     /// Real nodes are written in parallel, and here one after the other. So after a cut each drive
@@ -82,24 +99,42 @@ impl Machine {
 }
 
 pub struct SimDisk {
-    pub machine: Arc<Mutex<Machine>>,
-    pub index: usize,
-    pub attached: Mutex<Option<Arc<Mutex<Platter>>>>,
+    machine: Arc<Mutex<Machine>>,
+    index: usize,
+    attached: Mutex<Option<Arc<Mutex<Platter>>>>,
+    lock: Mutex<Option<Arc<()>>>,
 }
 
 pub struct Handle {
     platter: Arc<Mutex<Platter>>,
     inode: u64,
-    /// Whether it may be the victim of a misdirected write.
-    bulk: bool,
+    name: String,
 }
 
 impl SimDisk {
-    fn call(&self, writes: bool) -> io::Result<()> {
+    pub fn new(machine: &Arc<Mutex<Machine>>, index: usize) -> Self {
+        Self { machine: Arc::clone(machine), index, attached: Mutex::default(), lock: Mutex::default() }
+    }
+
+    /// Other threads run meanwhile, so the machine is not locked.
+    fn take_time(&self, time: impl FnOnce(&mut Machine) -> Duration) {
         let mut machine = self.machine.lock();
+        let (time, runtime) = (time(&mut machine), Arc::clone(&machine.runtime));
+        drop(machine);
+        runtime.sleep(time);
+    }
+
+    fn hold_up(&self, call: Call, name: &str) {
+        self.take_time(|machine| {
+            machine.hold_up.as_ref().map_or(Duration::ZERO, |time| time(self.index, call, name))
+        });
+    }
+
+    fn call(&self, writes: bool) -> io::Result<()> {
         if writes {
-            machine.use_drive(self.index);
+            self.take_time(|machine| machine.use_drive(self.index));
         }
+        let mut machine = self.machine.lock();
         let chance = machine.drives[self.index].failing * if writes { 1.0 } else { 0.1 };
         if !machine.is_powered(self.index, writes) || machine.rng.f64() < chance {
             return Err(io::Error::from_raw_os_error(libc::EIO));
@@ -140,14 +175,20 @@ impl Disk for SimDisk {
 
     fn attach(&self) -> io::Result<()> {
         self.call(false)?;
-        let drive = &self.machine.lock().drives[self.index];
-        *self.attached.lock() =
-            Some(drive.platter.clone().filter(|_| !drive.unmounted).ok_or(ErrorKind::NotFound)?);
+        let Machine { drives, runtime, .. } = &mut *self.machine.lock();
+        let drive = &mut drives[self.index];
+        let platter = drive.platter.clone().filter(|_| !drive.unmounted).ok_or(ErrorKind::NotFound)?;
+        if runtime.has_threads() && drive.lock.strong_count() > 0 {
+            return Err(IN_USE.into());
+        }
+        drive.lock = Arc::downgrade(self.lock.lock().insert(Arc::default()));
+        *self.attached.lock() = Some(platter);
         Ok(())
     }
 
     fn detach(&self) {
         *self.attached.lock() = None;
+        *self.lock.lock() = None;
     }
 
     fn check(&self) -> io::Result<()> {
@@ -175,21 +216,19 @@ impl Disk for SimDisk {
             Mode::Create => find(platter, parent(name)).map(|_| platter.create(name)),
             _ => find(platter, name),
         })?;
-        Ok(Handle {
-            platter: self.attached.lock().clone().ok_or(GONE)?,
-            inode,
-            bulk: name.contains('/') || name == JOURNAL,
-        })
+        Ok(Handle { platter: self.attached.lock().clone().ok_or(GONE)?, inode, name: name.to_owned() })
     }
 
     fn read(&self, file: &Handle, offset: u64, into: &mut [u8]) -> io::Result<usize> {
-        self.machine.lock().use_drive(self.index);
+        self.take_time(|machine| machine.use_drive(self.index));
         self.call(false)?;
         if self.machine.lock().drives[self.index].unreadable {
             return Err(io::Error::from_raw_os_error(libc::EIO));
         }
         let platter = file.platter.lock();
-        let bytes = platter.files[&file.inode].visible.get(offset as usize..).unwrap_or_default();
+        // A real disk keeps a deleted file while it is open. This one may have reused its space.
+        let stored = platter.files.get(&file.inode).ok_or(ErrorKind::NotFound)?;
+        let bytes = stored.visible.get(offset as usize..).unwrap_or_default();
         let len = bytes.len().min(into.len());
         into[..len].copy_from_slice(&bytes[..len]);
         let mut machine = self.machine.lock();
@@ -216,7 +255,8 @@ impl Disk for SimDisk {
             machine.rng.usize(..=bytes.len()) * usize::from(machine.dying.is_none())
         };
         let target = platter.files.get_mut(&file.inode).unwrap();
-        if file.bulk && len > 0 && outcome.is_ok() && machine.rng.f64() < misdirecting {
+        let may_go_astray = file.name.contains('/') || file.name == JOURNAL;
+        if may_go_astray && len > 0 && outcome.is_ok() && machine.rng.f64() < misdirecting {
             target.write(offset as usize + len, &[]);
             let at = machine.rng.usize(..target.visible.len() / 4096) * 4096;
             target.write(at, &bytes[bytes.len() - 4096..]);
@@ -227,6 +267,7 @@ impl Disk for SimDisk {
     }
 
     fn sync(&self, file: &Handle) -> io::Result<()> {
+        self.hold_up(Call::Sync, &file.name);
         let outcome = self.call(true);
         let mut platter = file.platter.lock();
         let file = platter.files.get_mut(&file.inode).unwrap();
@@ -243,7 +284,7 @@ impl Disk for SimDisk {
     fn begin_write(&self, file: &Arc<Handle>, offset: u64, bytes: &Arc<Buffer>) -> Option<Pending> {
         (self.machine.lock().rng.u8(..10) > 0).then_some(())?;
         let (written, file) = (self.write(file, offset, &[bytes]), Arc::clone(file));
-        let disk = Self { machine: Arc::clone(&self.machine), index: self.index, attached: Mutex::default() };
+        let disk = Self::new(&self.machine, self.index);
         Some(Box::new(move || written.and_then(|()| disk.sync(&file))))
     }
 
@@ -257,6 +298,7 @@ impl Disk for SimDisk {
     }
 
     fn rename(&self, from: &str, to: &str) -> io::Result<()> {
+        self.hold_up(Call::Rename, to);
         self.with(true, |platter| {
             find(platter, from).map(|inode| platter.change(Some(from), Some((to, inode))))
         })
@@ -285,13 +327,15 @@ impl Disk for SimDisk {
 
     fn list(&self, folder: &str) -> io::Result<Vec<Entry>> {
         self.machine.lock().drives[self.index].uses += 1;
-        self.with(false, |platter| {
+        let entries = self.with(false, |platter| {
             find(platter, folder)?;
             let entry = |(name, inode): (&String, &u64)| Entry {
                 name: name.rsplit('/').next().unwrap().to_owned(),
                 size: platter.files.get(inode).map(|file| file.visible.len() as u64),
             };
             Ok(platter.names.iter().filter(|(name, _)| parent(name) == folder).map(entry).collect())
-        })
+        });
+        self.hold_up(Call::List, folder);
+        entries
     }
 }

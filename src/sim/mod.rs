@@ -13,6 +13,7 @@ mod platter;
 mod ruin;
 mod run;
 mod scenarios;
+mod threads;
 mod tree;
 mod world;
 

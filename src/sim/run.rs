@@ -39,7 +39,7 @@ pub struct Run {
     stats: Stats,
 }
 
-fn drives_of(volume: &Volume) -> Vec<usize> {
+pub fn drives_of(volume: &Volume) -> Vec<usize> {
     volume.array.node_reports().iter().map(|node| node.path[1..].parse().unwrap()).collect()
 }
 

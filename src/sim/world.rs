@@ -41,6 +41,7 @@ impl World {
             bytes_read: 0,
             fingerprint: 0,
             on_read: None,
+            hold_up: None,
         };
         let world = Self { runtime, machine: Arc::new(Mutex::new(machine)), capacity };
         Volume::create(Arc::clone(&world.runtime), &world.nodes(0..code.nodes()), code, Caller::default())
@@ -60,7 +61,7 @@ impl World {
 
     pub fn nodes(&self, drives: impl IntoIterator<Item = usize>) -> Vec<Arc<dyn Node>> {
         let node = |index: usize| -> Arc<dyn Node> {
-            let disk = SimDisk { machine: Arc::clone(&self.machine), index, attached: Mutex::default() };
+            let disk = SimDisk::new(&self.machine, index);
             Arc::new(Directory::new(format!("/{index}"), disk, NonZeroUsize::new(4).unwrap()))
         };
         drives.into_iter().map(node).collect()
@@ -131,6 +132,21 @@ impl World {
 
     pub fn has_power(&self) -> bool {
         self.machine.lock().dying.is_none()
+    }
+
+    /// Makes every call to a drive fail from now on.
+    pub fn cut_power(&self) {
+        self.machine.lock().dying = Some((usize::MAX, 0));
+    }
+
+    /// Waits until the threads of a volume that was closed have let go of it, as when its process ends.
+    pub fn await_end_of(&self, volume: Arc<Volume>) {
+        let alive = Arc::downgrade(&volume);
+        drop(volume);
+        let is_locked = |index| self.drive(index, |drive| drive.lock.strong_count() > 0);
+        while alive.strong_count() > 0 || (0..DRIVES).any(is_locked) {
+            self.runtime.sleep(Duration::from_millis(250));
+        }
     }
 
     /// The volume must have been dropped.
