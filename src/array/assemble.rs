@@ -1,6 +1,7 @@
 //! Putting a volume together from whichever of its nodes are listed.
 
 use super::Array;
+use super::MemberSet;
 use super::calls::{Calls, Wait, late};
 use super::layout::Layout;
 use super::link::Place;
@@ -125,7 +126,7 @@ impl Array {
 
 /// Of two machines that get here at once, at least one fails, so they never share the nodes out.
 fn claim_directories(roster: &Roster) -> Result<()> {
-    let mut links = roster.links(u64::MAX);
+    let mut links = roster.links(MemberSet::ALL);
     links.retain(|link| !link.place.node.is_remote());
     let mut calls = Calls::new();
     for link in &links {
@@ -218,12 +219,12 @@ fn unlisted_in_reshape(seen: &Seen) -> Vec<&str> {
 
 /// Gives each node that was seen its seat, or admits it as a former node. Returns the seated members
 /// that would know of a newer root.
-fn seat_all(roster: &mut Roster, seen: &Seen, now: Duration) -> Result<u64> {
+fn seat_all(roster: &mut Roster, seen: &Seen, now: Duration) -> Result<MemberSet> {
     let age = |marks: &Marks| marks.root.as_ref().map(|root| (root.term, root.sequence));
     let mut newest_first: Vec<_> = marked(seen).collect();
     newest_first.sort_by_key(|(_, marks)| Reverse(age(marks)));
 
-    let (mut seated, mut witnesses) = (BTreeMap::new(), 0);
+    let (mut seated, mut witnesses) = (BTreeMap::new(), MemberSet::EMPTY);
     for (place, marks) in newest_first {
         roster.witness(marks);
         let member = roster.identify(marks, place.location());
@@ -234,7 +235,9 @@ fn seat_all(roster: &mut Roster, seen: &Seen, now: Duration) -> Result<u64> {
                 // A crash can leave a new node with the newest term promised and its root not yet written.
                 let last_promise = marks.label.as_ref().and_then(|label| label.promised.last());
                 let is_witness = marks.root.is_some() || last_promise == Some(&roster.root.term);
-                witnesses |= u64::from(is_witness) << member;
+                if is_witness {
+                    witnesses.insert(member);
+                }
             }
             (_, Some(&(first, same_age))) if same_age == age(marks) => {
                 return Err(Error::Refused(format!(
@@ -254,12 +257,11 @@ fn seat_all(roster: &mut Roster, seen: &Seen, now: Duration) -> Result<u64> {
 }
 
 /// If every member is here, and bears a root or has promised the newest term, no newer root can exist.
-fn is_everyone_here(roster: &Roster, seen: &Seen, witnesses: u64) -> bool {
+fn is_everyone_here(roster: &Roster, seen: &Seen, witnesses: MemberSet) -> bool {
     let labels = marked(seen).filter_map(|(_, marks)| marks.label.as_ref());
     let promised: Vec<_> = labels.filter(|label| label.promised.contains(&roster.root.term)).collect();
     roster.seats.values().all(|seat| {
-        witnesses >> seat.record.id & 1 == 1
-            || promised.iter().any(|label| label.serial == seat.record.serial)
+        witnesses.contains(seat.record.id) || promised.iter().any(|label| label.serial == seat.record.serial)
     })
 }
 
@@ -275,25 +277,28 @@ fn assemble(runtime: &Runtime, seen: &Seen, access: Access) -> Result<(Roster, b
         }
     }
     let (readable, writers) = (roster.readable(), roster.root.writers);
-    let formers = if access == Access::Read { roster.former_members() } else { 0 };
+    let formers = if access == Access::Read { roster.former_members() } else { MemberSet::EMPTY };
     if roster.layouts.iter().any(|layout| layout.margin(readable | formers).is_none())
         || roster.current().margin(readable & writers | formers).is_none()
     {
-        let needed = roster.describe(if writers & !readable == 0 { !readable } else { writers & !readable });
+        let needed = roster.describe(if writers.is_subset(readable) {
+            MemberSet::ALL - readable
+        } else {
+            writers - readable
+        });
         return Err(Error::Unreadable(format!(
             "too few nodes hold the newest state of volume {}; it needs some of these:{needed}",
             roster.root.volume
         )));
     }
-    let is_majority = |layout: &Arc<Layout>| {
-        2 * (witnesses & layout.member_mask()).count_ones() as usize > layout.members.len()
-    };
+    let is_majority =
+        |layout: &Arc<Layout>| 2 * (witnesses & layout.member_set()).len() > layout.members.len();
     let has_majority = roster.layouts.iter().all(is_majority) || is_everyone_here(&roster, seen, witnesses);
     if access == Access::Write && !has_majority {
         return Err(Error::Refused(format!(
             "no more than half of the nodes are here, so the others may hold newer data:{}\n\
              Bring them back, mount with -o ro, or use -o degraded if they are lost for good.",
-            roster.describe(!witnesses)
+            roster.describe(MemberSet::ALL - witnesses)
         )));
     }
     roster.relied.insert((roster.current().id, writers));

@@ -1,5 +1,6 @@
 //! Calling nodes in parallel, on threads of their own, and deciding how long to wait for them.
 
+use super::MemberSet;
 use super::link::{Link, Place};
 use crate::base::Runtime;
 use crate::base::runtime::DEFAULT_PATIENCE;
@@ -154,9 +155,9 @@ impl<T: Send + 'static> Calls<io::Result<T>> {
 }
 
 /// The members whose calls, one per link, have returned without an error.
-pub fn succeeded<T>(links: &[Arc<Link>], results: &[Option<io::Result<T>>]) -> u64 {
+pub fn succeeded<T>(links: &[Arc<Link>], results: &[Option<io::Result<T>>]) -> MemberSet {
     let done = links.iter().zip(results).filter(|(_, result)| matches!(result, Some(Ok(_))));
-    crate::code::mask(done.map(|(link, _)| link.member.into()))
+    done.map(|(link, _)| link.member).collect()
 }
 
 /// One call that cannot be done without.

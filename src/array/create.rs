@@ -1,5 +1,6 @@
 //! Making a new volume.
 
+use super::MemberSet;
 use super::calls::{self, Wait};
 use super::layout::Layout;
 use super::link::Place;
@@ -72,7 +73,7 @@ impl Array {
             sequence: 0,
             generation: 0,
             closed: true,
-            writers: 0,
+            writers: MemberSet::EMPTY,
             lineage: Vec::new(),
             abandoned: Vec::new(),
             members: members.clone(),

@@ -4,13 +4,14 @@
 //! by row, and each row gets the cheapest plan for what is left of it.
 
 use super::Array;
+use super::MemberSet;
 use super::block::{BLOCK, PAYLOAD, Salt, copy_out};
 use super::calls::{Calls, late, utmost_patience};
 use super::fetched::{Fetched, Row};
 use super::layout::{Geometry, Run};
 use super::link::Link;
 use crate::base::{Buffer, Error, Result};
-use crate::code::{Plan, Slot, bits, mask};
+use crate::code::{NodeSet, Plan, Slot, SlotSet, SymbolSet};
 use crate::node::is_unread;
 use std::collections::BTreeMap;
 use std::collections::btree_map::Entry;
@@ -26,8 +27,8 @@ const DAMAGED_MAX: usize = 4096;
 pub enum Purpose {
     /// Someone waits, so a slow node is soon read around.
     Serve,
-    /// Counts as repair traffic, and does not read from the members in the mask.
-    Repair { without: u64 },
+    /// Counts as repair traffic, and does not read from these members.
+    Repair { without: MemberSet },
     /// Reads every copy of the wanted symbols, and decodes nothing.
     Verify,
 }
@@ -48,14 +49,14 @@ struct Fetch<'a> {
     purpose: Purpose,
     /// By node of the code.
     links: Vec<Option<Arc<Link>>>,
-    /// Masks of the code's nodes: those that are out of this fetch, and those that are asked only if
+    /// The code's nodes: those that are out of this fetch, and those that are asked only if
     /// nothing else will do.
-    out: u64,
-    slow: u64,
+    out: NodeSet,
+    slow: NodeSet,
     /// Those that were late once already, and are given all their time if they are asked again.
-    late: u64,
+    late: NodeSet,
     /// Those that were stuck, and have answered since.
-    awake: u64,
+    awake: NodeSet,
     result: Fetched,
 }
 
@@ -66,24 +67,34 @@ impl Array {
         let mut rows = vec![Row::default(); end_row - first_row];
         for want in wants {
             for row in want.rows.clone() {
-                rows[row - first_row].wanted |= 1 << want.symbol;
+                rows[row - first_row].wanted.insert(want.symbol);
             }
         }
         let (layout, roster) = (&geometry.layout, self.roster.lock());
         let links: Vec<_> = layout.members.iter().map(|id| roster.seats.get(id)?.link.clone()).collect();
         drop(roster);
         let nodes = |chosen: &dyn Fn(&Option<Arc<Link>>) -> bool| {
-            mask((0..links.len()).filter(|&node| chosen(&links[node])))
+            (0..links.len()).filter(|&node| chosen(&links[node])).collect::<NodeSet>()
         };
 
         let slow = nodes(&|link| link.as_ref().is_some_and(|l| l.is_lagging()));
-        let skipped = if let Purpose::Repair { without } = purpose { layout.nodes_of(without) } else { 0 };
-        let unheard = nodes(&Option::is_none) & !skipped;
-        let symbols = layout.code.data_symbols() + layout.code.parity_symbols();
+        let skipped =
+            if let Purpose::Repair { without } = purpose { layout.nodes_of(without) } else { NodeSet::EMPTY };
+        let unheard = nodes(&Option::is_none) - skipped;
+        let symbols = layout.code.symbols();
         let buffers = std::iter::repeat_with(Buffer::default).take(symbols).collect();
-        let result = Fetched { geometry: geometry.clone(), first_row, rows, buffers, unheard, patchy: 0 };
-        let mut fetch =
-            Fetch { array: self, purpose, links, out: unheard | skipped, slow, late: 0, awake: 0, result };
+        let result =
+            Fetched { geometry: geometry.clone(), first_row, rows, buffers, unheard, patchy: NodeSet::EMPTY };
+        let mut fetch = Fetch {
+            array: self,
+            purpose,
+            links,
+            out: unheard | skipped,
+            slow,
+            late: NodeSet::EMPTY,
+            awake: NodeSet::EMPTY,
+            result,
+        };
         if purpose == Purpose::Verify {
             fetch.verify();
         } else {
@@ -165,7 +176,7 @@ impl Fetch<'_> {
             let mut reads: Vec<Read> = Vec::new();
             for (rows, plan) in &plans {
                 let have = self.result.rows[rows.start].have;
-                for &slot in plan.reads().iter().filter(|slot| have >> slot.symbol & 1 == 0) {
+                for &slot in plan.reads().iter().filter(|slot| !have.contains(slot.symbol)) {
                     match reads.iter_mut().find(|read| read.slot.symbol == slot.symbol) {
                         None => reads.push(Read { slot, rows: vec![rows.clone()] }),
                         // The symbol's buffer goes to one node at a time.
@@ -192,14 +203,14 @@ impl Fetch<'_> {
         let layout = Arc::clone(&self.result.geometry.layout);
         let mut stand_ins = self.array.roster.lock().formers.clone();
         stand_ins.retain(|link| layout.members.contains(&link.member));
-        let slots_of = |node: usize| layout.code.slot_mask(|slot| slot.node == node);
+        let slots_of = |node: usize| layout.code.slots_where(|slot| slot.node == node);
         // What was found on a member itself, by node of the code and then by row.
-        let mut own_bad: BTreeMap<usize, Vec<u128>> = BTreeMap::new();
+        let mut own_bad: BTreeMap<usize, Vec<SlotSet>> = BTreeMap::new();
 
         while !self.result.is_complete() {
-            let lacking = self.result.rows.iter().filter(|row| row.wanted & !row.have != 0);
-            let bad = lacking.fold(0, |all, row| all | row.bad);
-            let falls_short = |node: usize| self.out >> node & 1 == 1 || bad & slots_of(node) != 0;
+            let lacking = self.result.rows.iter().filter(|row| !row.missing().is_empty());
+            let bad = lacking.fold(SlotSet::EMPTY, |all, row| all | row.bad);
+            let falls_short = |node: usize| self.out.contains(node) || bad.intersects(slots_of(node));
             let Some(next) = stand_ins.iter().position(|link| falls_short(layout.node_of(link.member)))
             else {
                 break;
@@ -210,34 +221,30 @@ impl Fetch<'_> {
             if let Entry::Vacant(first_time) = own_bad.entry(node) {
                 first_time.insert(self.result.rows.iter().map(|row| row.bad & slots_of(node)).collect());
                 // The member may still have blocks that the former nodes lack.
-                stand_ins.extend(replaced.filter(|_| self.out >> node & 1 == 0));
+                stand_ins.extend(replaced.filter(|_| !self.out.contains(node)));
             }
-            self.out &= !(1 << node);
+            self.out.remove(node);
             for row in &mut self.result.rows {
-                row.bad &= !slots_of(node);
+                row.bad -= slots_of(node);
             }
             self.run();
         }
 
         for (node, bad_by_row) in own_bad {
             for (row, bad) in self.result.rows.iter_mut().zip(bad_by_row) {
-                row.bad = row.bad & !slots_of(node) | bad;
+                row.bad = (row.bad - slots_of(node)) | bad;
             }
         }
     }
 
     fn verify(&mut self) {
         let layout = Arc::clone(&self.result.geometry.layout);
-        let wanted = self.result.rows.iter().fold(0, |all, row| all | row.wanted);
+        let wanted = self.result.rows.iter().fold(SymbolSet::EMPTY, |all, row| all | row.wanted);
         let mut left: Vec<Slot> = layout.code.slots().to_vec();
-        left.retain(|slot| wanted >> slot.symbol & 1 == 1 && self.out >> slot.node & 1 == 0);
+        left.retain(|slot| wanted.contains(slot.symbol) && !self.out.contains(slot.node));
         while !left.is_empty() {
-            let mut busy = 0_u64;
-            let first_of_its_symbol = |slot: &mut Slot| {
-                let before = busy;
-                busy |= 1 << slot.symbol;
-                busy != before
-            };
+            let mut busy = SymbolSet::EMPTY;
+            let first_of_its_symbol = |slot: &mut Slot| busy.insert(slot.symbol);
             let all = 0..self.result.rows.len();
             let round = left.extract_if(.., first_of_its_symbol);
             let reads = round.map(|slot| Read { slot, rows: Vec::from([all.clone()]) }).collect();
@@ -247,7 +254,7 @@ impl Fetch<'_> {
 
     /// The nodes at which an earlier read still hangs, each with since when.
     fn stuck(&self) -> Vec<(usize, Arc<Link>, Duration)> {
-        let candidates = bits(self.slow & !self.out & !self.awake);
+        let candidates = (self.slow - self.out - self.awake).iter();
         let stuck = candidates.filter_map(|node| {
             let link = self.links[node].clone()?;
             link.stuck_since().map(|since| (node, link, since))
@@ -262,14 +269,14 @@ impl Fetch<'_> {
         let before = self.out | self.awake;
         while !stuck.is_empty() && self.out | self.awake == before {
             runtime.sleep(Duration::from_millis(10));
-            for (node, link, since) in &stuck {
-                let silent_for = runtime.since(link.place.advanced_at().max(*since));
-                if link.stuck_since() != Some(*since) {
-                    self.awake |= 1 << node;
+            for &(node, ref link, since) in &stuck {
+                let silent_for = runtime.since(link.place.advanced_at().max(since));
+                if link.stuck_since() != Some(since) {
+                    self.awake.insert(node);
                 } else if link.cut.load(Relaxed) || silent_for > utmost_patience(runtime) {
                     self.array.set_aside(link, &late());
-                    self.out |= 1 << node;
-                    self.result.unheard |= 1 << node;
+                    self.out.insert(node);
+                    self.result.unheard.insert(node);
                 }
             }
         }
@@ -279,21 +286,21 @@ impl Fetch<'_> {
     /// that is stuck.
     fn plans(&self) -> Option<Vec<(Range<usize>, Arc<Plan>)>> {
         let code = &self.result.geometry.layout.code;
-        let stuck = mask(self.stuck().iter().map(|(node, ..)| *node));
+        let stuck: NodeSet = self.stuck().iter().map(|(node, ..)| *node).collect();
         let (mut plans, mut start) = (Vec::new(), 0);
         for like in self.result.rows.chunk_by(|a, b| a == b) {
             let (row, rows) = (like[0], start..start + like.len());
             start = rows.end;
-            if row.wanted & !row.have == 0 {
+            if row.missing().is_empty() {
                 continue;
             }
-            let had = code.slot_mask(|slot| row.have >> slot.symbol & 1 == 1);
-            let without = |nodes: u64| {
-                let usable = code.slot_mask(|slot| nodes >> slot.node & 1 == 0) & !row.bad;
+            let had = code.slots_where(|slot| row.have.contains(slot.symbol));
+            let without = |nodes: NodeSet| {
+                let usable = code.slots_where(|slot| !nodes.contains(slot.node)) - row.bad;
                 code.best_effort(usable | had, row.wanted)
             };
             let mut plan = without(self.out | self.slow);
-            if plan.lost != 0 {
+            if !plan.lost.is_empty() {
                 plan = without(self.out | stuck);
                 if plan.lost != without(self.out).lost {
                     return None;
@@ -312,9 +319,9 @@ impl Fetch<'_> {
     fn load(&mut self, reads: Vec<Read>) {
         let (geometry, first_row) = (self.result.geometry.clone(), self.result.first_row);
         let name: Arc<str> = self.array.shard_path(geometry.segment.name()).into();
-        let asked = mask(reads.iter().map(|read| read.slot.node));
+        let asked: NodeSet = reads.iter().map(|read| read.slot.node).collect();
         let serving = self.purpose == Purpose::Serve;
-        let patient = !serving || asked & (self.late | self.awake) != 0;
+        let patient = !serving || asked.intersects(self.late | self.awake);
         let (mut calls, mut started) = (Calls::new(), Vec::new());
         for read in reads {
             let Some(link) = self.links[read.slot.node].clone() else { continue };
@@ -361,8 +368,8 @@ impl Fetch<'_> {
                 None if patient => self.reject(&read, &link, &late()),
                 None => {
                     self.forget(read.slot.symbol);
-                    self.slow |= 1 << read.slot.node;
-                    self.late |= 1 << read.slot.node;
+                    self.slow.insert(read.slot.node);
+                    self.late.insert(read.slot.node);
                     link.note_abandoned(token);
                 }
             }
@@ -372,24 +379,24 @@ impl Fetch<'_> {
     /// The symbol's buffer went with a call that did not bring it back.
     fn forget(&mut self, symbol: usize) {
         for row in &mut self.result.rows {
-            row.have &= !(1 << symbol);
+            row.have.remove(symbol);
         }
     }
 
     fn accept(&mut self, read: &Read, link: &Link, bad: &[usize]) {
-        let slot = 1 << self.result.geometry.layout.code.slot_index(read.slot);
+        let slot = self.result.geometry.layout.code.slot_index(read.slot);
         for at in read.rows.iter().flat_map(Range::clone) {
             let row = &mut self.result.rows[at];
             if bad.binary_search(&at).is_ok() {
-                row.bad |= slot;
+                row.bad.insert(slot);
             } else {
-                row.good |= slot;
-                row.have |= 1 << read.slot.symbol;
+                row.good.insert(slot);
+                row.have.insert(read.slot.symbol);
             }
         }
         let blocks = &self.result.buffers[read.slot.symbol];
         if bad.iter().any(|row| is_unread(&blocks[row * BLOCK..][..BLOCK])) {
-            self.result.patchy |= 1 << read.slot.node;
+            self.result.patchy.insert(read.slot.node);
         }
         if !bad.is_empty() {
             link.counters.checksum_errors.fetch_add(bad.len() as u64, Relaxed);
@@ -399,26 +406,26 @@ impl Fetch<'_> {
 
     fn reject(&mut self, read: &Read, link: &Arc<Link>, error: &io::Error) {
         self.forget(read.slot.symbol);
-        let node = 1 << read.slot.node;
+        let node = read.slot.node;
         match error.kind() {
             // Its shard is not rebuilt yet, or the next survey finds it missing.
-            ErrorKind::NotFound => self.out |= node,
+            ErrorKind::NotFound => drop(self.out.insert(node)),
             // A store's own time limit is short, so it gets a second try.
-            ErrorKind::TimedOut if self.late & node == 0 && link.place.node.is_remote() => {
-                self.slow |= node;
-                self.late |= node;
+            ErrorKind::TimedOut if !self.late.contains(node) && link.place.node.is_remote() => {
+                self.slow.insert(node);
+                self.late.insert(node);
                 link.note_lag();
             }
             kind => {
                 link.counters.read_errors.fetch_add(1, Relaxed);
-                self.out |= node;
-                self.result.unheard |= node;
+                self.out.insert(node);
+                self.result.unheard.insert(node);
                 if kind == ErrorKind::TimedOut || kind == ErrorKind::NotConnected {
                     self.array.set_aside(link, error);
                 } else if !link.cut.load(Relaxed) {
-                    let slot = 1 << self.result.geometry.layout.code.slot_index(read.slot);
+                    let slot = self.result.geometry.layout.code.slot_index(read.slot);
                     for at in read.rows.iter().flat_map(Range::clone) {
-                        self.result.rows[at].bad |= slot;
+                        self.result.rows[at].bad.insert(slot);
                     }
                     self.report_damage(link);
                 }
@@ -429,14 +436,14 @@ impl Fetch<'_> {
     fn report_damage(&self, link: &Link) {
         let mut damaged = self.array.damaged.lock();
         if self.purpose != Purpose::Verify && !link.is_former && damaged.len() < DAMAGED_MAX {
-            *damaged.entry(self.result.geometry.segment.id).or_default() |= 1 << link.member;
+            damaged.entry(self.result.geometry.segment.id).or_default().insert(link.member);
             self.array.repair_bell.ring();
         }
     }
 
     fn compute(&mut self, rows: Range<usize>, plan: &Plan) {
         let mut outputs: Vec<_> =
-            bits(plan.computed).map(|symbol| (symbol, self.take_buffer(symbol))).collect();
+            plan.computed.iter().map(|symbol| (symbol, self.take_buffer(symbol))).collect();
         let Fetched { geometry, first_row, buffers, .. } = &self.result;
         for row in rows.clone() {
             let payload = row * BLOCK..row * BLOCK + PAYLOAD;

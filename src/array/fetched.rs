@@ -1,20 +1,27 @@
 //! What a fetch has got: blocks of some symbols, and what was learnt about each.
 
 use super::MemberId;
+use super::MemberSet;
 use super::block::{BLOCK, PAYLOAD, copy_out, segment_buffer};
 use super::layout::Geometry;
 use crate::base::{Buffer, Error, Result};
-use crate::code::{Slot, bits, mask};
+use crate::code::{NodeSet, Slot, SlotSet, SymbolSet};
 use std::ops::Range;
 
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
 pub(super) struct Row {
     /// Symbols that are wanted, and symbols that are in their buffers.
-    pub wanted: u64,
-    pub have: u64,
+    pub wanted: SymbolSet,
+    pub have: SymbolSet,
     /// Slots whose block was found bad, and found good.
-    pub bad: u128,
-    pub good: u128,
+    pub bad: SlotSet,
+    pub good: SlotSet,
+}
+
+impl Row {
+    pub fn missing(&self) -> SymbolSet {
+        self.wanted - self.have
+    }
 }
 
 /// Symbols of one segment, over a window of rows.
@@ -25,9 +32,9 @@ pub struct Fetched {
     /// By symbol. Empty for those that were not needed.
     pub(super) buffers: Vec<Buffer>,
     /// The code's nodes that did not answer, so that what they hold is unknown.
-    pub(super) unheard: u64,
+    pub(super) unheard: NodeSet,
     /// Those whose disks refused some of the blocks.
-    pub(super) patchy: u64,
+    pub(super) patchy: NodeSet,
 }
 
 impl Fetched {
@@ -36,29 +43,29 @@ impl Fetched {
     }
 
     pub fn good_blocks(&self) -> u64 {
-        self.rows.iter().map(|row| u64::from(row.good.count_ones())).sum()
+        self.rows.iter().map(|row| row.good.len() as u64).sum()
     }
 
     /// The wanted blocks that could not be had, as symbol and row.
     pub fn lost(&self) -> impl Iterator<Item = (usize, usize)> {
         let rows = (self.first_row..).zip(&self.rows);
-        rows.flat_map(|(at, row)| bits(row.wanted & !row.have).map(move |symbol| (symbol, at)))
+        rows.flat_map(|(at, row)| row.missing().iter().map(move |symbol| (symbol, at)))
     }
 
     /// The members that did not answer, and might have what is lost.
-    pub fn unheard(&self) -> u64 {
+    pub fn unheard(&self) -> MemberSet {
         self.geometry.layout.members_of(self.unheard)
     }
 
     /// As `unheard`, and those that answered only in part. Their shards may be better than they seem.
-    pub fn not_fully_heard(&self) -> u64 {
+    pub fn not_fully_heard(&self) -> MemberSet {
         self.geometry.layout.members_of(self.unheard | self.patchy)
     }
 
     pub fn has_blocks_from(&self, member: MemberId) -> bool {
         let layout = &self.geometry.layout;
-        let slots = layout.code.slot_mask(|slot| layout.members[slot.node] == member);
-        self.rows.iter().any(|row| row.good & slots != 0)
+        let slots = layout.code.slots_where(|slot| layout.members[slot.node] == member);
+        self.rows.iter().any(|row| row.good.intersects(slots))
     }
 
     pub fn is_complete(&self) -> bool {
@@ -66,27 +73,28 @@ impl Fetched {
     }
 
     /// The members on which a bad block was found, of which the right bytes are now known.
-    pub fn mendable(&self) -> u64 {
+    pub fn mendable(&self) -> MemberSet {
         let layout = &self.geometry.layout;
         let mended = |slot: &&Slot| {
             let index = layout.code.slot_index(**slot);
-            self.rows.iter().any(|row| row.bad >> index & 1 == 1 && row.have >> slot.symbol & 1 == 1)
+            self.rows.iter().any(|row| row.bad.contains(index) && row.have.contains(slot.symbol))
         };
-        mask(layout.code.slots().iter().filter(mended).map(|slot| layout.members[slot.node].into()))
+        layout.code.slots().iter().filter(mended).map(|slot| layout.members[slot.node]).collect()
     }
 
     /// How many bad blocks were found on a node of the code.
     pub fn bad_blocks(&self, node: usize) -> u64 {
-        let slots = self.geometry.layout.code.slot_mask(|slot| slot.node == node);
-        self.rows.iter().map(|row| u64::from((row.bad & slots).count_ones())).sum()
+        let slots = self.geometry.layout.code.slots_where(|slot| slot.node == node);
+        self.rows.iter().map(|row| (row.bad & slots).len() as u64).sum()
     }
 
     /// The data blocks, as symbol and row, that do not follow from the blocks that were found good.
     pub fn undecodable(&self) -> Vec<(usize, usize)> {
         let code = &self.geometry.layout.code;
-        let lost = |row: &Row| code.best_effort(row.good, mask(0..code.data_symbols())).lost;
+        let data: SymbolSet = (0..code.data_symbols()).collect();
+        let lost = |row: &Row| code.best_effort(row.good, data).lost;
         let rows = (self.first_row..).zip(&self.rows);
-        rows.flat_map(|(at, row)| bits(lost(row)).map(move |symbol| (symbol, at))).collect()
+        rows.flat_map(|(at, row)| lost(row).iter().map(move |symbol| (symbol, at))).collect()
     }
 
     /// For a fetch of a whole segment: its decoded blocks in order, and the positions of those that
@@ -95,7 +103,7 @@ impl Fetched {
         let geometry = &self.geometry;
         let mut blocks = segment_buffer(geometry.segment.len as usize);
         for (row, state) in (self.first_row..).zip(&self.rows) {
-            for symbol in bits(state.wanted) {
+            for symbol in state.wanted.iter() {
                 let block = &self.buffers[symbol][(row - self.first_row) * BLOCK..][..BLOCK];
                 blocks[geometry.block_at(symbol, row) * BLOCK..][..BLOCK].copy_from_slice(block);
             }
@@ -116,7 +124,7 @@ impl Fetched {
     /// Copies out decoded bytes of the segment. They must have been among those wanted.
     pub fn read(&self, offset: usize, into: &mut [u8]) -> Result<()> {
         for run in self.geometry.runs(offset..offset + into.len()) {
-            if run.rows().any(|row| self.rows[row - self.first_row].have >> run.symbol & 1 == 0) {
+            if run.rows().any(|row| !self.rows[row - self.first_row].have.contains(run.symbol)) {
                 return Err(Error::Unreadable(format!(
                     "too many nodes are missing or damaged to decode a part of segment {}; see `regenfs status`",
                     self.geometry.segment.id.0

@@ -1,10 +1,10 @@
 //! What the array can tell about its members.
 
+use super::MemberSet;
 use super::calls::{Calls, succeeded, utmost_patience};
 use super::records::{Label, RECORD_BYTES_MAX, Record, Root};
 use super::{Array, MemberId};
 use crate::base::{Error, Result};
-use crate::code::mask;
 use crate::node::{LABEL, Node, ROOT};
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
@@ -28,18 +28,18 @@ pub struct NodeReport {
 }
 
 impl Array {
-    pub fn readable(&self) -> u64 {
+    pub fn readable(&self) -> MemberSet {
         self.roster.lock().readable()
     }
 
     /// The members that have been attached without a break since `changes()` returned `changes`.
-    pub fn readable_since(&self, changes: u64) -> u64 {
-        let links = self.roster.lock().links(u64::MAX);
-        mask(links.iter().filter(|link| link.since < changes).map(|link| link.member.into()))
+    pub fn readable_since(&self, changes: u64) -> MemberSet {
+        let links = self.roster.lock().links(MemberSet::ALL);
+        links.iter().filter(|link| link.since < changes).map(|link| link.member).collect()
     }
 
     /// The members whose shards an attached former node may hold.
-    pub fn former_members(&self) -> u64 {
+    pub fn former_members(&self) -> MemberSet {
         self.roster.lock().former_members()
     }
 
@@ -47,7 +47,7 @@ impl Array {
         self.roster.lock().formers.iter().map(|link| link.place.location().to_owned()).collect()
     }
 
-    pub fn writable(&self) -> u64 {
+    pub fn writable(&self) -> MemberSet {
         self.roster.lock().writable()
     }
 
@@ -125,7 +125,7 @@ impl Array {
     /// Fails unless the nodes that answer a read right now can decode.
     pub fn ensure_answering(&self) -> Result<()> {
         let roster = self.roster.lock();
-        let links = [roster.links(u64::MAX), roster.formers.clone()].concat();
+        let links = [roster.links(MemberSet::ALL), roster.formers.clone()].concat();
         drop(roster);
         let mut calls = Calls::new();
         for link in &links {
@@ -142,13 +142,13 @@ impl Array {
     }
 
     /// The members with a damaged copy of their label or root. The next root repairs them.
-    pub fn verify_records(&self) -> u64 {
+    pub fn verify_records(&self) -> MemberSet {
         fn is_whole<R: Record>(node: &dyn Node, name: &str) -> bool {
             node.get(name, RECORD_BYTES_MAX).is_ok_and(|object| {
                 matches!(R::from_object(&object), Ok(Some(record)) if *record.to_object() == *object)
             })
         }
-        let links = self.roster.lock().links(u64::MAX);
+        let links = self.roster.lock().links(MemberSet::ALL);
         let mut calls = Calls::new();
         for link in &links {
             calls.start(&link.place, |place| {
@@ -162,6 +162,6 @@ impl Array {
             link.counters.checksum_errors.fetch_add(1, Relaxed);
             self.roster.lock().unsettle();
         }
-        mask(damaged.iter().map(|link| link.member.into()))
+        damaged.iter().map(|link| link.member).collect()
     }
 }

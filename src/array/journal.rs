@@ -1,10 +1,11 @@
 //! The journal: small records, each coded as one stripe and synced on all writers at once.
 
+use super::MemberSet;
 use super::calls::Calls;
 use super::{Array, BLOCK};
 use crate::base::wire::{self, FRAME_HEADER, Magic};
 use crate::base::{Buffer, Error};
-use crate::code::{Code, mask};
+use crate::code::Code;
 use crate::node::is_unread;
 use std::collections::BTreeMap;
 
@@ -45,7 +46,7 @@ impl Array {
             return false;
         }
         (roster.journal_at, roster.journal_records) = (offset + len, number + 1);
-        let (generation, writers) = (roster.root.generation, roster.root.writers & layout.member_mask());
+        let (generation, writers) = (roster.root.generation, roster.root.writers & layout.member_set());
         let links = roster.links(writers);
         drop(roster);
 
@@ -74,7 +75,7 @@ impl Array {
             return (Vec::new(), None);
         }
         let (layout, generation) = (roster.current().clone(), roster.root.generation);
-        let writers = roster.root.writers & layout.member_mask();
+        let writers = roster.root.writers & layout.member_set();
         let links = roster.links(writers);
         drop(roster);
 
@@ -87,7 +88,7 @@ impl Array {
         let journals: Vec<_> = results.filter_map(|(link, read)| Some((link.member, read?.ok()?))).collect();
         // A page that the disk refused may hold the last record.
         let whole = journals.iter().filter(|(_, journal)| !journal.chunks(BLOCK).any(is_unread));
-        let read = mask(whole.map(|(member, _)| (*member).into()));
+        let read: MemberSet = whole.map(|(member, _)| *member).collect();
 
         // By record number and length, then by node.
         let mut pieces: BTreeMap<(u32, u32), BTreeMap<usize, &[u8]>> = BTreeMap::new();
@@ -114,7 +115,7 @@ impl Array {
         // A record is begun only after the one before it was acknowledged.
         let has_gap = pieces.keys().any(|(number, _)| *number as usize > records.len());
         let loss = (has_gap || layout.margin(read).is_none()).then(|| {
-            let absent = self.roster.lock().describe(writers & !read);
+            let absent = self.roster.lock().describe(writers - read);
             Error::Unreadable(format!(
                 "the journal cannot be read past commit {}, so the last synced changes may be missing. \
                  Bring back all nodes, or give those changes up with -o rewind.{absent}",

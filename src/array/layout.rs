@@ -1,10 +1,11 @@
 //! Where each byte of a segment lies: in which stripe, symbol and row, and on which member.
 
 use super::MemberId;
+use super::MemberSet;
 use super::block::{BLOCK, PAYLOAD};
 use super::records::{LayoutRecord, SEGMENT_BYTES_MAX};
 use crate::base::{Error, Result};
-use crate::code::{Code, bits, mask};
+use crate::code::{Code, NodeSet};
 use bincode::{Decode, Encode};
 use std::ops::Range;
 use std::sync::Arc;
@@ -61,33 +62,33 @@ impl Layout {
         LayoutRecord { id: self.id, code, members, unit: self.unit as u16 }
     }
 
-    pub fn member_mask(&self) -> u64 {
-        mask(self.members.iter().map(|&member| member.into()))
+    pub fn member_set(&self) -> MemberSet {
+        self.members.iter().copied().collect()
     }
 
-    /// The code's nodes that are played by the members in the mask.
-    pub fn nodes_of(&self, members: u64) -> u64 {
-        mask((0..self.members.len()).filter(|&node| members >> self.members[node] & 1 == 1))
+    /// The code's nodes that are played by these members.
+    pub fn nodes_of(&self, members: MemberSet) -> NodeSet {
+        (0..self.members.len()).filter(|&node| members.contains(self.members[node])).collect()
     }
 
     /// The inverse of `nodes_of`.
-    pub fn members_of(&self, nodes: u64) -> u64 {
-        mask(bits(nodes).map(|node| self.members[node].into()))
+    pub fn members_of(&self, nodes: NodeSet) -> MemberSet {
+        nodes.iter().map(|node| self.members[node]).collect()
     }
 
     /// The code's node that `member` plays. It must be one of the layout's.
     pub fn node_of(&self, member: MemberId) -> usize {
-        self.nodes_of(1 << member).trailing_zeros() as usize
+        self.members.iter().take_while(|&&other| other != member).count()
     }
 
     /// How many more of these members can be lost, or `None` if they cannot decode.
-    pub fn margin(&self, members: u64) -> Option<usize> {
+    pub fn margin(&self, members: MemberSet) -> Option<usize> {
         self.code.margin(self.nodes_of(members))
     }
 
     /// Whether writes to these members alone may be acknowledged.
-    pub fn is_quorum(&self, members: u64) -> bool {
-        let count = (members & self.member_mask()).count_ones() as usize;
+    pub fn is_quorum(&self, members: MemberSet) -> bool {
+        let count = (members & self.member_set()).len();
         2 * count >= self.members.len() && self.margin(members).is_some()
     }
 

@@ -1,6 +1,7 @@
 //! A node at its location, and a member for as long as it stays attached there.
 
 use super::MemberId;
+use super::MemberSet;
 use super::sight::Sight;
 use crate::base::Runtime;
 use crate::base::pool::Pool;
@@ -102,6 +103,10 @@ struct Lag {
     avoid_until: Duration,
     /// A read that nobody waits for any more, and since when. The read holds the token until it returns.
     abandoned: Option<(Weak<()>, Duration)>,
+}
+
+pub fn members_of(links: &[Arc<Link>]) -> MemberSet {
+    links.iter().map(|link| link.member).collect()
 }
 
 impl Link {

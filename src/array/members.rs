@@ -1,5 +1,6 @@
 //! Changing the members and the code on request.
 
+use super::MemberSet;
 use super::calls::{self};
 use super::fetched::Fetched;
 use super::layout::Layout;
@@ -223,7 +224,7 @@ impl Array {
         if !self.is_forced() || roster.fenced {
             roster.ensure_writable()?;
         }
-        if !roster.can_build_on(roster.readable() & !(1 << member)) {
+        if !roster.can_build_on(roster.readable().without(member)) {
             let why = "the other nodes cannot decode without this one; first replace one that is missing";
             return Err(Error::Refused(why.to_owned()));
         }
@@ -278,7 +279,7 @@ impl Array {
     /// Member ids that are not taken.
     pub fn free_ids(&self) -> Vec<MemberId> {
         let roster = self.roster.lock();
-        (0..64).filter(|id| !roster.seats.contains_key(id)).collect()
+        (0..super::member_set::MEMBERS_MAX).filter(|id| !roster.seats.contains_key(id)).collect()
     }
 
     /// Makes `code` on `members` the layout of new segments. `recruits` are enlisted as their ids.
@@ -306,7 +307,7 @@ impl Array {
         let leaving = roster.seats.values().filter(|seat| !current.members.contains(&seat.record.id));
         let locations: Vec<_> = leaving.clone().map(|seat| seat.record.location.clone()).collect();
         let attached = leaving.filter_map(outgoing).collect();
-        for link in roster.links(!current.member_mask()) {
+        for link in roster.links(MemberSet::ALL - current.member_set()) {
             link.cut.store(true, SeqCst);
         }
         roster.posts.retain(|post| !locations.iter().any(|location| location == post.place.location()));

@@ -10,6 +10,7 @@ mod health;
 mod journal;
 mod layout;
 mod link;
+mod member_set;
 mod members;
 mod probe;
 mod publish;
@@ -28,6 +29,7 @@ pub use fetch::{Purpose, Want};
 pub use fetched::Fetched;
 pub use health::NodeReport;
 pub use layout::{Geometry, Layout, Segment, SegmentId, ShardName};
+pub use member_set::{MemberId, MemberSet};
 pub use members::{Outgoing, Recruit};
 pub use probe::Policy;
 pub use records::VolumeId;
@@ -43,9 +45,6 @@ use roster::Roster;
 use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64};
-
-/// Numbers a member within its volume, below 64. Sets of members are bit masks.
-pub type MemberId = u8;
 
 /// The nodes of one volume.
 pub struct Array {
@@ -68,7 +67,7 @@ pub struct Array {
     /// Held by a probe, or a change of members.
     probing: Mutex<()>,
     /// Segments in which reads met bad blocks, with the members that hold them.
-    damaged: Mutex<BTreeMap<SegmentId, u64>>,
+    damaged: Mutex<BTreeMap<SegmentId, MemberSet>>,
 }
 
 impl Array {

@@ -1,5 +1,6 @@
 //! Watching the places: noticing that a member has left, taking it back, or starting it afresh.
 
+use super::MemberSet;
 use super::calls::{self, Calls, late};
 use super::link::{Link, Place};
 use super::records::{Label, Member};
@@ -50,13 +51,14 @@ impl Array {
         }
         let due = self.due_places(policy);
         let (reserve, roster) = (self.reserve_bytes(), self.roster.lock());
-        let keep_reserves = if self.is_read_only() || roster.fenced { 0 } else { roster.deletable() };
+        let keep_reserves =
+            if self.is_read_only() || roster.fenced { MemberSet::EMPTY } else { roster.deletable() };
         drop(roster);
         let mut calls = Calls::new();
         for (place, link) in &due {
             let seated = link.is_some();
             let keeps_reserve =
-                link.as_ref().is_some_and(|link| !link.is_former && keep_reserves >> link.member & 1 == 1);
+                link.as_ref().is_some_and(|link| !link.is_former && keep_reserves.contains(link.member));
             calls.start(place, move |place| {
                 if keeps_reserve {
                     place.node.keep_reserve(reserve, policy.thorough);
@@ -136,14 +138,14 @@ impl Array {
     /// Sets aside the members at which a probe or a read has hung for longer than the patience,
     /// unless the volume cannot do without them.
     fn set_aside_hung(&self) {
-        let links = self.roster.lock().links(u64::MAX);
+        let links = self.roster.lock().links(MemberSet::ALL);
         for link in &links {
             let probed_since = *link.place.probed_since.lock();
             let Some(since) = probed_since.into_iter().chain(link.stuck_since()).min() else { continue };
             link.note_lag();
 
             let roster = self.roster.lock();
-            let dispensable = roster.is_quorum(roster.writable() & !(1 << link.member));
+            let dispensable = roster.is_quorum(roster.writable().without(link.member));
             drop(roster);
             let limit = self.runtime.patience().max(2 * link.place.allowance(0));
             if dispensable && self.runtime.since(since.max(link.place.advanced_at())) > limit {

@@ -1,11 +1,12 @@
 //! Writing to all writable members at once, and committing a root. docs/design.md has the argument.
 
 use super::Array;
+use super::MemberSet;
 use super::calls::{Calls, late, succeeded};
+use super::link::members_of;
 use super::link::{Link, Place};
 use super::records::{Record, Root};
 use crate::base::{Error, Result};
-use crate::code::mask;
 use crate::node::{LABEL, ROOT};
 use std::io;
 use std::sync::Arc;
@@ -14,7 +15,12 @@ use std::sync::atomic::Ordering::Relaxed;
 impl Array {
     /// Runs a write on every link, and sets aside those that fail or hang. Returns the members on
     /// which it succeeded.
-    pub(super) fn write_all<F>(&self, links: &[Arc<Link>], bytes: u64, write: impl Fn(&Link) -> F) -> u64
+    pub(super) fn write_all<F>(
+        &self,
+        links: &[Arc<Link>],
+        bytes: u64,
+        write: impl Fn(&Link) -> F,
+    ) -> MemberSet
     where
         F: FnOnce(&Place) -> io::Result<()> + Send + 'static,
     {
@@ -22,10 +28,10 @@ impl Array {
         for link in links {
             calls.start_linked(link, write(link));
         }
-        let called = mask(links.iter().map(|link| link.member.into()));
+        let called = members_of(links);
         let enough = |results: &[_]| {
             let roster = self.roster.lock();
-            roster.is_quorum(succeeded(links, results) | roster.writable() & !called)
+            roster.is_quorum(succeeded(links, results) | (roster.writable() - called))
         };
         let results = calls.finish_patiently(bytes, enough);
         let written = succeeded(links, &results);

@@ -1,6 +1,6 @@
 //! The label and the root, which every node holds whole.
 
-use super::MemberId;
+use super::member_set::{MEMBERS_MAX, MemberId, MemberSet};
 use crate::base::wire::{self, BadFrame, Magic};
 use crate::base::{Buffer, KIB, MIB};
 use crate::code::Definition;
@@ -72,7 +72,7 @@ pub struct Root {
     /// Set by a clean shutdown: no journal follows.
     pub closed: bool,
     /// The members that this root and its journal are written to.
-    pub writers: u64,
+    pub writers: MemberSet,
     /// The latest terms that this root descends from, each with its last sequence number.
     pub lineage: Vec<(Term, u64)>,
     /// Terms that are known never to have acknowledged anything.
@@ -171,15 +171,15 @@ impl Record for Root {
 
     fn is_well_formed(&self) -> bool {
         let distinct = |ids: &[MemberId]| {
-            let mask = ids.iter().try_fold(0, |mask, &id| Some(mask | 1_u64.checked_shl(id.into())?));
-            mask.filter(|mask| mask.count_ones() as usize == ids.len())
+            let set: MemberSet = ids.iter().copied().collect();
+            (set.len() == ids.len() && ids.iter().all(|&id| id < MEMBERS_MAX)).then_some(set)
         };
         let ids: Vec<_> = self.members.iter().map(|member| member.id).collect();
         let Some(members) = distinct(&ids) else { return false };
         let layout = |layout: &LayoutRecord| {
             layout.code.is_well_formed()
                 && layout.code.placement().len() == layout.members.len()
-                && distinct(&layout.members).is_some_and(|used| used & !members == 0)
+                && distinct(&layout.members).is_some_and(|used| used.is_subset(members))
                 && (1..=1024).contains(&layout.unit)
                 && layout.id < u32::MAX
         };

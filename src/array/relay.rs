@@ -5,11 +5,12 @@
 //! each piece where it stands, and the usual rules decide who is to blame.
 
 use super::Array;
+use super::MemberSet;
+use super::link::members_of;
 use super::link::{Link, Place};
 use crate::base::Buffer;
 use crate::base::pool::Ticket;
 use crate::base::sync::{self, Mutex, Rank};
-use crate::code::mask;
 use crate::node::Pending;
 use std::io;
 use std::sync::Arc;
@@ -77,7 +78,7 @@ impl Array {
         links: &[Arc<Link>],
         (generation, offset): (u64, u64),
         bytes_for: impl Fn(&Link) -> Buffer,
-    ) -> u64 {
+    ) -> MemberSet {
         let piece = |link: &Arc<Link>| {
             let (bytes, step) = (Arc::new(bytes_for(link)), sync::mutex(Rank::JournalPiece, Step::Waiting));
             Arc::new(Piece { link: Arc::clone(link), generation, offset, bytes, step })
@@ -88,7 +89,7 @@ impl Array {
         let relay = move || own.iter().all(|piece| piece.begin()) && own.iter().all(|piece| piece.collect());
         self.relay.spawn(relay, move |durable| sender.send(durable).unwrap_or_default());
         if receiver.recv_timeout(HEAD_START) == Ok(true) {
-            return mask(links.iter().map(|link| link.member.into()));
+            return members_of(links);
         }
         let len = pieces.first().map_or(0, |piece| piece.bytes.len() as u64);
         let written = self.write_all(links, len, |link| {
@@ -96,7 +97,7 @@ impl Array {
             move |place: &Place| piece.ok_or(io::ErrorKind::NotFound)?.complete(place)
         });
         // The job of a node that was set aside may never have run, and its write must still be seen to end.
-        for piece in pieces.iter().filter(|piece| written >> piece.link.member & 1 == 0) {
+        for piece in pieces.iter().filter(|piece| !written.contains(piece.link.member)) {
             let own = Arc::clone(piece);
             piece.link.place.pool.spawn(move || own.collect(), drop);
         }

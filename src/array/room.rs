@@ -1,9 +1,10 @@
 //! How much more the members can take, and which of them share a disk.
 
+use super::MemberSet;
 use super::layout::Layout;
+use super::link::members_of;
 use super::{Array, MemberId};
 use crate::base::{KIB, MIB};
-use crate::code::mask;
 use crate::node::Space;
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -24,7 +25,7 @@ pub struct SharedDisk {
 /// The members of the current layout that draw on one pool of space.
 #[derive(Default)]
 struct Pool {
-    members: u64,
+    members: MemberSet,
     /// The least that one of them reports, and what all have set aside.
     free: Option<u64>,
     reserved: u64,
@@ -43,7 +44,7 @@ fn growth_of(member: MemberId, layouts: &[Arc<Layout>]) -> f64 {
 impl Array {
     /// The last measured space of each attached member. Those on one filesystem get one figure.
     pub fn spaces(&self) -> Vec<(MemberId, Space)> {
-        let links = self.roster.lock().links(u64::MAX);
+        let links = self.roster.lock().links(MemberSet::ALL);
         let measured: Vec<_> =
             links.iter().filter_map(|link| Some((link.member, (*link.place.space.lock())?))).collect();
         let latest = |own: Space| {
@@ -78,18 +79,18 @@ impl Array {
             let pool = pools.entry(space.pool).or_default();
             pool.growth += to_reshape as f64 * growth_of(member, &layouts);
             if layout.members.contains(&member) {
-                pool.members |= 1 << member;
+                pool.members.insert(member);
                 pool.free = Some(pool.free.map_or(space.free, |free| free.min(space.free)));
                 pool.reserved += space.reserved;
                 pool.free_files = space.free_files;
             }
         }
-        pools.retain(|_, pool| pool.members != 0);
+        pools.retain(|_, pool| !pool.members.is_empty());
 
         // An absent member will most likely be rebuilt beside the others if they all share one pool.
         let is_only_pool = pools.len() == 1 && !self.has_remote_nodes();
         let decoded = |pool: &Pool| {
-            let attached = pool.members.count_ones() as usize;
+            let attached = pool.members.len();
             let sharers = if is_only_pool && attached > 1 { layout.members.len() } else { attached };
             let free = pool.free.unwrap_or(0).saturating_add(pool.reserved) as f64 - pool.growth.max(0.0);
             let by_bytes = (free / sharers as f64 / layout.share()) as u64;
@@ -97,8 +98,8 @@ impl Array {
             let segments = pool.free_files.map_or(u64::MAX, |files| files / sharers as u64);
             by_bytes.min(segments.saturating_mul(self.segment_bytes as u64))
         };
-        let any_writable = writable & layout.member_mask() != 0;
-        let counted = pools.values().filter(|pool| pool.members & writable != 0 || !any_writable);
+        let any_writable = writable.intersects(layout.member_set());
+        let counted = pools.values().filter(|pool| pool.members.intersects(writable) || !any_writable);
         counted.map(decoded).min().unwrap_or(UNLIMITED)
     }
 
@@ -119,19 +120,19 @@ impl Array {
 
     pub fn shared_disks(&self) -> Vec<SharedDisk> {
         let roster = self.roster.lock();
-        let (links, layouts) = (roster.links(u64::MAX), roster.layouts.clone());
+        let (links, layouts) = (roster.links(MemberSet::ALL), roster.layouts.clone());
         drop(roster);
         let mut by_disk: BTreeMap<String, Vec<_>> = BTreeMap::new();
         for link in &links {
             for disk in link.place.node.disks() {
-                by_disk.entry(disk).or_default().push(link);
+                by_disk.entry(disk).or_default().push(Arc::clone(link));
             }
         }
         by_disk.retain(|_, links| links.len() > 1);
 
-        let attached = mask(links.iter().map(|link| link.member.into()));
+        let attached = members_of(&links);
         let report = by_disk.into_iter().map(|(disk, links)| {
-            let left = attached & !mask(links.iter().map(|link| link.member.into()));
+            let left = attached - members_of(&links);
             SharedDisk {
                 disk,
                 nodes: links.iter().map(|link| link.place.location().to_owned()).collect(),

@@ -1,12 +1,13 @@
 //! Who is attached where, who may be written to, and whether they are enough.
 
+use super::MemberSet;
 use super::layout::Layout;
+use super::link::members_of;
 use super::link::{Counters, Link, Place};
 use super::records::{Label, Member, Root, Term};
 use super::sight::Marks;
 use super::{Array, MemberId};
 use crate::base::{Error, Result, Runtime};
-use crate::code::mask;
 use crate::node::{FENCED, GONE};
 use std::collections::{BTreeMap, BTreeSet};
 use std::io::{self, ErrorKind};
@@ -101,7 +102,7 @@ pub struct Roster {
     /// Whether the last root is on all its writers, and they are still exactly the writable members.
     pub settled: bool,
     /// Layouts and sets of members that alone hold something which the next root builds on.
-    pub relied: BTreeSet<(u32, u64)>,
+    pub relied: BTreeSet<(u32, MemberSet)>,
     pub fenced: bool,
     /// Counts the times that a member came or went.
     pub changes: u64,
@@ -133,29 +134,29 @@ impl Roster {
         &self.layouts[self.layouts.len() - 1]
     }
 
-    fn members_where(&self, chosen: impl Fn(&Seat) -> bool) -> u64 {
-        mask(self.seats.values().filter(|seat| chosen(seat)).map(|seat| seat.record.id.into()))
+    fn members_where(&self, chosen: impl Fn(&Seat) -> bool) -> MemberSet {
+        self.seats.values().filter(|seat| chosen(seat)).map(|seat| seat.record.id).collect()
     }
 
-    pub fn readable(&self) -> u64 {
+    pub fn readable(&self) -> MemberSet {
         self.members_where(|seat| seat.link.is_some())
     }
 
-    pub fn writable(&self) -> u64 {
+    pub fn writable(&self) -> MemberSet {
         self.members_where(|seat| seat.trouble.is_none())
     }
 
     /// A full member would stay full for ever if nothing were deleted from it.
-    pub fn deletable(&self) -> u64 {
+    pub fn deletable(&self) -> MemberSet {
         self.writable() | self.full()
     }
 
-    pub fn full(&self) -> u64 {
+    pub fn full(&self) -> MemberSet {
         self.members_where(|seat| seat.trouble.as_ref().is_some_and(|trouble| trouble.state == "full"))
     }
 
-    pub fn links(&self, members: u64) -> Vec<Arc<Link>> {
-        let chosen = self.seats.values().filter(|seat| members >> seat.record.id & 1 == 1);
+    pub fn links(&self, members: MemberSet) -> Vec<Arc<Link>> {
+        let chosen = self.seats.values().filter(|seat| members.contains(seat.record.id));
         chosen.filter_map(|seat| seat.link.clone()).collect()
     }
 
@@ -169,8 +170,8 @@ impl Roster {
     }
 
     /// The members that an attached former node has played.
-    pub fn former_members(&self) -> u64 {
-        mask(self.formers.iter().map(|link| link.member.into()))
+    pub fn former_members(&self) -> MemberSet {
+        members_of(&self.formers)
     }
 
     /// Reads from the attached node at `place` whatever `member` and the others lack.
@@ -197,12 +198,12 @@ impl Roster {
     }
 
     /// Whether writes to these members alone may be acknowledged.
-    pub fn is_quorum(&self, members: u64) -> bool {
+    pub fn is_quorum(&self, members: MemberSet) -> bool {
         self.layouts.iter().all(|layout| layout.is_quorum(members))
     }
 
     /// Whether these members can decode all that the next root builds on.
-    pub fn can_build_on(&self, members: u64) -> bool {
+    pub fn can_build_on(&self, members: MemberSet) -> bool {
         self.relied.iter().all(|&(id, holders)| {
             let mut layouts = self.layouts.iter().filter(|layout| layout.id == id);
             layouts.all(|layout| layout.margin(holders & members).is_some())
@@ -220,13 +221,13 @@ impl Roster {
         if self.is_quorum(self.writable() | self.full()) && self.can_build_on(self.readable()) {
             return Err(Error::NO_SPACE);
         }
-        let away = self.describe(!self.writable());
+        let away = self.describe(MemberSet::ALL - self.writable());
         Err(Error::Unavailable(format!("too few nodes can be written; bring some back:{away}")))
     }
 
     /// A line for each of these members.
-    pub fn describe(&self, members: u64) -> String {
-        let chosen = self.seats.values().filter(|seat| members >> seat.record.id & 1 == 1);
+    pub fn describe(&self, members: MemberSet) -> String {
+        let chosen = self.seats.values().filter(|seat| members.contains(seat.record.id));
         let line = |seat: &Seat| match &seat.trouble {
             Some(trouble) => format!("\n  {}: {}", seat.record.location, trouble.why),
             None => format!("\n  {}", seat.record.location),
@@ -326,7 +327,7 @@ impl Roster {
 
     /// Notes that a member starts again with nothing.
     pub fn forget_contents(&mut self, member: MemberId) {
-        self.relied = self.relied.iter().map(|&(id, holders)| (id, holders & !(1 << member))).collect();
+        self.relied = self.relied.iter().map(|&(id, holders)| (id, holders.without(member))).collect();
     }
 
     /// Opens a term for the writable members, and returns the label for each.
@@ -343,7 +344,7 @@ impl Roster {
     }
 
     /// Call once every writer has promised `term`.
-    pub fn enter(&mut self, term: Term, writers: u64) {
+    pub fn enter(&mut self, term: Term, writers: MemberSet) {
         let root = &mut self.root;
         push_bounded(&mut root.lineage, (root.term, root.sequence), HISTORY_MAX);
         (root.term, root.writers) = (term, writers);

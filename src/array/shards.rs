@@ -1,5 +1,6 @@
 //! Whole shards: encoding, writing, listing and deleting them.
 
+use super::MemberSet;
 use super::block::{BLOCK, PAYLOAD, Salt};
 use super::calls::{Calls, Wait, late, succeeded};
 use super::fetched::Fetched;
@@ -157,10 +158,10 @@ impl Array {
     }
 
     /// Makes a segment durable on all writable members. Returns those that have it.
-    pub fn write_segment(&self, encoded: &Arc<Encoded>) -> Result<u64> {
+    pub fn write_segment(&self, encoded: &Arc<Encoded>) -> Result<MemberSet> {
         self.ensure_writable()?;
         let (geometry, roster) = (&encoded.geometry, self.roster.lock());
-        let links = roster.links(roster.writable() & geometry.layout.member_mask());
+        let links = roster.links(roster.writable() & geometry.layout.member_set());
         drop(roster);
         let holders = self.write_all(&links, geometry.shard_bytes(), |link| {
             let (encoded, name) = (Arc::clone(encoded), self.shard_path(geometry.segment.name()));
@@ -170,25 +171,25 @@ impl Array {
         let mut roster = self.roster.lock();
         // One that has left since may come back empty.
         let holders =
-            links.iter().filter(|l| l.cut.load(Relaxed)).fold(holders, |all, l| all & !(1 << l.member));
+            links.iter().filter(|l| l.cut.load(Relaxed)).fold(holders, |all, l| all.without(l.member));
         if geometry.layout.margin(holders).is_none() {
             roster.ensure_writable()?;
             return Err(Error::Unavailable("nodes failed during a write; see `regenfs status`".to_owned()));
         }
         roster.relied.insert((geometry.layout.id, holders));
         // A member that joined meanwhile lacks this shard.
-        roster.changes += u64::from(roster.writable() & geometry.layout.member_mask() != holders);
+        roster.changes += u64::from(roster.writable() & geometry.layout.member_set() != holders);
         Ok(holders)
     }
 
     /// Writes the shards of `members` from symbols that were fetched whole. Returns those that succeeded.
-    pub fn restore_shards(&self, fetched: Fetched, members: u64) -> u64 {
+    pub fn restore_shards(&self, fetched: Fetched, members: MemberSet) -> MemberSet {
         let roster = self.roster.lock();
         let links = roster.links(roster.writable() & members);
         drop(roster);
         let (bytes, fetched) = (fetched.geometry.shard_bytes(), Arc::new(fetched));
         let written = self.write_all(&links, bytes, |link| self.shard_writer(&fetched, link.member));
-        for link in links.iter().filter(|link| written >> link.member & 1 == 1) {
+        for link in links.iter().filter(|link| written.contains(link.member)) {
             link.counters.repair_bytes_written.fetch_add(bytes, Relaxed);
         }
         written
@@ -209,7 +210,7 @@ impl Array {
     }
 
     /// Deletes shards, finished or not, from those of `members` that can be written or are full.
-    pub fn delete_shards(&self, members: u64, names: &[ShardName], partial: bool) {
+    pub fn delete_shards(&self, members: MemberSet, names: &[ShardName], partial: bool) {
         let suffix = if partial { PARTIAL } else { "" };
         // In small batches, so that each is judged by a fair time limit.
         for names in names.chunks(16) {
@@ -218,13 +219,13 @@ impl Array {
     }
 
     /// The folder must be empty, and no new segment may fall into it.
-    pub fn delete_folder(&self, members: u64, folder: u64) {
+    pub fn delete_folder(&self, members: MemberSet, folder: u64) {
         self.delete(members, vec![self.folder_path(folder)]);
     }
 
-    fn delete(&self, members: u64, paths: Vec<String>) {
+    fn delete(&self, members: MemberSet, paths: Vec<String>) {
         let roster = self.roster.lock();
-        let links = roster.links(if roster.fenced { 0 } else { roster.deletable() & members });
+        let links = roster.links(if roster.fenced { MemberSet::EMPTY } else { roster.deletable() & members });
         drop(roster);
         let (effort, paths) = (paths.len() as u64 * (1 << 20), Arc::new(paths));
         let reserve = self.reserve_bytes();
@@ -249,7 +250,7 @@ impl Array {
     /// was too short for one, which says nothing against that member.
     fn list(&self, path: &str, wait: Wait) -> Option<Vec<(Arc<Link>, Vec<Entry>)>> {
         let roster = self.roster.lock();
-        let members = roster.links(u64::MAX);
+        let members = roster.links(MemberSet::ALL);
         let links = [&members[..], &roster.formers].concat();
         drop(roster);
         if wait == Wait::Briefly && links.iter().any(|link| link.stuck_since().is_some()) {
@@ -309,14 +310,14 @@ impl Array {
     }
 
     /// Takes one segment in which a read met damage, with the members that hold the damage.
-    pub fn take_damaged(&self) -> Option<(SegmentId, u64)> {
+    pub fn take_damaged(&self) -> Option<(SegmentId, MemberSet)> {
         self.damaged.lock().pop_first()
     }
 
     /// Drops the reports about a segment that has just been dealt with.
-    pub fn forget_damage(&self, id: SegmentId, members: u64) {
+    pub fn forget_damage(&self, id: SegmentId, members: MemberSet) {
         let mut damaged = self.damaged.lock();
-        if let Some(rest) = damaged.remove(&id).map(|all| all & !members).filter(|&rest| rest != 0) {
+        if let Some(rest) = damaged.remove(&id).map(|all| all - members).filter(|rest| !rest.is_empty()) {
             damaged.insert(id, rest);
         }
     }

@@ -1,5 +1,6 @@
 //! Telling what a segment is from its shards alone, for when its row of the table is lost.
 
+use super::MemberSet;
 use super::layout::{Geometry, Segment, SegmentId};
 use super::records::SEGMENT_BYTES_MAX;
 use super::{Array, BLOCK, PAYLOAD, Wait};
@@ -9,7 +10,7 @@ use std::collections::BTreeMap;
 #[derive(Clone, Copy, Default)]
 pub struct Sighting {
     pub stamp: u64,
-    holders: u64,
+    holders: MemberSet,
     /// The largest, since a shard may have been cut short.
     shard_bytes: u64,
 }
@@ -21,7 +22,7 @@ impl Array {
     /// quorum, so it shows on the nodes that are here unless the others are a quorum themselves.
     pub fn sight_segments(&self, folder: u64) -> Vec<(SegmentId, Vec<Sighting>)> {
         let listings = self.list_shards(folder, Wait::Patiently).unwrap_or_default();
-        let absent = !crate::code::mask(listings.members.keys().map(|&member| member.into()));
+        let absent = MemberSet::ALL - listings.members.keys().copied().collect();
         let members = listings.members.iter().map(|(member, listing)| (*member, listing));
         let formers = listings.formers.iter().map(|(member, listing)| (*member, listing));
 
@@ -29,7 +30,8 @@ impl Array {
         for (member, listing) in members.chain(formers) {
             for (name, &size) in &listing.sizes {
                 let set = sets.entry(name.id).or_default().entry(name.stamp).or_default();
-                let (holders, shard_bytes) = (set.holders | 1 << member, set.shard_bytes.max(size));
+                let (holders, shard_bytes) =
+                    (set.holders | MemberSet::only(member), set.shard_bytes.max(size));
                 *set = Sighting { stamp: name.stamp, holders, shard_bytes };
             }
         }
@@ -39,7 +41,7 @@ impl Array {
             return Vec::new();
         }
         let may_be_committed = |set: &Sighting| {
-            let fitting = layouts.iter().filter(|layout| set.holders & !layout.member_mask() == 0);
+            let fitting = layouts.iter().filter(|layout| set.holders.is_subset(layout.member_set()));
             fitting.into_iter().any(|layout| layout.margin(set.holders | absent).is_some())
         };
         sets.into_iter()
@@ -51,7 +53,7 @@ impl Array {
     pub fn possible_geometries(&self, id: SegmentId, sighting: Sighting) -> Vec<Geometry> {
         let mut layouts = self.layouts();
         layouts.retain(|layout| {
-            sighting.holders & !layout.member_mask() == 0 && layout.margin(sighting.holders).is_some()
+            sighting.holders.is_subset(layout.member_set()) && layout.margin(sighting.holders).is_some()
         });
         let geometries = layouts.into_iter().filter_map(|layout| {
             let row_bytes = (layout.code.symbols_per_node() * BLOCK) as u64;

@@ -6,7 +6,7 @@ use super::table::{table, wrap};
 use super::{plot, say, say_json};
 use crate::base::Result;
 use crate::base::error::Context;
-use crate::code::{Code, Definition, Slot, Spec, mask};
+use crate::code::{Code, Definition, NodeSet, Slot, Spec};
 use serde::Serialize;
 use serde_json::json;
 
@@ -41,7 +41,7 @@ impl Facts {
             nodes: code.nodes(),
             usable: data / code.slots().len() as f64,
             tolerates: code.tolerates(),
-            helpers: mask(reads.iter().map(|slot| slot.node)).count_ones() as usize,
+            helpers: reads.iter().map(|slot| slot.node).collect::<NodeSet>().len(),
             node_stores: code.symbols_per_node() as f64 / data,
             repair_reads: reads.len() as f64 / data,
         }

@@ -1,7 +1,7 @@
 //! A linear array code: a generator matrix, and a placement of its symbols on nodes.
 
 use super::plan::{Plan, Transform};
-use super::{CodeError, Definition, Spec, bits, graph, mask, planner};
+use super::{CodeError, Definition, NodeSet, SlotSet, Spec, SymbolSet, graph, planner};
 use crate::gf::Gf65536;
 use lru::LruCache;
 use parking_lot::Mutex;
@@ -30,8 +30,8 @@ pub struct Code {
     placement: Vec<Vec<usize>>,
     slots: Vec<Slot>,
     encoder: Transform,
-    plans: Mutex<LruCache<(u128, u64), Arc<Plan>>>,
-    margins: Mutex<LruCache<u64, Option<usize>>>,
+    plans: Mutex<LruCache<(SlotSet, SymbolSet), Arc<Plan>>>,
+    margins: Mutex<LruCache<NodeSet, Option<usize>>>,
 }
 
 impl Code {
@@ -99,7 +99,7 @@ impl Code {
 
     /// How many nodes, whichever they are, can be lost.
     pub fn tolerates(&self) -> usize {
-        self.margin(mask(0..self.nodes())).unwrap_or(0)
+        self.margin((0..self.nodes()).collect()).unwrap_or(0)
     }
 
     /// Computes the parity symbols of a stripe.
@@ -118,19 +118,19 @@ impl Code {
     /// # Errors
     /// [`CodeError::Undecodable`] if a wanted symbol cannot be had, or is not one of the code's.
     pub fn plan(&self, available: impl Fn(Slot) -> bool, wanted: &[usize]) -> Result<Arc<Plan>, CodeError> {
-        if wanted.iter().any(|&symbol| symbol >= self.data_symbols() + self.parity_symbols()) {
+        if wanted.iter().any(|&symbol| symbol >= self.symbols()) {
             return Err(CodeError::Undecodable);
         }
-        let plan = self.best_effort(self.slot_mask(available), mask(wanted.iter().copied()));
-        if plan.lost == 0 { Ok(plan) } else { Err(CodeError::Undecodable) }
+        let plan = self.best_effort(self.slots_where(available), wanted.iter().copied().collect());
+        if plan.lost.is_empty() { Ok(plan) } else { Err(CodeError::Undecodable) }
     }
 
-    /// As [`Code::plan`], on bit masks, and getting as many of the symbols as it can.
-    pub(crate) fn best_effort(&self, available: u128, wanted: u64) -> Arc<Plan> {
+    /// As [`Code::plan`], on sets, and getting as many of the symbols as it can.
+    pub(crate) fn best_effort(&self, available: SlotSet, wanted: SymbolSet) -> Arc<Plan> {
         if let Some(plan) = self.plans.lock().get(&(available, wanted)) {
             return Arc::clone(plan);
         }
-        let slots = self.slots.iter().enumerate().filter(|(at, _)| available >> at & 1 == 1);
+        let slots = self.slots.iter().enumerate().filter(|(at, _)| available.contains(*at));
         let slots: Vec<Slot> = slots.map(|(_, slot)| *slot).collect();
         let plan = Arc::new(planner::plan(&self.parity, &slots, wanted));
         self.plans.lock().put((available, wanted), Arc::clone(&plan));
@@ -145,24 +145,29 @@ impl Code {
         self.placement[0].len()
     }
 
-    /// Where `slot` stands in [`Code::slots`] and in masks of slots.
+    /// Data and parity together.
+    pub(crate) fn symbols(&self) -> usize {
+        self.data_symbols() + self.parity_symbols()
+    }
+
+    /// Where `slot` stands in [`Code::slots`] and in sets of slots.
     pub(crate) fn slot_index(&self, slot: Slot) -> usize {
         slot.node * self.symbols_per_node() + slot.position
     }
 
-    pub(crate) fn slot_mask(&self, chosen: impl Fn(Slot) -> bool) -> u128 {
-        self.slots.iter().rev().fold(0, |mask, &slot| mask << 1 | u128::from(chosen(slot)))
+    pub(crate) fn slots_where(&self, chosen: impl Fn(Slot) -> bool) -> SlotSet {
+        (0..self.slots.len()).filter(|&index| chosen(self.slots[index])).collect()
     }
 
-    /// How many more of the nodes in the mask `present` can be lost, or `None` if they cannot decode.
-    pub(crate) fn margin(&self, present: u64) -> Option<usize> {
-        let count = present.count_ones() as usize;
+    /// How many more of the `present` nodes can be lost, or `None` if they cannot decode.
+    pub(crate) fn margin(&self, present: NodeSet) -> Option<usize> {
+        let count = present.len();
         match &self.definition {
             Definition::Msr { zeta } => count.checked_sub(zeta.len()),
             Definition::Rs { .. } => count.checked_sub(self.data_symbols()),
             Definition::Mbr { zeta, edges, .. } => *self.margins.lock().get_or_insert(present, || {
                 let all = graph::incidence(self.nodes(), edges);
-                let left: Vec<u64> = bits(present).map(|node| all[node]).collect();
+                let left: Vec<u64> = present.iter().map(|node| all[node]).collect();
                 count.checked_sub(graph::needed(&left, zeta.len()))
             }),
         }

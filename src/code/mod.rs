@@ -30,6 +30,7 @@ mod graph;
 mod linear;
 mod plan;
 mod planner;
+pub(crate) mod set;
 mod spec;
 #[cfg(test)]
 mod tests;
@@ -38,6 +39,7 @@ pub use coefficients::{is_good, search};
 pub(crate) use definition::Definition;
 pub use linear::{Code, Slot};
 pub use plan::Plan;
+pub(crate) use set::{NodeSet, SlotSet, SymbolSet};
 pub(crate) use spec::{NODES_MAX, Spec};
 
 /// Why a code or a plan could not be made.

@@ -1,6 +1,6 @@
 //! A plan, and the executor that encoding, decoding and repair all share.
 
-use super::{Slot, bits};
+use super::{Slot, SymbolSet};
 use crate::gf::{Gf65536, Matrix, Tier};
 
 /// A matrix over GF(2¹⁶), ready to run on the GF(2⁸) kernels.
@@ -40,11 +40,11 @@ impl Transform {
 pub struct Plan {
     pub(super) reads: Vec<Slot>,
     pub(super) transform: Transform,
-    /// Masks of the wanted symbols that are read as they are, that are computed, and that
+    /// The wanted symbols that are read as they are, that are computed, and that
     /// cannot be had.
-    pub(crate) copied: u64,
-    pub(crate) computed: u64,
-    pub(crate) lost: u64,
+    pub(crate) copied: SymbolSet,
+    pub(crate) computed: SymbolSet,
+    pub(crate) lost: SymbolSet,
 }
 
 impl Plan {
@@ -55,7 +55,7 @@ impl Plan {
 
     /// Whether the plan only copies, with no arithmetic.
     pub fn is_copy(&self) -> bool {
-        self.computed == 0
+        self.computed.is_empty()
     }
 
     /// Fills `outputs` with the wanted symbols, each once and in ascending order. `inputs` holds
@@ -67,10 +67,10 @@ impl Plan {
     pub fn run(&self, inputs: &[impl AsRef<[u8]>], outputs: &mut [impl AsMut<[u8]>]) {
         let wanted = self.copied | self.computed;
         assert_eq!(inputs.len(), self.reads.len(), "wrong number of inputs");
-        assert_eq!(outputs.len(), wanted.count_ones() as usize, "wrong number of outputs");
+        assert_eq!(outputs.len(), wanted.len(), "wrong number of outputs");
         let inputs: Vec<&[u8]> = inputs.iter().map(AsRef::as_ref).collect();
         let mut computed = Vec::with_capacity(outputs.len());
-        for (symbol, output) in bits(wanted).zip(outputs) {
+        for (symbol, output) in wanted.iter().zip(outputs) {
             match self.reads.iter().position(|slot| slot.symbol == symbol) {
                 Some(read) => output.as_mut().copy_from_slice(inputs[read]),
                 None => computed.push(output.as_mut()),

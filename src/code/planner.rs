@@ -6,45 +6,47 @@
 
 use super::algebra::Echelon;
 use super::plan::{Plan, Transform};
-use super::{Slot, bits, mask};
+use super::{Slot, SymbolSet};
 use crate::gf::{Field, Gf65536};
 
 /// Each wanted symbol that can be had, with its coefficient for every symbol.
 type Solution = Vec<(usize, Vec<Gf65536>)>;
 
-pub fn plan(parity: &[Vec<Gf65536>], available: &[Slot], wanted: u64) -> Plan {
-    let present = mask(available.iter().map(|slot| slot.symbol));
-    let data = mask(0..parity[0].len());
+pub fn plan(parity: &[Vec<Gf65536>], available: &[Slot], wanted: SymbolSet) -> Plan {
+    let present: SymbolSet = available.iter().map(|slot| slot.symbol).collect();
+    let data: SymbolSet = (0..parity[0].len()).collect();
+
     // Wanted symbols come first because they are read anyway, then data, which needs no solving.
-    let head: Vec<usize> = bits(present & wanted).chain(bits(present & data & !wanted)).collect();
-    let mut tail: Vec<usize> = bits(present & !data & !wanted).collect();
+    let head: Vec<usize> = (present & wanted).iter().chain(((present & data) - wanted).iter()).collect();
+    let mut tail: Vec<usize> = (present - data - wanted).iter().collect();
     let mut best = solve(parity, head.iter().chain(&tail), wanted);
-    if wanted & !present != 0 {
+    if !wanted.is_subset(present) {
         for _direction in 0..2 {
             for _start in 0..tail.len() {
                 tail.rotate_left(1);
                 let other = solve(parity, head.iter().chain(&tail), wanted);
-                if support(&other).count_ones() < support(&best).count_ones() {
+                if support(&other).len() < support(&best).len() {
                     best = other;
                 }
             }
             tail.reverse();
         }
     }
+
     let read = support(&best);
-    let solved = mask(best.iter().map(|(symbol, _)| *symbol));
-    best.retain(|(symbol, _)| read >> symbol & 1 == 0);
-    let rows: Vec<Vec<_>> = best.iter().map(|(_, row)| bits(read).map(|s| row[s]).collect()).collect();
+    let solved: SymbolSet = best.iter().map(|(symbol, _)| *symbol).collect();
+    best.retain(|(symbol, _)| !read.contains(*symbol));
+    let rows: Vec<Vec<_>> = best.iter().map(|(_, row)| read.iter().map(|s| row[s]).collect()).collect();
     Plan {
         reads: choose_copies(available, read),
         transform: Transform::new(&rows),
         copied: solved & read,
-        computed: solved & !read,
-        lost: wanted & !solved,
+        computed: solved - read,
+        lost: wanted - solved,
     }
 }
 
-fn solve<'a>(parity: &[Vec<Gf65536>], order: impl Iterator<Item = &'a usize>, wanted: u64) -> Solution {
+fn solve<'a>(parity: &[Vec<Gf65536>], order: impl Iterator<Item = &'a usize>, wanted: SymbolSet) -> Solution {
     let data = parity[0].len();
     let generator = |symbol: usize| {
         let mut row = vec![Gf65536::ZERO; 2 * data + parity.len()];
@@ -64,18 +66,19 @@ fn solve<'a>(parity: &[Vec<Gf65536>], order: impl Iterator<Item = &'a usize>, wa
         let mut row = generator(symbol);
         echelon.reduce(&mut row).is_none().then(|| (symbol, row.split_off(data)))
     };
-    bits(wanted).filter_map(express).collect()
+    wanted.iter().filter_map(express).collect()
 }
 
-fn support(solution: &Solution) -> u64 {
-    let used = |row: &[Gf65536]| mask((0..row.len()).filter(|&at| row[at] != Gf65536::ZERO));
-    solution.iter().fold(0, |all, (_, row)| all | used(row))
+/// The symbols that a solution reads.
+fn support(solution: &Solution) -> SymbolSet {
+    let terms = solution.iter().flat_map(|(_, row)| row.iter().enumerate());
+    terms.filter(|(_, coefficient)| **coefficient != Gf65536::ZERO).map(|(symbol, _)| symbol).collect()
 }
 
 /// Where a symbol is stored twice, reads it from the node that has less to send.
-fn choose_copies(available: &[Slot], symbols: u64) -> Vec<Slot> {
+fn choose_copies(available: &[Slot], symbols: SymbolSet) -> Vec<Slot> {
     let mut reads: Vec<Slot> = Vec::new();
-    for symbol in bits(symbols) {
+    for symbol in symbols.iter() {
         let load = |slot: &&Slot| reads.iter().filter(|read| read.node == slot.node).count();
         let slot = available.iter().filter(|slot| slot.symbol == symbol).min_by_key(load);
         reads.extend(slot.copied());

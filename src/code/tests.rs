@@ -88,7 +88,7 @@ fn held_by(code: &Code, nodes: u64) -> u64 {
 }
 
 fn check_loss(code: &Code, stripe: &[Vec<u8>], lost: u64) {
-    let decodes = code.margin(mask(0..code.nodes()) & !lost).is_some();
+    let decodes = code.margin(bits(mask(0..code.nodes()) & !lost).collect()).is_some();
     assert!(decodes || lost.count_ones() as usize > code.tolerates());
     assert_eq!(recover(code, stripe, lost, mask(0..code.data_symbols())).is_some(), decodes);
     assert!(recover(code, stripe, lost, held_by(code, lost)).is_some() || !decodes);
@@ -144,8 +144,8 @@ fn mbr_codes_have_their_true_k_and_repair_by_copy() {
 #[test]
 fn mbr_decodes_only_the_pair_that_two_neighbours_shared() {
     let code: Code = "mbr:10,4,2".parse().unwrap();
-    let plan = code.best_effort(code.slot_mask(|slot| slot.node > 1), held_by(&code, 0b11));
-    assert_eq!((plan.copied.count_ones(), plan.computed.count_ones()), (4, 2));
+    let plan = code.best_effort(code.slots_where(|slot| slot.node > 1), bits(held_by(&code, 0b11)).collect());
+    assert_eq!((plan.copied.len(), plan.computed.len()), (4, 2));
 }
 
 #[test]

@@ -1,5 +1,6 @@
 //! Segments that no root needs any more. Each is deleted once the readers that may know it are done.
 
+use crate::array::MemberSet;
 use crate::array::{Array, ShardName};
 use crate::base::sync::{self, Mutex, Rank};
 use crate::repair::Pin;
@@ -50,7 +51,7 @@ impl Retired {
                 self.waiting.lock().front().map(|(pin, names)| (Arc::strong_count(pin), names.clone()));
             match front {
                 Some((1, names)) => {
-                    array.delete_shards(u64::MAX, &names, false);
+                    array.delete_shards(MemberSet::ALL, &names, false);
                     self.waiting.lock().pop_front();
                 }
                 Some(_) if array.runtime.since(start) < patience => {

@@ -2,6 +2,7 @@
 
 use super::Repairer;
 use super::survey::Finding;
+use crate::array::MemberSet;
 use crate::array::Policy;
 use crate::base::{Result, sync};
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
@@ -42,7 +43,7 @@ impl Repairer {
             }
             // A node that has returned may have what was thought lost.
             for id in self.memo().lost.into_iter().filter(|_| write) {
-                self.heal_reported(id, u64::MAX);
+                self.heal_reported(id, MemberSet::ALL);
                 let _ = self.verify(id, &mut super::Scrub::default());
             }
         }
@@ -106,7 +107,7 @@ impl Repairer {
         let writable = self.array.writable();
         let mut findings = self.survey(folder).findings;
         findings.retain(|Finding { geometry, holders }| {
-            geometry.layout.member_mask() & !holders.whole & writable != 0
+            (geometry.layout.member_set() - holders.whole).intersects(writable)
                 && holders.margin(&geometry.layout).is_some_and(|margin| margin <= margin_max)
         });
         findings.truncate(BATCH);
@@ -140,10 +141,10 @@ impl Repairer {
         if self.segment(geometry.segment.id) != Some(geometry.segment) {
             return true;
         }
-        let absent = geometry.layout.member_mask() & !holders.whole & !holders.cut;
+        let absent = geometry.layout.member_set() - holders.whole - holders.cut;
         let written = self.heal(geometry, absent, holders.cut);
-        self.advance_task("rebuild", geometry.shard_bytes() * u64::from(written.count_ones()));
-        written != 0
+        self.advance_task("rebuild", geometry.shard_bytes() * written.len() as u64);
+        !written.is_empty()
     }
 
     /// Looks at the nodes that are due, or with `thorough` at all. With `mend` it also starts

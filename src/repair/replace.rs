@@ -3,6 +3,7 @@
 //! A node is given up or erased only after a fresh survey has shown that nothing readable depends on it.
 
 use super::{Repairer, Scrub};
+use crate::array::MemberSet;
 use crate::array::{MemberId, Outgoing, Recruit, SegmentId};
 use crate::base::{Error, Result};
 use crate::node::Node;
@@ -20,7 +21,7 @@ impl Repairer {
         array.ensure_replaceable(member)?;
         // The survey also shows whether the node still answers.
         let health = self.fresh_health();
-        let is_alive = array.readable() >> member & 1 == 1;
+        let is_alive = array.readable().contains(member);
         if !(is_alive || array.is_forced() || health.is_all_readable() && self.can_reshape_without(member)?) {
             return Err(depends_on(old));
         }
@@ -119,9 +120,9 @@ impl Repairer {
         else {
             return Ok(0);
         };
-        let fetched = self.fetch_shards(&geometry, 1 << member, 0);
+        let fetched = self.fetch_shards(&geometry, MemberSet::only(member), MemberSet::EMPTY);
         if !fetched.is_complete() {
-            if fetched.not_fully_heard() >> member & 1 == 1 && !self.array.is_forced() {
+            if fetched.not_fully_heard().contains(member) && !self.array.is_forced() {
                 return Err(depends_on(old));
             }
             damaged.push(id);

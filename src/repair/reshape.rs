@@ -4,6 +4,7 @@
 //! Whatever is still in an old layout is the work left, so a reshape resumes by itself.
 
 use super::{Health, Repairer};
+use crate::array::MemberSet;
 use crate::array::{Geometry, Layout, MemberId, Purpose, Recruit};
 use crate::base::{Error, Result, human};
 use crate::code::Code;
@@ -55,7 +56,7 @@ impl Repairer {
         for node in nodes {
             let location = node.location().to_owned();
             members.push(match array.find_member(&location) {
-                Some(member) if array.writable() >> member & 1 == 1 => member,
+                Some(member) if array.writable().contains(member) => member,
                 Some(_) => {
                     return Err(Error::Refused(format!(
                         "{location} is not well; leave it out, or repair it first"
@@ -74,7 +75,7 @@ impl Repairer {
             });
         }
         let current = array.current_layout();
-        let same_nodes = crate::code::mask(members.iter().map(|&id| id.into())) == current.member_mask();
+        let same_nodes = members.iter().copied().collect::<MemberSet>() == current.member_set();
         if same_nodes && current.code.definition().spec() == code.definition().spec() {
             return Ok(());
         }
@@ -132,7 +133,7 @@ impl Repairer {
     /// Returns whether it got anywhere. The caller holds the work lock.
     pub(super) fn reshape_step(&self, health: &Health) -> bool {
         let current = self.array.current_layout();
-        if self.array.layouts().len() == 1 || current.member_mask() & !self.array.writable() != 0 {
+        if self.array.layouts().len() == 1 || !current.member_set().is_subset(self.array.writable()) {
             return false;
         }
         self.set_task("reshape", health.to_reshape);
@@ -180,8 +181,8 @@ impl Repairer {
         if self.array.room_for_reshape() < (len + 3 * self.array.segment_bytes) as u64 {
             return Err(Error::NO_SPACE);
         }
-        let fetched = self.array.fetch_bytes(old, 0..len, Purpose::Repair { without: 0 })?;
-        if !fetched.is_complete() && fetched.not_fully_heard() != 0 && !self.array.is_forced() {
+        let fetched = self.array.fetch_bytes(old, 0..len, Purpose::Repair { without: MemberSet::EMPTY })?;
+        if !fetched.is_complete() && !fetched.not_fully_heard().is_empty() && !self.array.is_forced() {
             self.note_loss(old.segment.id, true);
             return Err(Error::Unreadable("a node that may hold what is missing does not answer".to_owned()));
         }
@@ -189,7 +190,7 @@ impl Repairer {
         let new = self.array.new_geometry(old.segment.id, len);
         let mut encoded = self.array.encode(new.clone(), blocks);
         encoded.mark_lost(&lost);
-        if self.array.write_segment(&Arc::new(encoded))? != new.layout.member_mask() {
+        if self.array.write_segment(&Arc::new(encoded))? != new.layout.member_set() {
             return Err(Error::Unavailable("a new node has failed".to_owned()));
         }
         self.catalog.replace(old.segment, new.segment)?;

@@ -1,9 +1,9 @@
 //! Scrubbing: reading every block on every node, and mending what is bad.
 
 use super::Repairer;
+use crate::array::MemberSet;
 use crate::array::{BLOCK, FOLDER_SEGMENTS, Geometry, MemberId, PAYLOAD, Purpose, SegmentId, Wait, Want};
 use crate::base::Result;
-use crate::code::bits;
 use std::collections::BTreeMap;
 use std::ops::Range;
 use std::time::Duration;
@@ -57,8 +57,8 @@ impl Repairer {
         let (runtime, mut report) = (&self.array.runtime, Scrub::default());
         let from = self.memo().scrub_from.filter(|_| resume).unwrap_or(0);
         let _running = self.run_task("scrub", self.catalog.stored_bytes());
-        for member in bits(self.array.verify_records()) {
-            report.nodes.entry(member as MemberId).or_default().bad_records += 1;
+        for member in self.array.verify_records().iter() {
+            report.nodes.entry(member).or_default().bad_records += 1;
         }
         if self.array.ensure_writable().is_ok() {
             // This rewrites damaged records, and brings what is only in the journal into segments.
@@ -78,7 +78,7 @@ impl Repairer {
             }
             let (started, before) = (runtime.now(), report.bytes_checked);
             let damaged = self.verify(id, &mut report);
-            if damaged != 0 && !self.array.is_read_only() {
+            if !damaged.is_empty() && !self.array.is_read_only() {
                 self.mend(id, damaged, &mut report);
             }
             self.pace(started, report.bytes_checked - before);
@@ -87,25 +87,25 @@ impl Repairer {
         Ok(report)
     }
 
-    fn mend(&self, id: SegmentId, damaged: u64, report: &mut Scrub) {
+    fn mend(&self, id: SegmentId, damaged: MemberSet, report: &mut Scrub) {
         let (_work, _pin) = (self.work.lock(), self.catalog.pin());
         let Some(geometry) = self.geometry(id) else {
             return;
         };
-        for member in bits(self.heal(&geometry, 0, damaged)) {
-            report.nodes.entry(member as MemberId).or_default().repaired_shards += 1;
+        for member in self.heal(&geometry, MemberSet::EMPTY, damaged).iter() {
+            report.nodes.entry(member).or_default().repaired_shards += 1;
         }
     }
 
     /// Reads all shards of a segment. Returns the members with bad blocks.
-    pub(super) fn verify(&self, id: SegmentId, report: &mut Scrub) -> u64 {
+    pub(super) fn verify(&self, id: SegmentId, report: &mut Scrub) -> MemberSet {
         let _pin = self.catalog.pin();
         let Some(geometry) = self.geometry(id) else {
             self.note_loss(id, false);
-            return 0;
+            return MemberSet::EMPTY;
         };
-        let (layout, mut damaged) = (&geometry.layout, 0);
-        let symbols = layout.code.data_symbols() + layout.code.parity_symbols();
+        let (layout, mut damaged) = (&geometry.layout, MemberSet::EMPTY);
+        let symbols = layout.code.symbols();
         for first in (0..geometry.stripes()).step_by(STRIPES) {
             let rows = geometry.stripe_rows(first).start..geometry.stripe_rows(first + STRIPES - 1).end;
             let wants: Vec<_> = (0..symbols).map(|symbol| Want { symbol, rows: rows.clone() }).collect();
@@ -115,12 +115,14 @@ impl Repairer {
                 let bad = fetched.bad_blocks(node);
                 report.nodes.entry(member).or_default().bad_blocks += bad;
                 report.bytes_checked += bad * BLOCK as u64;
-                damaged |= u64::from(bad > 0) << member;
+                if bad > 0 {
+                    damaged.insert(member);
+                }
             }
             let mut lost = fetched.undecodable();
-            if !lost.is_empty() && self.array.former_members() != 0 {
+            if !lost.is_empty() && !self.array.former_members().is_empty() {
                 let data = &wants[..layout.code.data_symbols()];
-                let helped = self.array.fetch(&geometry, data, Purpose::Repair { without: 0 });
+                let helped = self.array.fetch(&geometry, data, Purpose::Repair { without: MemberSet::EMPTY });
                 report.needs_former |= helped.lost().count() < lost.len();
                 lost = helped.lost().collect();
             }

@@ -4,25 +4,25 @@
 //! that returns is sent only what it missed.
 
 use super::Repairer;
+use crate::array::MemberSet;
 use crate::array::{FOLDER_SEGMENTS, Geometry, Layout, Listing, Listings, MemberId, ShardName, Wait};
-use crate::code::bits;
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 /// Who has a shard of a segment.
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Holders {
     /// The members whose shard is whole, and those whose shard has the wrong size.
-    pub whole: u64,
-    pub cut: u64,
+    pub whole: MemberSet,
+    pub cut: MemberSet,
     /// The members for which a former node has one.
-    pub former: u64,
+    pub former: MemberSet,
 }
 
 impl Holders {
     fn of(geometry: &Geometry, listings: &Listings) -> Self {
-        let (name, mut holders) = (geometry.segment.name(), Self { whole: 0, cut: 0, former: 0 });
-        let member_bit = |member: &MemberId| 1 << member & geometry.layout.member_mask();
+        let (name, mut holders) = (geometry.segment.name(), Self::default());
+        let member_bit = |member: &MemberId| MemberSet::only(*member) & geometry.layout.member_set();
         for (member, listing) in &listings.members {
             match listing.sizes.get(&name) {
                 Some(&size) if size == geometry.shard_bytes() => holders.whole |= member_bit(member),
@@ -204,13 +204,13 @@ impl Repairer {
                 garbage.iter().filter(|name| listing.sizes.contains_key(name)).copied().collect();
             let abandoned = |name: &&ShardName| garbage.contains(name) || wanted.contains(name);
             let partial: Vec<_> = listing.partial.iter().filter(abandoned).copied().collect();
-            self.array.delete_shards(1 << member, &whole, false);
-            self.array.delete_shards(1 << member, &partial, true);
+            self.array.delete_shards(MemberSet::only(member), &whole, false);
+            self.array.delete_shards(MemberSet::only(member), &partial, true);
         }
         let empty =
             survey.listings.values().all(|listing| listing.sizes.is_empty() && listing.partial.is_empty());
         if empty && wanted.is_empty() && folder + 1 < next_id / FOLDER_SEGMENTS {
-            self.array.delete_folder(u64::MAX, folder);
+            self.array.delete_folder(MemberSet::ALL, folder);
             self.folders.lock().remove(&folder);
         }
     }
@@ -257,7 +257,7 @@ impl Repairer {
         let (layouts, current) = (self.array.layouts(), self.array.current_layout());
         let (writable, now) = (self.array.writable(), self.array.runtime.now());
         let formers = self.array.former_members();
-        let present = Holders { whole: self.array.readable(), cut: 0, former: formers };
+        let present = Holders { whole: self.array.readable(), cut: MemberSet::EMPTY, former: formers };
         let mut health = Health { tolerates: present.margin(&current), ..Health::default() };
         // New data goes to the writable members alone.
         health.tolerates = health.tolerates.map(|margin| margin.min(current.margin(writable).unwrap_or(0)));
@@ -281,16 +281,17 @@ impl Repairer {
                     cut: then.cut & still,
                     former: then.former & formers,
                 };
-                let (margin, lacking) = (holders.margin(layout), layout.member_mask() & !holders.whole);
+                let (margin, lacking) = (holders.margin(layout), layout.member_set() - holders.whole);
                 health.short_of_shards |= margin.is_none();
-                health.needs_former |= margin != Holders { former: 0, ..holders }.margin(layout);
+                health.needs_former |=
+                    margin != Holders { former: MemberSet::EMPTY, ..holders }.margin(layout);
                 health.tolerates = health.tolerates.min(margin);
-                for member in bits(lacking) {
-                    *health.lacking.entry(member as MemberId).or_default() += bytes;
+                for member in lacking.iter() {
+                    *health.lacking.entry(member).or_default() += bytes;
                 }
                 let awake = now >= folder.rest_until;
-                if let Some(margin) = margin.filter(|_| lacking & writable != 0) {
-                    health.to_rebuild += bytes * u64::from((lacking & writable).count_ones());
+                if let Some(margin) = margin.filter(|_| lacking.intersects(writable)) {
+                    health.to_rebuild += bytes * (lacking & writable).len() as u64;
                     health.most_urgent =
                         health.most_urgent.into_iter().chain(awake.then_some((margin, id))).min();
                 }

@@ -47,7 +47,7 @@ fn on_the_edge(spares: &[usize], options: &str) -> (World, Volume) {
         world.drive(drive, |drive| drive.platter = None);
     }
     world.pass(&volume, 12);
-    assert_eq!(volume.array.writable(), 0b11_1111);
+    assert_eq!(volume.array.writable().len(), 6);
     (world, volume)
 }
 
@@ -122,7 +122,7 @@ fn a_node_that_was_given_up_is_read_when_it_returns_and_then_let_go() {
     let before = world.platter(0, |platter| platter.names.clone());
     world.unmount_drives(&[]);
     assert_whole(&world, &volume);
-    assert_eq!(volume.array.former_members(), 0);
+    assert_eq!(volume.array.former_members().len(), 0);
     assert_eq!(world.platter(0, |platter| platter.names.clone()), before);
 }
 
