@@ -2,6 +2,7 @@
 
 use super::Array;
 use super::MemberSet;
+use super::NodeState;
 use super::calls::{Calls, Wait, late};
 use super::layout::Layout;
 use super::link::Place;
@@ -111,7 +112,7 @@ impl Array {
         roster.formers.clear();
         for seat in roster.seats.values_mut() {
             seat.link = None;
-            seat.trouble = Some(super::roster::Trouble::new("missing", "the volume is closed"));
+            seat.trouble = Some(super::roster::Trouble::new(NodeState::Missing, "the volume is closed"));
         }
         drop(roster);
         // A node with a write in flight stays locked, so that it cannot land under the next daemon.
@@ -286,7 +287,7 @@ fn assemble(runtime: &Runtime, seen: &Seen, access: Access) -> Result<(Roster, b
         } else {
             writers - readable
         });
-        return Err(Error::Unreadable(format!(
+        return Err(Error::Away(format!(
             "too few nodes hold the newest state of volume {}; it needs some of these:{needed}",
             roster.root.volume
         )));

@@ -121,14 +121,25 @@ impl Fetched {
         bytes
     }
 
+    /// Why some of the wanted blocks could not be had.
+    pub fn shortfall(&self) -> Error {
+        let id = self.geometry.segment.id.0;
+        if self.not_fully_heard().is_empty() {
+            Error::Lost(format!(
+                "a part of segment {id} is damaged on too many nodes; `regenfs scrub` lists the files"
+            ))
+        } else {
+            Error::Away(format!(
+                "a part of segment {id} needs nodes that are missing or failing; see `regenfs status`"
+            ))
+        }
+    }
+
     /// Copies out decoded bytes of the segment. They must have been among those wanted.
     pub fn read(&self, offset: usize, into: &mut [u8]) -> Result<()> {
         for run in self.geometry.runs(offset..offset + into.len()) {
             if run.rows().any(|row| !self.rows[row - self.first_row].have.contains(run.symbol)) {
-                return Err(Error::Unreadable(format!(
-                    "too many nodes are missing or damaged to decode a part of segment {}; see `regenfs status`",
-                    self.geometry.segment.id.0
-                )));
+                return Err(self.shortfall());
             }
             let within = run.offset - self.first_row * PAYLOAD;
             copy_out(&self.buffers[run.symbol], within, &mut into[run.from..run.from + run.len]);

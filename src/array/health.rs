@@ -1,6 +1,7 @@
 //! What the array can tell about its members.
 
 use super::MemberSet;
+use super::NodeState;
 use super::calls::{Calls, succeeded, utmost_patience};
 use super::records::{Label, RECORD_BYTES_MAX, Record, Root};
 use super::{Array, MemberId};
@@ -14,7 +15,7 @@ pub struct NodeReport {
     /// Its position in the current code. Nodes that a reshape is emptying come after.
     pub index: usize,
     pub path: String,
-    pub state: String,
+    pub state: NodeState,
     pub reason: Option<String>,
     pub free_bytes: Option<u64>,
     pub total_bytes: Option<u64>,
@@ -84,7 +85,7 @@ impl Array {
             NodeReport {
                 index,
                 path: seat.record.location.clone(),
-                state: seat.trouble.as_ref().map_or("ok", |trouble| trouble.state).to_owned(),
+                state: seat.trouble.as_ref().map_or(NodeState::Ok, |trouble| trouble.state),
                 reason: seat.trouble.as_ref().map(|trouble| trouble.why.clone()),
                 free_bytes: space.map(|space| space.free),
                 total_bytes: space.map(|space| space.total),
@@ -116,7 +117,7 @@ impl Array {
         let roster = self.roster.lock();
         let listed = |location: &str| roster.posts.iter().any(|post| post.place.location() == location);
         let waits = |seat: &super::roster::Seat| {
-            seat.trouble.as_ref().is_some_and(|trouble| trouble.state == "missing")
+            seat.trouble.as_ref().is_some_and(|trouble| trouble.state == NodeState::Missing)
                 && listed(&seat.record.location)
         };
         roster.can_rebuild() && roster.seats.values().any(waits)
@@ -138,7 +139,7 @@ impl Array {
         if decode(succeeded(&links, &results)) {
             return Ok(());
         }
-        Err(Error::Unreadable("too few nodes can be read; see `regenfs status`".to_owned()))
+        Err(Error::Away("too few nodes can be read; see `regenfs status`".to_owned()))
     }
 
     /// The members with a damaged copy of their label or root. The next root repairs them.

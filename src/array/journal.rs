@@ -116,7 +116,8 @@ impl Array {
         let has_gap = pieces.keys().any(|(number, _)| *number as usize > records.len());
         let loss = (has_gap || layout.margin(read).is_none()).then(|| {
             let absent = self.roster.lock().describe(writers - read);
-            Error::Unreadable(format!(
+            let error = if read == writers { Error::Lost } else { Error::Away };
+            error(format!(
                 "the journal cannot be read past commit {}, so the last synced changes may be missing. \
                  Bring back all nodes, or give those changes up with -o rewind.{absent}",
                 records.len()

@@ -1,6 +1,7 @@
 //! Watching the places: noticing that a member has left, taking it back, or starting it afresh.
 
 use super::MemberSet;
+use super::NodeState;
 use super::calls::{self, Calls, late};
 use super::link::{Link, Place};
 use super::records::{Label, Member};
@@ -29,16 +30,20 @@ pub struct Policy {
 pub(super) fn absence(member: &Member, sight: &Sight) -> Trouble {
     match sight {
         Sight::Blank { home, .. } if *home != member.home => Trouble::new(
-            "unmounted",
+            NodeState::Unmounted,
             "it lies on another filesystem now, so its disk seems not to be mounted",
         ),
-        Sight::Blank { .. } => Trouble::new("missing", "it is missing or empty"),
-        Sight::Foreign(why) => Trouble::new("foreign", why),
-        Sight::Marked(_) => Trouble::new("foreign", "another node is in its place"),
-        Sight::InUse => Trouble::new("foreign", "another regenfs process is using it"),
-        Sight::Unreachable(error) if error.kind() == io::ErrorKind::TimedOut => Trouble::new("slow", error),
-        Sight::Unreachable(error) if error.kind() == crate::node::GONE => Trouble::new("missing", error),
-        Sight::Unreachable(error) => Trouble::new("unreachable", error),
+        Sight::Blank { .. } => Trouble::new(NodeState::Missing, "it is missing or empty"),
+        Sight::Foreign(why) => Trouble::new(NodeState::Foreign, why),
+        Sight::Marked(_) => Trouble::new(NodeState::Foreign, "another node is in its place"),
+        Sight::InUse => Trouble::new(NodeState::Foreign, "another regenfs process is using it"),
+        Sight::Unreachable(error) if error.kind() == io::ErrorKind::TimedOut => {
+            Trouble::new(NodeState::Slow, error)
+        }
+        Sight::Unreachable(error) if error.kind() == crate::node::GONE => {
+            Trouble::new(NodeState::Missing, error)
+        }
+        Sight::Unreachable(error) => Trouble::new(NodeState::Unreachable, error),
     }
 }
 
@@ -230,18 +235,22 @@ impl Array {
         let refuse = |state, why| Err(Some(Trouble::new(state, why)));
         let mut roster = self.roster.lock();
         if marks.volume != self.volume {
-            return refuse("foreign", "it belongs to another volume");
+            return refuse(NodeState::Foreign, "it belongs to another volume");
         }
         if marks.has_forked_from(&roster.root) {
-            return refuse("forked", "it was written separately from the others, and is left untouched");
+            return refuse(
+                NodeState::Forked,
+                "it was written separately from the others, and is left untouched",
+            );
         }
         let Some(seat) = roster.identify(marks, place.location()).and_then(|id| roster.seats.get(&id)) else {
             let Some(role) = roster.former_role(marks, place.location()) else {
-                return refuse("foreign", "it is no longer a node of this volume");
+                return refuse(NodeState::Foreign, "it is no longer a node of this volume");
             };
             roster.admit_former(role, place);
             for seat in roster.seats.values_mut().filter(|seat| seat.record.location == place.location()) {
-                seat.trouble = Some(Trouble::new("foreign", "a node that was replaced is in its place"));
+                seat.trouble =
+                    Some(Trouble::new(NodeState::Foreign, "a node that was replaced is in its place"));
             }
             self.repair_bell.ring();
             return Ok(());
@@ -251,7 +260,7 @@ impl Array {
             return if link.place.location() == place.location() {
                 Err(None)
             } else {
-                refuse("foreign", "it is a copy of another node")
+                refuse(NodeState::Foreign, "it is a copy of another node")
             };
         }
         let member = seat.record.id;
@@ -264,7 +273,7 @@ impl Array {
             let claim = |place: &Place| if place.node.is_remote() { place.node.claim() } else { Ok(()) };
             calls::call(place, claim).map_err(|error| {
                 self.note_fence(&mut self.roster.lock(), place, &error);
-                Some(Trouble::new("unreachable", error))
+                Some(Trouble::new(NodeState::Unreachable, error))
             })?;
         }
         let mut roster = self.roster.lock();
@@ -288,7 +297,8 @@ impl Array {
             }
             Err(error) => {
                 if let Some(seat) = roster.seats.get_mut(&member.id) {
-                    seat.trouble = Some(Trouble::new("failing", format!("it cannot be rebuilt: {error}")));
+                    seat.trouble =
+                        Some(Trouble::new(NodeState::Failing, format!("it cannot be rebuilt: {error}")));
                     seat.setbacks += 1;
                     seat.tried = self.runtime.now();
                 }

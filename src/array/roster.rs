@@ -1,6 +1,7 @@
 //! Who is attached where, who may be written to, and whether they are enough.
 
 use super::MemberSet;
+use super::NodeState;
 use super::layout::Layout;
 use super::link::members_of;
 use super::link::{Counters, Link, Place};
@@ -21,12 +22,12 @@ const PROMISES_MAX: usize = 16;
 /// Why a member is not written to.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Trouble {
-    pub state: &'static str,
+    pub state: NodeState,
     pub why: String,
 }
 
 impl Trouble {
-    pub fn new(state: &'static str, why: impl std::fmt::Display) -> Self {
+    pub fn new(state: NodeState, why: impl std::fmt::Display) -> Self {
         Self { state, why: why.to_string() }
     }
 }
@@ -50,7 +51,7 @@ pub struct Seat {
 
 impl Seat {
     pub fn new(record: Member, now: Duration) -> Self {
-        let trouble = Some(Trouble::new("missing", "it was not among the nodes listed"));
+        let trouble = Some(Trouble::new(NodeState::Missing, "it was not among the nodes listed"));
         Self {
             record,
             link: None,
@@ -152,7 +153,9 @@ impl Roster {
     }
 
     pub fn full(&self) -> MemberSet {
-        self.members_where(|seat| seat.trouble.as_ref().is_some_and(|trouble| trouble.state == "full"))
+        self.members_where(|seat| {
+            seat.trouble.as_ref().is_some_and(|trouble| trouble.state == NodeState::Full)
+        })
     }
 
     pub fn links(&self, members: MemberSet) -> Vec<Arc<Link>> {
@@ -369,11 +372,13 @@ impl Array {
     /// Stops writing to a member after `error`, and reading from it too if it is gone or hangs.
     pub(super) fn set_aside(&self, link: &Arc<Link>, error: &io::Error) {
         let (state, readable) = match error.kind() {
-            ErrorKind::StorageFull | ErrorKind::QuotaExceeded => ("full", true),
-            ErrorKind::TimedOut => ("slow", false),
-            ErrorKind::NotFound | GONE => ("missing", false),
-            ErrorKind::NotConnected | ErrorKind::ConnectionAborted | FENCED => ("unreachable", false),
-            _ => ("failing", true),
+            ErrorKind::StorageFull | ErrorKind::QuotaExceeded => (NodeState::Full, true),
+            ErrorKind::TimedOut => (NodeState::Slow, false),
+            ErrorKind::NotFound | GONE => (NodeState::Missing, false),
+            ErrorKind::NotConnected | ErrorKind::ConnectionAborted | FENCED => {
+                (NodeState::Unreachable, false)
+            }
+            _ => (NodeState::Failing, true),
         };
         let now = self.runtime.now();
         let mut roster = self.roster.lock();
@@ -391,7 +396,8 @@ impl Array {
             seat.link = None;
         }
         if seat.trouble.replace(Trouble::new(state, error)).is_none() {
-            let relapse = now.saturating_sub(seat.since) < Duration::from_secs(60) && state != "missing";
+            let relapse =
+                now.saturating_sub(seat.since) < Duration::from_secs(60) && state != NodeState::Missing;
             (seat.setbacks, seat.since) = (if relapse { seat.setbacks + 1 } else { 1 }, now);
             seat.tried = now;
             let location = link.place.location();

@@ -23,9 +23,15 @@ pub enum Error {
     /// Too few nodes can be written.
     #[error("{0}")]
     Unavailable(String),
-    /// Stored bytes are damaged or out of reach, beyond what the code can make up for.
+    /// Stored bytes cannot be had for now. Nodes that may hold them do not answer.
     #[error("{0}")]
-    Unreadable(String),
+    Away(String),
+    /// Stored bytes are damaged beyond what the code can make up for.
+    #[error("{0}")]
+    Lost(String),
+    /// Bytes that passed their checksum, or have none, and still make no sense.
+    #[error("{0}")]
+    Malformed(String),
     #[error("{what}: {cause}")]
     Io { what: String, cause: io::Error },
     /// A transaction needs an index page from the nodes. The store loads it and runs it again.
@@ -43,9 +49,17 @@ impl Error {
         }
     }
 
-    /// Bytes that passed their checksum, or have none, and still make no sense.
+    /// Whether stored bytes could not be read, for whichever reason.
+    pub fn is_unreadable(&self) -> bool {
+        matches!(self, Self::Away(_) | Self::Lost(_) | Self::Malformed(_))
+    }
+
+    pub fn is_no_space(&self) -> bool {
+        matches!(self, Self::Errno(libc::ENOSPC))
+    }
+
     pub fn malformed(what: &str) -> Self {
-        Self::Unreadable(format!(
+        Self::Malformed(format!(
             "{what} is malformed; `regenfs extract` copies out all that can still be read"
         ))
     }

@@ -74,7 +74,7 @@ impl Demo {
         for (path, contents) in self.files() {
             self.ensure_running()?;
             if fs::read(&path).context(format_args!("cannot read {}", path.display()))? != contents {
-                return Err(Error::Unreadable(format!("{} has changed; please report this", path.display())));
+                return Err(Error::Lost(format!("{} has changed; please report this", path.display())));
             }
         }
         say(&format!("  all {} files verified", self.large_files + SMALL_FILES));

@@ -24,7 +24,7 @@ pub fn main() -> ExitCode {
         note(&error.to_string());
         match error {
             Error::Usage(_) => 2,
-            Error::Unreadable(_) => 4,
+            Error::Away(_) | Error::Lost(_) | Error::Malformed(_) => 4,
             _ => 1,
         }
     }))

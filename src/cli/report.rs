@@ -1,6 +1,7 @@
 //! Status, findings and progress, for people.
 
 use super::table::{printable, table, width, wrap};
+use crate::array::NodeState;
 use crate::array::{NodeReport, SharedDisk};
 use crate::base::human;
 use crate::daemon::extract::Extracted;
@@ -24,10 +25,12 @@ fn headline(state: State, text: &str) -> String {
     wrap("", &format!("{name}: {text}"))
 }
 
-fn node_state(state: &str) -> String {
+fn node_state(state: NodeState) -> String {
     match state {
-        "ok" => style(state).green(),
-        "rebuilding" | "behind" | "slow" | "full" => style(state).yellow(),
+        NodeState::Ok => style(state).green(),
+        NodeState::Rebuilding | NodeState::Behind | NodeState::Slow | NodeState::Full => {
+            style(state).yellow()
+        }
         _ => style(state).red(),
     }
     .to_string()
@@ -84,7 +87,7 @@ pub fn status(status: &Status) -> String {
         vec![
             node.index.to_string(),
             printable(&node.path),
-            node_state(&node.state),
+            node_state(node.state),
             some(Some(node.repair_bytes_read)),
             format!("{}/{}/{}", node.read_errors, node.write_errors, node.checksum_errors),
             node.free_bytes.map_or_else(|| "-".to_owned(), human),
@@ -125,7 +128,7 @@ pub fn findings(findings: &Findings) -> String {
     let row = |NodeFindings { index, path, state, found }: &NodeFindings| {
         let numbers =
             [found.bad_blocks.to_string(), found.bad_records.to_string(), human(found.repaired_bytes)];
-        [index.to_string(), printable(path), node_state(state)].into_iter().chain(numbers).collect()
+        [index.to_string(), printable(path), node_state(*state)].into_iter().chain(numbers).collect()
     };
     let mut text = headline(findings.state, &summary);
     if !findings.nodes.is_empty() {

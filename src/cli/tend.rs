@@ -2,6 +2,7 @@
 
 use super::args::{Extract, Tend};
 use super::{locations, mount, note, report, say, say_json};
+use crate::array::NodeState;
 use crate::base::{Error, Result};
 use crate::daemon::control::{Request, ask};
 use crate::daemon::inspect::Findings;
@@ -92,7 +93,7 @@ fn read_status(target: &Target) -> Result<Status> {
         Target::Mounted(mounted) => ask(mounted, &Request::Status),
         Target::Nodes(nodes) => {
             match offline(nodes, &looking(), |volume| Ok(volume.fresh_status(Duration::MAX))) {
-                Err(Error::Unreadable(why)) => Ok(Status::unopened(nodes, why)),
+                Err(error) if error.is_unreadable() => Ok(Status::unopened(nodes, error.to_string())),
                 result => result,
             }
         }
@@ -171,7 +172,9 @@ pub fn check(nodes: &[String], json: bool) -> Result<u8> {
         )));
     }
     let findings = match offline(nodes, &looking(), Volume::check) {
-        Err(Error::Unreadable(why)) => Findings { problems: vec![why], ..Findings::default() },
+        Err(error) if error.is_unreadable() => {
+            Findings { problems: vec![error.to_string()], ..Findings::default() }
+        }
         result => result?,
     };
     show(&findings, json, report::findings);
@@ -216,7 +219,7 @@ pub fn replace(mountpoint: &Path, old: &str, new: &str) -> Result<u8> {
     let others: Vec<_> =
         status.nodes.iter().map(|node| node.path.clone()).filter(|path| *path != new).collect();
     if mount::lacks_a_disk(&new, &others) {
-        if status.nodes.iter().any(|node| node.path == new && node.state == "unmounted") {
+        if status.nodes.iter().any(|node| node.path == new && node.state == NodeState::Unmounted) {
             return Err(Error::Refused(format!(
                 "no disk is mounted for {new}; mount the new one first, or name another place"
             )));

@@ -129,7 +129,7 @@ pub fn reply(stream: &UnixStream, result: Result<impl Serialize, &Error>) {
     let reply = match result {
         Ok(value) => Reply::Done(value),
         Err(Error::Usage(why)) => Reply::Usage(why.clone()),
-        Err(Error::Unreadable(why)) => Reply::Unreadable(why.clone()),
+        Err(error) if error.is_unreadable() => Reply::Unreadable(error.to_string()),
         Err(error) => Reply::Failed(error.to_string()),
     };
     // The client may have left.
@@ -164,7 +164,8 @@ impl Client {
         {
             Reply::Done(value) => Ok(value),
             Reply::Usage(why) => Err(Error::Usage(why)),
-            Reply::Unreadable(why) => Err(Error::Unreadable(why)),
+            // The reply does not say which kind it was. A command treats them all alike.
+            Reply::Unreadable(why) => Err(Error::Lost(why)),
             Reply::Failed(why) => Err(Error::Refused(why)),
         }
     }

@@ -2,6 +2,7 @@
 
 use super::Volume;
 use super::status::State;
+use crate::array::NodeState;
 use crate::base::{Error, Result};
 use crate::repair::NodeScrub;
 use serde::{Deserialize, Serialize};
@@ -14,7 +15,7 @@ const PATHS_MAX: usize = 10_000;
 pub struct NodeFindings {
     pub index: usize,
     pub path: String,
-    pub state: String,
+    pub state: NodeState,
     #[serde(flatten)]
     pub found: NodeScrub,
 }
@@ -50,7 +51,7 @@ impl Volume {
     /// for that, each file that is then read says so.
     pub fn examine_index(&self) -> Result<()> {
         match self.fs.mender.examine() {
-            Err(Error::Unreadable(_)) => Ok(()),
+            Err(error) if error.is_unreadable() => Ok(()),
             result => result,
         }
     }
@@ -84,7 +85,7 @@ impl Volume {
         }
         let (count, paths) =
             if sound { (0, Vec::new()) } else { self.fs.paths_hit_by(&scrub.loss, PATHS_MAX) };
-        let all_here = self.array.node_reports().iter().all(|node| node.state == "ok");
+        let all_here = self.array.node_reports().iter().all(|node| node.state == NodeState::Ok);
         if writes && all_here && !scrub.loss.is_empty() {
             self.fs.salvage(&scrub.loss.keys().copied().collect::<Vec<_>>(), true)?;
         }
@@ -97,7 +98,7 @@ impl Volume {
             let earlier = before.iter().find(|earlier| earlier.member == node.member);
             found.repaired_bytes =
                 node.repair_bytes_written.saturating_sub(earlier.map_or(0, |e| e.repair_bytes_written));
-            NodeFindings { index: node.index, path: node.path.clone(), state: node.state.clone(), found }
+            NodeFindings { index: node.index, path: node.path.clone(), state: node.state, found }
         };
         let nodes: Vec<_> = status.nodes.iter().map(node).collect();
         let bad: u64 = nodes.iter().map(|node| node.found.bad_blocks + node.found.bad_records).sum();
@@ -127,7 +128,7 @@ impl Volume {
         let mut findings = self.scrub(false)?;
         findings.problems = match self.fs.check() {
             Ok(problems) => problems,
-            Err(error @ (Error::Unreadable(_) | Error::Errno(_))) => {
+            Err(error) if error.is_unreadable() || matches!(error, Error::Errno(_)) => {
                 vec![format!("the index cannot be read in full: {error}")]
             }
             Err(error) => return Err(error),

@@ -2,6 +2,7 @@
 
 use super::status::{State, Status};
 use crate::array::NodeReport;
+use crate::array::NodeState;
 use std::fmt::Write as _;
 use std::io::{self, BufRead, BufReader, Read, Write};
 use std::net::TcpStream;
@@ -37,7 +38,7 @@ fn render(status: &Status) -> String {
         one(status.repair.bytes_left),
     );
     family("last_scrub_timestamp_seconds", "When the last scrub ended.", one(status.scrubbed_at));
-    family("node_ok", "1 if the node is well.", per_node(|node| Some((node.state == "ok").into())));
+    family("node_ok", "1 if the node is well.", per_node(|node| Some((node.state == NodeState::Ok).into())));
     family("node_free_bytes", "Free space on the node's filesystem.", per_node(|node| node.free_bytes));
     family("node_read_errors_total", "Reads that failed.", per_node(|node| Some(node.read_errors)));
     family("node_write_errors_total", "Writes that failed.", per_node(|node| Some(node.write_errors)));

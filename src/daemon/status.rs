@@ -1,6 +1,7 @@
 //! The answers to three questions: is the data safe, how many more disks can go, what is to be done.
 
 use super::Volume;
+use crate::array::NodeState;
 use crate::array::{NodeReport, SharedDisk};
 use crate::repair::{Health, Progress};
 use serde::{Deserialize, Serialize};
@@ -71,7 +72,7 @@ impl Status {
         let node = |(index, path): (usize, &String)| NodeReport {
             index,
             path: path.clone(),
-            state: "unknown".to_owned(),
+            state: NodeState::Unknown,
             ..NodeReport::default()
         };
         Self { nodes: nodes.iter().enumerate().map(node).collect(), advice: vec![why], ..Self::default() }
@@ -92,7 +93,7 @@ impl Volume {
             (self.repairer.health(), self.store.budget(), self.array.current_layout());
         let automatic = self.auto_repair.load(Relaxed);
         let mut nodes = self.array.node_reports();
-        let whole = nodes.iter().all(|node| node.state == "ok") && health.lacking.is_empty();
+        let whole = nodes.iter().all(|node| node.state == NodeState::Ok) && health.lacking.is_empty();
         let tasks = self.repairer.progress();
         let spaces = self.array.spaces();
         let is_full = |node: &NodeReport| {
@@ -103,11 +104,11 @@ impl Volume {
             })
         };
         let working = automatic || tasks.iter().any(|task| task.task == "rebuild");
-        for node in nodes.iter_mut().filter(|node| node.state == "ok") {
+        for node in nodes.iter_mut().filter(|node| node.state == NodeState::Ok) {
             if health.lacking.contains_key(&node.member) {
-                if working { "rebuilding" } else { "behind" }.clone_into(&mut node.state);
+                node.state = if working { NodeState::Rebuilding } else { NodeState::Behind };
             } else if is_full(node) {
-                "full".clone_into(&mut node.state);
+                node.state = NodeState::Full;
                 node.reason = Some("its disk has no space, inodes or quota left".to_owned());
             }
         }
@@ -179,22 +180,22 @@ impl Volume {
         }
         let (automatic, rebuildable) = (self.auto_repair.load(Relaxed), self.array.awaits_rebuild());
         for NodeReport { path, state: own, reason, checksum_errors, .. } in nodes {
-            let step = match own.as_str() {
-                "ok" | "rebuilding" if *checksum_errors > 0 => {
+            let step = match own {
+                NodeState::Ok | NodeState::Rebuilding if *checksum_errors > 0 => {
                     advice.push(format!(
                         "{path} has returned damaged blocks since the mount. Check the health of its disk."
                     ));
                     continue;
                 }
-                "ok" | "rebuilding" => continue,
-                "behind" => "Run `regenfs repair`",
-                "missing" if state == State::Unreadable => continue,
-                "missing" if rebuildable && automatic => "It will be rebuilt by itself",
-                "missing" if rebuildable => "Bring it back, or run `regenfs repair`",
-                "missing" => "List it at the next mount, or run `regenfs replace`",
-                "unmounted" => "Mount that disk, or mount a new one and run `regenfs replace`",
-                "full" => "Free some space on that disk",
-                "slow" | "unreachable" => {
+                NodeState::Ok | NodeState::Rebuilding => continue,
+                NodeState::Behind => "Run `regenfs repair`",
+                NodeState::Missing if state == State::Unreadable => continue,
+                NodeState::Missing if rebuildable && automatic => "It will be rebuilt by itself",
+                NodeState::Missing if rebuildable => "Bring it back, or run `regenfs repair`",
+                NodeState::Missing => "List it at the next mount, or run `regenfs replace`",
+                NodeState::Unmounted => "Mount that disk, or mount a new one and run `regenfs replace`",
+                NodeState::Full => "Free some space on that disk",
+                NodeState::Slow | NodeState::Unreachable => {
                     "It is taken back when it answers; if it does not, run `regenfs replace`"
                 }
                 _ => "Check it, and if it cannot be put right run `regenfs replace`",

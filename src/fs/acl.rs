@@ -2,7 +2,7 @@
 
 use super::inode::{Ino, Inode};
 use super::{errno, xattr};
-use crate::base::{Error, Result};
+use crate::base::Result;
 use crate::index::{Condition, Txn};
 
 pub const ACCESS: &[u8] = b"system.posix_acl_access";
@@ -34,7 +34,7 @@ pub fn is_lost(txn: &Txn, ino: Ino, inode: &Inode, name: &[u8]) -> Result<bool> 
         return Ok(false);
     }
     match xattr::get(txn, ino, inode, name) {
-        Err(Error::Unreadable(_)) => Ok(true),
+        Err(error) if error.is_unreadable() => Ok(true),
         result => result.map(|_| false),
     }
 }

@@ -136,7 +136,7 @@ impl Inode {
 
     pub(super) fn find(txn: &Txn, ino: Ino) -> Result<Option<Self>> {
         match Self::find_known(txn, ino)? {
-            None if ino == Ino::MARKER => Err(Error::Unreadable(
+            None if ino == Ino::MARKER => Err(Error::Lost(
                 "this directory has lost entries or attributes. Files that lost only their names are in \
                  lost+found. Delete this marker to give up the rest"
                     .to_owned(),

@@ -131,7 +131,7 @@ impl Fs {
         const TRIES: usize = 100;
         let mut result = self.store.change(need, data, &mut change);
         for _ in 0..TRIES {
-            if !matches!(result, Err(Error::Errno(libc::ENOSPC))) {
+            if !result.as_ref().is_err_and(Error::is_no_space) {
                 break;
             }
             let made_room = match self.make_room(need, data.len() as u64) {

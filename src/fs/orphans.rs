@@ -6,7 +6,7 @@ use super::Fs;
 use super::extents;
 use super::file::EXTENT_BATCH;
 use super::inode::{EXTENT, INODE, Ino, Inode, PENDING, STAND_IN, TARGET};
-use crate::base::{Error, Result};
+use crate::base::Result;
 use crate::index::{Key, Txn, VOLUME};
 use crate::log::space::Need;
 use std::collections::{HashMap, HashSet};
@@ -188,8 +188,7 @@ impl Fs {
             let step =
                 self.change_unsynced(Need::Shrink, &[], |txn| self.finish_step(txn, ino, resume.clone()));
             // What cannot be read is tried again when the index has been mended.
-            resume =
-                step.inspect_err(|error| self.holds.lock().tidy &= matches!(error, Error::Unreadable(_)))?;
+            resume = step.inspect_err(|error| self.holds.lock().tidy &= error.is_unreadable())?;
             if resume.is_none() {
                 return Ok(());
             }

@@ -115,14 +115,16 @@ impl Filesystem for Adapter {
             Err(Error::Errno(libc::ENOENT)) => {
                 reply.entry(&TTL, &attributes(Ino(0), &Inode::default()), GENERATION);
             }
-            Err(error @ Error::Unreadable(_)) => match self.fs.lookup_lost(Ino(parent.0), name.as_bytes()) {
-                // The kernel deletes only what it can look up. It asks again for the attributes, and fails then.
-                Ok(Some((ino, mode))) => {
-                    self.fs.hold(ino);
-                    reply.entry(&Duration::ZERO, &convert::lost_attributes(ino, mode), GENERATION);
+            Err(error) if error.is_unreadable() => {
+                match self.fs.lookup_lost(Ino(parent.0), name.as_bytes()) {
+                    // The kernel deletes only what it can look up. It asks again for the attributes, and fails then.
+                    Ok(Some((ino, mode))) => {
+                        self.fs.hold(ino);
+                        reply.entry(&Duration::ZERO, &convert::lost_attributes(ino, mode), GENERATION);
+                    }
+                    _ => reply.error(errno(&error)),
                 }
-                _ => reply.error(errno(&error)),
-            },
+            }
             result => self.entry(reply, result),
         }
     }

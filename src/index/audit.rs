@@ -59,7 +59,7 @@ impl Auditor<'_> {
         let children = page.and_then(|page| Ok((page.children()?, page)));
         let (children, page) = match children {
             Ok(found) => found,
-            Err(Error::Unreadable(_)) => {
+            Err(error) if error.is_unreadable() => {
                 audit.holes.push(place);
                 return Ok(());
             }
@@ -109,7 +109,7 @@ impl Auditor<'_> {
         // What lay under a lost parent and was not found is no longer in use.
         let reached = self.audit(&patched.tree)?;
         if !reached.holes.is_empty() {
-            return Err(Error::Unreadable("the nodes keep failing while the index is read".to_owned()));
+            return Err(Error::Away("the nodes keep failing while the index is read".to_owned()));
         }
         for (id, entry) in &mut patched.tree.segments {
             entry.live = reached.reached.get(id).copied().unwrap_or(0) as u32;

@@ -58,7 +58,7 @@ impl Store {
     pub(super) fn checkpoint_locked(&self, committer: &mut Committer, closing: bool) -> Result<()> {
         let mut result = self.merge_and_publish(committer, closing);
         // A change may fall into a page that cannot be read.
-        if matches!(result, Err(Error::Unreadable(_))) && mending::isolate(self).unwrap_or(false) {
+        if result.as_ref().is_err_and(Error::is_unreadable) && mending::isolate(self).unwrap_or(false) {
             result = self.merge_and_publish(committer, closing);
         }
         self.commit_failed.store(result.is_err(), Relaxed);

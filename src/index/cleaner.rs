@@ -183,8 +183,12 @@ impl Store {
             }
             match self.move_out::<M>(usage.segment.id) {
                 Ok(()) => {}
-                Err(Error::Unreadable(why)) => {
-                    tracing::warn!(segment = usage.segment.id.0, why, "cannot empty a segment");
+                Err(error) if error.is_unreadable() => {
+                    tracing::warn!(
+                        segment = usage.segment.id.0,
+                        why = error.to_string(),
+                        "cannot empty a segment"
+                    );
                     let left = self.view(|txn| txn.usage(usage.segment.id)).ok().flatten();
                     let (at, node_changes) = (self.array.runtime.now(), self.array.changes());
                     let live = left.map_or(0, |usage| usage.live);
@@ -207,7 +211,7 @@ impl Store {
                 let at = Address { segment: id, offset: owner.offset };
                 Piece { file: owner.file, position: owner.position, at, len: owner.len }
             })),
-            Err(Error::Unreadable(_)) if self.array.has_all_members() => {
+            Err(error) if error.is_unreadable() && self.array.has_all_members() => {
                 self.scan_known(&Key::all(), |key, value| {
                     pieces.extend(M::piece_of(key, value).filter(|piece| piece.at.segment == id));
                     Ok(())
@@ -232,7 +236,7 @@ impl Store {
                 match self.view(|txn| M::live_parts(txn, part)) {
                     Ok(live) => pieces.extend(live),
                     // That file's extents are lost, which keeps no other's bytes here.
-                    Err(Error::Unreadable(_)) => {}
+                    Err(error) if error.is_unreadable() => {}
                     Err(error) => return Err(error),
                 }
             }
@@ -255,9 +259,7 @@ impl Store {
             }
         }
         match self.view(|txn| txn.usage(id))? {
-            Some(usage) if usage.live > 0 => {
-                Err(Error::Unreadable("some of its data cannot be read".to_owned()))
-            }
+            Some(usage) if usage.live > 0 => Err(Error::Lost("some of its data cannot be read".to_owned())),
             _ => Ok(()),
         }
     }

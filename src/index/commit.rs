@@ -147,7 +147,7 @@ impl Store {
         self.array.size_reserves(self.state.read().counters.stored);
         let writable = self.note_writable();
         let mut committer = self.committer.lock();
-        if matches!(writable, Err(Error::Errno(libc::ENOSPC))) {
+        if writable.as_ref().is_err_and(Error::is_no_space) {
             self.shed_dead(&mut committer);
         }
         writable?;

@@ -28,9 +28,7 @@ pub struct Gaps {
 impl Gaps {
     /// The error of a transaction that needs what a gap hides.
     pub fn error() -> Error {
-        Error::Unreadable(
-            "this part of the index is lost; `regenfs scrub` lists the damaged files".to_owned(),
-        )
+        Error::Lost("this part of the index is lost; `regenfs scrub` lists the damaged files".to_owned())
     }
 
     pub fn ensure_well_formed(&self) -> Result<()> {

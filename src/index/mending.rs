@@ -73,7 +73,7 @@ impl<'a> Mending<'a> {
             if !unreadable.contains(&source) {
                 match self.refill_from(&keys, source) {
                     Ok(narrower) => open.extend(narrower),
-                    Err(Error::Unreadable(_)) => unreadable.push(source),
+                    Err(error) if error.is_unreadable() => unreadable.push(source),
                     Err(error) => return Err(error),
                 }
             }

@@ -94,8 +94,7 @@ impl Reader {
             let mut bytes = vec![0; span.len];
             array.read(&span.geometry, span.offset, &mut bytes).map(|()| (span.to, bytes))
         };
-        let broke_off =
-            || Error::Unreadable("a thread broke off in the middle of a read; try again".to_owned());
+        let broke_off = || Error::Away("a thread broke off in the middle of a read; try again".to_owned());
         for result in self.pool.map(spans, read).ok_or_else(broke_off)? {
             let (to, bytes) = result?;
             into[to..][..bytes.len()].copy_from_slice(&bytes);

@@ -98,7 +98,7 @@ impl Repairer {
             from = next;
         }
         if self.health().catalog_incomplete && !self.array.is_forced() {
-            return Err(Error::Unreadable(format!(
+            return Err(Error::Lost(format!(
                 "it is not known what {old} holds, because a part of the index cannot be read. It stays a \
                  node; run `regenfs scrub`, and try again"
             )));
@@ -162,16 +162,15 @@ impl Repairer {
         if self.health().tolerates.is_some() {
             Error::Unavailable(kept)
         } else {
-            Error::Unreadable(format!("some data cannot be read. {kept}"))
+            Error::Lost(format!("some data cannot be read. {kept}"))
         }
     }
 
     /// Undoes a replacement that has failed. The copies stay if they may be the last.
     fn withdraw(&self, recruit: Recruit, error: Error) -> Error {
         // A survey does not see that a node's reads fail.
-        let needless = !matches!(error, Error::Unreadable(_))
-            && recruit.was_blank()
-            && self.fresh_health().is_self_contained();
+        let needless =
+            !error.is_unreadable() && recruit.was_blank() && self.fresh_health().is_self_contained();
         let Some(node) = recruit.into_outgoing() else { return error };
         if needless {
             self.array.dismiss(&node);
@@ -180,12 +179,17 @@ impl Repairer {
         self.array.keep_as_former(&node);
         let location = node.location();
         let why = format!("{error}\nWhat was copied stays in {location}, which is read if it is needed.");
-        if matches!(error, Error::Unreadable(_)) { Error::Unreadable(why) } else { Error::Refused(why) }
+        match error {
+            Error::Away(_) => Error::Away(why),
+            Error::Lost(_) => Error::Lost(why),
+            Error::Malformed(_) => Error::Malformed(why),
+            _ => Error::Refused(why),
+        }
     }
 }
 
 fn depends_on(old: &str) -> Error {
-    Error::Unreadable(format!(
+    Error::Away(format!(
         "some data cannot be read, and {old} may hold what is missing, so it stays a node. Bring it back, or \
          if it is lost for good, mount with -o degraded and replace it then"
     ))

@@ -43,7 +43,7 @@ impl Repairer {
         }
         let why = "the reshape waits, because some data cannot be read and a missing or failing node may hold it. \
                    Bring that back, delete the files that `regenfs scrub` lists, or mount with -o degraded";
-        Error::Unreadable(why.to_owned())
+        Error::Away(why.to_owned())
     }
 
     fn begin_reshape(&self, code: Code, nodes: Vec<Arc<dyn Node>>) -> Result<()> {
@@ -153,7 +153,7 @@ impl Repairer {
             let started = self.array.runtime.now();
             match self.recode(&finding.geometry) {
                 Ok(()) => done += 1,
-                Err(Error::Unreadable(_)) => continue,
+                Err(error) if error.is_unreadable() => continue,
                 Err(_) => break,
             }
             let len = finding.geometry.segment.len.into();
@@ -184,7 +184,7 @@ impl Repairer {
         let fetched = self.array.fetch_bytes(old, 0..len, Purpose::Repair { without: MemberSet::EMPTY })?;
         if !fetched.is_complete() && !fetched.not_fully_heard().is_empty() && !self.array.is_forced() {
             self.note_loss(old.segment.id, true);
-            return Err(Error::Unreadable("a node that may hold what is missing does not answer".to_owned()));
+            return Err(fetched.shortfall());
         }
         let (blocks, lost) = fetched.into_blocks();
         let new = self.array.new_geometry(old.segment.id, len);
@@ -209,9 +209,7 @@ impl Repairer {
             return Ok(());
         }
         if health.catalog_incomplete {
-            return Err(Error::Unreadable(
-                "it is not known whether the old nodes are still needed".to_owned(),
-            ));
+            return Err(Error::Lost("it is not known whether the old nodes are still needed".to_owned()));
         }
         self.catalog.settle()?;
         let former = self.array.drop_old_layouts();

@@ -4,6 +4,7 @@ use super::damage::Map;
 use super::files;
 use super::run::converge_on;
 use super::world::World;
+use crate::array::NodeState;
 use crate::base::{Error, MIB};
 use crate::daemon::Volume;
 use crate::daemon::status::State;
@@ -119,7 +120,7 @@ fn disks_that_all_spin_up_in_turn_are_waited_for() {
     world.drive(2, |drive| drive.stall = Duration::from_secs(61));
     files::create(&volume, Ino::ROOT, "more", 100);
     volume.store.checkpoint().unwrap();
-    assert_eq!(volume.status().nodes[2].state, "slow");
+    assert_eq!(volume.status().nodes[2].state, NodeState::Slow);
 }
 
 const NAMES: usize = 6000;
@@ -251,4 +252,24 @@ fn a_journal_that_the_disks_refuse_to_read_does_not_pass_for_empty() {
     assert!(world.open("").err().unwrap().to_string().contains("journal cannot be read"));
     (0..2).for_each(|drive| world.drive(drive, |drive| drive.unreadable = false));
     files::verify(&world.open("").unwrap(), Ino::ROOT, "file", 100).unwrap();
+}
+
+#[test]
+fn a_read_tells_nodes_that_are_away_from_bytes_that_are_lost() {
+    let world = World::new(1, "rs:2+1", None);
+    let volume = world.open("").unwrap();
+    let ino = files::create(&volume, Ino::ROOT, "file", 1000);
+    volume.store.checkpoint().unwrap();
+    let map = Map::of(&volume);
+    let read = || volume.fs.read(ino, 0, 1000).map(drop);
+
+    world.unmount_drives(&[0, 1]);
+    world.pass(&volume, 4);
+    assert!(matches!(read(), Err(Error::Away(_))));
+    world.unmount_drives(&[]);
+    world.pass(&volume, 8);
+    read().unwrap();
+
+    map.destroy(&world, map.row_at(map.extents[0].1.segment, 0), &[0, 1]);
+    assert!(matches!(read(), Err(Error::Lost(_))));
 }

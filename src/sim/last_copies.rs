@@ -166,7 +166,7 @@ fn a_reshape_keeps_the_shards_that_an_absent_node_would_complete() {
     volume.close().unwrap();
     let volume = world.open("").unwrap();
     let reshaped = volume.repairer.reshape("rs:3+2".parse().unwrap(), world.nodes(1..6));
-    assert!(matches!(reshaped, Err(Error::Unreadable(_))));
+    assert!(matches!(reshaped, Err(Error::Away(_))));
     world.unmount_drives(&[]);
     assert_whole(&world, &volume);
     assert_eq!(volume.array.layouts().len(), 1);
@@ -200,7 +200,7 @@ fn a_node_that_a_reshape_is_waiting_for_is_not_given_up() {
     let volume = world.open("").unwrap();
     volume.repairer.reshape("rs:3+2".parse().unwrap(), world.nodes(0..5)).unwrap_err();
     volume.repairer.forgive_losses();
-    assert!(matches!(replace(&world, &volume, 5, 7), Err(Error::Unreadable(_))));
+    assert!(matches!(replace(&world, &volume, 5, 7), Err(Error::Away(_))));
     world.unmount_drives(&[]);
     assert_whole(&world, &volume);
 }

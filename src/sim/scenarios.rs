@@ -277,7 +277,7 @@ fn a_node_that_is_full_of_dead_shards_is_emptied_and_taken_back() {
     let used = world.platter(0, |platter| platter.used()).unwrap();
     world.drive(0, |drive| drive.capacity = used);
     volume.store.checkpoint().unwrap();
-    assert_eq!(volume.status().nodes[0].state, "full");
+    assert_eq!(volume.status().nodes[0].state, crate::array::NodeState::Full);
     volume.fs.remove(Ino::ROOT, b"file", false).unwrap();
     for _ in 0..5 {
         world.pass(&volume, 8);

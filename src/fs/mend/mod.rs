@@ -88,7 +88,7 @@ impl Mender {
     pub fn around_damage<T>(&self, mut operation: impl FnMut() -> Result<T>) -> Result<T> {
         let runs = self.runs();
         let result = operation();
-        if matches!(result, Err(Error::Unreadable(_))) {
+        if result.as_ref().is_err_and(Error::is_unreadable) {
             self.mend_if(|last| last.is_none_or(|last| self.since(last) >= RETRY_AFTER));
             if self.runs() != runs {
                 return operation();
