@@ -75,8 +75,8 @@ impl Array {
         let (mut roster, has_majority) = assembled.inspect_err(|_| release(&seen))?;
         for (post, (_, sight)) in roster.posts.iter_mut().zip(&seen) {
             let is_spare = spares.iter().any(|spare| spare.location() == post.place.location());
-            if let (true, Sight::Blank { home, .. }) = (is_spare, sight) {
-                post.spare_home = Some(*home);
+            if let (true, Sight::Blank { filesystem_id, .. }) = (is_spare, sight) {
+                post.spare_filesystem = Some(*filesystem_id);
             }
         }
         let payload = std::mem::take(&mut roster.root.payload);
@@ -231,7 +231,7 @@ fn seat_all(roster: &mut Roster, seen: &Seen, now: Duration) -> Result<MemberSet
         let member = roster.identify(marks, place.location());
         match (member, member.and_then(|member| seated.get(&member))) {
             (Some(member), None) => {
-                roster.seat(member, place, marks.home, now);
+                roster.seat(member, place, marks.filesystem_id, now);
                 seated.insert(member, (place.location(), age(marks)));
                 // A crash can leave a new node with the newest term promised and its root not yet written.
                 let last_promise = marks.label.as_ref().and_then(|label| label.promised.last());

@@ -57,7 +57,9 @@ impl Array {
             let (serial, location) = (runtime.random(), place.location().to_owned());
             let label = Label { volume, member: id, serial, promised: Vec::new() };
             match calls::call(place, move |place| sight::inscribe(place, &label, None)) {
-                Ok(home) => members.push(Member { id, serial, location, home, promised: Vec::new() }),
+                Ok(filesystem_id) => {
+                    members.push(Member { id, serial, location, filesystem_id, promised: Vec::new() })
+                }
                 Err(error) => {
                     for place in &places[..members.len()] {
                         let _ = calls::call(place, move |place| super::members::erase(place, volume));
@@ -84,7 +86,7 @@ impl Array {
         };
         let mut roster = Roster::new(root, places.iter().cloned().map(Post::new).collect(), runtime.now())?;
         for (member, place) in members.iter().zip(&places) {
-            roster.seat(member.id, place, member.home, runtime.now());
+            roster.seat(member.id, place, member.filesystem_id, runtime.now());
         }
         Ok(Self::new(runtime, roster, Access::Write))
     }

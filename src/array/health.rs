@@ -105,9 +105,12 @@ impl Array {
         let roster = self.roster.lock();
         let expected = |location: &str| roster.seats.values().any(|seat| seat.record.location == location);
         let idle = roster.posts.iter().filter(|post| !expected(post.place.location()));
-        idle.filter(|post| !post.retired && (post.spare_home.is_some() || post.remark.is_some()))
+        idle.filter(|post| !post.retired && (post.spare_filesystem.is_some() || post.remark.is_some()))
             .map(|post| {
-                (post.place.location().to_owned(), post.remark.clone().filter(|_| post.spare_home.is_none()))
+                (
+                    post.place.location().to_owned(),
+                    post.remark.clone().filter(|_| post.spare_filesystem.is_none()),
+                )
             })
             .collect()
     }

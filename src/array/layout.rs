@@ -92,7 +92,7 @@ impl Layout {
         2 * count >= self.members.len() && self.margin(members).is_some()
     }
 
-    /// What `len` decoded bytes take once they are cut into whole rows of blocks.
+    /// What `len` decoded bytes take once they are divided into whole rows of blocks.
     pub fn padded(&self, len: u64) -> u64 {
         let data = self.code.data_symbols();
         len.next_multiple_of((data * PAYLOAD) as u64)
@@ -151,7 +151,7 @@ impl Geometry {
         rows.start * self.layout.code.data_symbols() + symbol * rows.len() + row - rows.start
     }
 
-    /// Cuts a range of decoded bytes into the stretches that are contiguous in one symbol.
+    /// Divides a range of decoded bytes into the stretches that are contiguous in one symbol.
     pub fn runs(&self, range: Range<usize>) -> impl Iterator<Item = Run> {
         let mut at = range.start;
         std::iter::from_fn(move || {
@@ -175,7 +175,7 @@ pub struct Run {
     /// In the payload of the symbol, over all stripes.
     pub offset: usize,
     pub len: usize,
-    /// In the range that was cut.
+    /// In the range that was divided.
     pub from: usize,
 }
 

@@ -175,13 +175,13 @@ impl Array {
         // Probes would let go of a node that is no member.
         self.roster.lock().forget_place(&recruit.place);
         let (keeps, erases) = (recruit.has_played(member), recruit.must_be_erased_for(member));
-        let home = calls::call(&recruit.place, move |place| {
+        let filesystem_id = calls::call(&recruit.place, move |place| {
             let label = Label { volume, member, serial, promised: Vec::new() };
             match sight::look_attached(place) {
                 Sight::Marked(marks)
                     if keeps && marks.volume == volume && marks.role(place.location()) == Some(member) =>
                 {
-                    return relabel(place, &label).map(|()| marks.home);
+                    return relabel(place, &label).map(|()| marks.filesystem_id);
                 }
                 sight if erases && sight.volume() == Some(volume) => {
                     place.node.claim()?;
@@ -191,8 +191,10 @@ impl Array {
             }
             sight::inscribe(place, &label, None)
         });
-        recruit.labelled =
-            Some((serial, home.context(format_args!("cannot write to {}", recruit.place.location()))?));
+        recruit.labelled = Some((
+            serial,
+            filesystem_id.context(format_args!("cannot write to {}", recruit.place.location()))?,
+        ));
         Ok(())
     }
 
@@ -234,11 +236,11 @@ impl Array {
     /// Puts an enlisted recruit in the seat of `member`. Returns the old node if it is attached.
     pub fn substitute(&self, member: MemberId, recruit: &Recruit) -> Result<Option<Outgoing>> {
         let _probing = self.probing.lock();
-        let (serial, home) = recruit.labelled.ok_or(Error::Errno(libc::EINVAL))?;
+        let (serial, filesystem_id) = recruit.labelled.ok_or(Error::Errno(libc::EINVAL))?;
         let mut roster = self.roster.lock();
         self.ensure_dispensable(&roster, member)?;
         let old = roster.seats.get(&member).and_then(outgoing);
-        roster.substitute(member, serial, &recruit.place, home, self.runtime.now());
+        roster.substitute(member, serial, &recruit.place, filesystem_id, self.runtime.now());
         roster.posts.push(Post::new(Arc::clone(&recruit.place)));
         self.announce("node_replaced", &recruit.place, "has taken over from another node");
         Ok(old)
@@ -287,10 +289,10 @@ impl Array {
         let _probing = self.probing.lock();
         let (mut roster, now) = (self.roster.lock(), self.runtime.now());
         for (id, Recruit { place, labelled, .. }) in recruits {
-            let Some((serial, home)) = labelled else { continue };
-            let record = Member { id, serial, location: String::new(), home, promised: Vec::new() };
+            let Some((serial, filesystem_id)) = labelled else { continue };
+            let record = Member { id, serial, location: String::new(), filesystem_id, promised: Vec::new() };
             roster.seats.insert(id, Seat::new(record, now));
-            roster.seat(id, &place, home, now);
+            roster.seat(id, &place, filesystem_id, now);
             roster.posts.push(Post::new(place));
         }
         let layout = Layout::new(roster.current().id + 1, code, members, self.segment_bytes);

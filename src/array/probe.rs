@@ -29,7 +29,7 @@ pub struct Policy {
 /// Why a member is not at its location, given what is there.
 pub(super) fn absence(member: &Member, sight: &Sight) -> Trouble {
     match sight {
-        Sight::Blank { home, .. } if *home != member.home => Trouble::new(
+        Sight::Blank { filesystem_id, .. } if *filesystem_id != member.filesystem_id => Trouble::new(
             NodeState::Unmounted,
             "it lies on another filesystem now, so its disk seems not to be mounted",
         ),
@@ -221,11 +221,12 @@ impl Array {
             seat.trouble = Some(verdict.unwrap_or_else(|| absence(&seat.record, sight)));
         }
         let (member, due) = (seat.record.clone(), now >= seat.retry_at());
-        let same_home = matches!(sight, Sight::Blank { home, .. } if *home == member.home);
+        let same_filesystem =
+            matches!(sight, Sight::Blank { filesystem_id, .. } if *filesystem_id == member.filesystem_id);
         // Nodes that cannot be rebuilt are left as they are, in case they come back.
         let rebuildable = roster.can_rebuild();
         drop(roster);
-        if policy.rebuild && !self.is_read_only() && settled && due && same_home && rebuildable {
+        if policy.rebuild && !self.is_read_only() && settled && due && same_filesystem && rebuildable {
             self.start_afresh(place, &member);
         }
     }
@@ -278,7 +279,7 @@ impl Array {
         }
         let mut roster = self.roster.lock();
         roster.witness(marks);
-        roster.seat(member, place, marks.home, self.runtime.now());
+        roster.seat(member, place, marks.filesystem_id, self.runtime.now());
         self.announce("node_returned", place, "is back, and is being caught up");
         Ok(())
     }
@@ -286,13 +287,13 @@ impl Array {
     fn start_afresh(&self, place: &Arc<Place>, member: &Member) {
         let label =
             Label { volume: self.volume, member: member.id, serial: member.serial, promised: Vec::new() };
-        let home = member.home;
-        let result = calls::call(place, move |place| sight::inscribe(place, &label, Some(home)));
+        let filesystem_id = member.filesystem_id;
+        let result = calls::call(place, move |place| sight::inscribe(place, &label, Some(filesystem_id)));
         let mut roster = self.roster.lock();
         match result {
-            Ok(home) => {
+            Ok(filesystem_id) => {
                 roster.forget_contents(member.id);
-                roster.seat(member.id, place, home, self.runtime.now());
+                roster.seat(member.id, place, filesystem_id, self.runtime.now());
                 self.announce("rebuild_started", place, "is being rebuilt in place");
             }
             Err(error) => {
@@ -316,9 +317,11 @@ impl Array {
                 && self.ensure_dispensable(&roster, seat.record.id).is_ok()
         })?;
         let spare = roster.posts.iter().find(|post| {
-            post.spare_home.is_some() && post.blank_since.is_some() && roster.seated_at(&post.place).is_none()
+            post.spare_filesystem.is_some()
+                && post.blank_since.is_some()
+                && roster.seated_at(&post.place).is_none()
         })?;
-        Some((overdue.record.id, Arc::clone(&spare.place), spare.spare_home?))
+        Some((overdue.record.id, Arc::clone(&spare.place), spare.spare_filesystem?))
     }
 
     pub fn is_spare_due(&self, delay: Duration) -> bool {
@@ -329,7 +332,9 @@ impl Array {
     /// nothing depends on an absent node, at a time when `changes()` returned `changes`.
     pub fn call_in_spare(&self, delay: Duration, changes: u64) {
         let _probing = self.probing.lock();
-        let Some((member, place, home)) = self.due_spare(delay).filter(|_| self.changes() == changes) else {
+        let Some((member, place, filesystem_id)) =
+            self.due_spare(delay).filter(|_| self.changes() == changes)
+        else {
             return;
         };
         let serial = self.runtime.random();
@@ -341,15 +346,15 @@ impl Array {
                 place.node.claim()?;
                 super::members::erase(place, label.volume)?;
             }
-            sight::inscribe(place, &label, Some(home))
+            sight::inscribe(place, &label, Some(filesystem_id))
         });
         let mut roster = self.roster.lock();
         if let Some(post) = post_of(&mut roster.posts, &place) {
-            post.spare_home = None;
+            post.spare_filesystem = None;
         }
         match result {
-            Ok(home) => {
-                roster.substitute(member, serial, &place, home, self.runtime.now());
+            Ok(filesystem_id) => {
+                roster.substitute(member, serial, &place, filesystem_id, self.runtime.now());
                 self.announce("spare_used", &place, "takes over from a node that stayed away");
             }
             Err(error) => self.announce("spare_failed", &place, &format!("cannot serve as a spare: {error}")),

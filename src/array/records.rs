@@ -45,7 +45,7 @@ pub struct Member {
     pub serial: u64,
     pub location: String,
     /// The filesystem that the location lay on.
-    pub home: u64,
+    pub filesystem_id: u64,
     /// As in its label, so that it is recognised however long it stays away.
     pub promised: Vec<Term>,
 }

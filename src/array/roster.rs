@@ -76,7 +76,7 @@ pub struct Post {
     pub next_look: Duration,
     pub blank_since: Option<Duration>,
     /// For a spare, the filesystem that it was on at the mount.
-    pub spare_home: Option<u64>,
+    pub spare_filesystem: Option<u64>,
     /// Why it is no member, if it holds none.
     pub remark: Option<String>,
     /// Its node was given up during this mount. It is looked at only while data is wanting.
@@ -86,7 +86,7 @@ pub struct Post {
 impl Post {
     pub fn new(place: Arc<Place>) -> Self {
         let next_look = Duration::ZERO;
-        Self { place, next_look, blank_since: None, spare_home: None, remark: None, retired: false }
+        Self { place, next_look, blank_since: None, spare_filesystem: None, remark: None, retired: false }
     }
 }
 
@@ -270,11 +270,11 @@ impl Roster {
         }
     }
 
-    pub fn seat(&mut self, member: MemberId, place: &Arc<Place>, home: u64, now: Duration) {
+    pub fn seat(&mut self, member: MemberId, place: &Arc<Place>, filesystem_id: u64, now: Duration) {
         let Some(seat) = self.seats.get_mut(&member) else { return };
         let (place, counters) = (Arc::clone(place), Arc::clone(&seat.counters));
         place.location().clone_into(&mut seat.record.location);
-        seat.record.home = home;
+        seat.record.filesystem_id = filesystem_id;
         let link = Link::new(member, place, counters, self.changes);
         if let Some(old) = seat.link.replace(Arc::new(link)) {
             old.cut.store(true, SeqCst);
@@ -307,7 +307,7 @@ impl Roster {
         member: MemberId,
         serial: u64,
         place: &Arc<Place>,
-        home: u64,
+        filesystem_id: u64,
         now: Duration,
     ) {
         let Some(seat) = self.seats.get_mut(&member) else { return };
@@ -322,7 +322,7 @@ impl Roster {
             errors.store(0, Relaxed);
         }
         self.forget_contents(member);
-        self.seat(member, place, home, now);
+        self.seat(member, place, filesystem_id, now);
         if let Some(old) = old {
             self.admit_former(member, &old.place);
         }

@@ -17,7 +17,7 @@ pub enum Sight {
     Marked(Box<Marks>),
     /// Missing, empty, or holding only what remains of a node of the volume `remains`.
     Blank {
-        home: u64,
+        filesystem_id: u64,
         remains: Option<VolumeId>,
     },
     /// Not ours to touch, for the reason given.
@@ -41,7 +41,7 @@ pub struct Marks {
     pub volume: VolumeId,
     pub label: Option<Label>,
     pub root: Option<Root>,
-    pub home: u64,
+    pub filesystem_id: u64,
 }
 
 impl Marks {
@@ -85,9 +85,9 @@ pub fn look_attached(place: &Place) -> Sight {
 
 fn examine(place: &Place) -> io::Result<Sight> {
     let node = &*place.node;
-    let home = node.home()?;
+    let filesystem_id = node.filesystem_id()?;
     if found(node.attach())?.is_none() {
-        return Ok(Sight::Blank { home, remains: None });
+        return Ok(Sight::Blank { filesystem_id, remains: None });
     }
     let entries = node.list("")?;
     let is_file = |name| entries.iter().any(|entry| entry.name == name && entry.size.is_some());
@@ -103,7 +103,7 @@ fn examine(place: &Place) -> io::Result<Sight> {
         node.enter(&shard_folder(volume))?;
         place.measure()?;
         let root = root.filter(|root| root.volume == volume);
-        return Ok(Sight::Marked(Box::new(Marks { volume, label, root, home })));
+        return Ok(Sight::Marked(Box::new(Marks { volume, label, root, filesystem_id })));
     }
 
     let volume_of = |name: &str| u64::from_str_radix(name.strip_prefix("shards-")?, 16).ok();
@@ -119,7 +119,7 @@ fn examine(place: &Place) -> io::Result<Sight> {
     };
     Ok(match entries.iter().find(|entry| !harmless(&entry.name)) {
         Some(entry) => Sight::Foreign(format!("it holds other files, such as {:?}", entry.name)),
-        None => Sight::Blank { home, remains },
+        None => Sight::Blank { filesystem_id, remains },
     })
 }
 
@@ -139,20 +139,22 @@ pub fn create_and_measure(place: &Place) -> io::Result<Option<Space>> {
     space
 }
 
-/// Makes `place` a node with `label`, if it is still blank, and on the filesystem `home` if one is
+/// Makes `place` a node with `label`, if it is still blank, and on the filesystem `filesystem_id` if one is
 /// given. Returns the filesystem that it is on.
-pub fn inscribe(place: &Place, label: &Label, home: Option<u64>) -> io::Result<u64> {
+pub fn inscribe(place: &Place, label: &Label, filesystem_id: Option<u64>) -> io::Result<u64> {
     let changed = || io::Error::other("it changed while it was being prepared");
-    if home.is_some_and(|home| place.node.home().ok() != Some(home)) {
+    if filesystem_id.is_some_and(|filesystem_id| place.node.filesystem_id().ok() != Some(filesystem_id)) {
         return Err(changed());
     }
     place.node.create()?;
     let now = match look_attached(place) {
-        Sight::Blank { home, remains } if remains.is_none_or(|id| id == label.volume) => home,
+        Sight::Blank { filesystem_id, remains } if remains.is_none_or(|id| id == label.volume) => {
+            filesystem_id
+        }
         Sight::Unreachable(error) => return Err(error),
         _ => return Err(changed()),
     };
-    if home.is_some_and(|home| home != now) {
+    if filesystem_id.is_some_and(|filesystem_id| filesystem_id != now) {
         return Err(changed());
     }
     place.node.claim()?;

@@ -1,6 +1,6 @@
 //! What the layers above the codes share: errors, byte encoding, buffers, time and threads.
 
-pub mod bet;
+pub mod adaptive;
 pub mod buffer;
 pub mod error;
 pub mod limits;

@@ -91,10 +91,10 @@ pub enum Command {
     #[command(
         after_help = "Examples:\n  regenfs repair /mnt/safe\n  regenfs repair -o degraded disks/{1..6}"
     )]
-    Repair(Tend),
+    Repair(Maintenance),
     /// Verify every block, repair what is bad, and list what is lost
     #[command(after_help = "Example:\n  regenfs scrub /mnt/safe")]
-    Scrub(Tend),
+    Scrub(Maintenance),
     /// Move a dead or living node to a new place
     #[command(after_help = "Example:\n  regenfs replace /mnt/safe /srv/disk2/regenfs /srv/disk7/regenfs")]
     Replace {
@@ -175,7 +175,7 @@ pub struct Mount {
 }
 
 #[derive(clap::Args)]
-pub struct Tend {
+pub struct Maintenance {
     /// Print JSON
     #[arg(long)]
     pub json: bool,

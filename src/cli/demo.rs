@@ -1,6 +1,6 @@
 //! `regenfs demo`: a real mount in a temporary directory loses disks and heals.
 
-use super::{mount, note, say, tend};
+use super::{maintenance, mount, note, say};
 use crate::base::error::Context;
 use crate::base::{Error, Result, human};
 use crate::daemon::control::{Request, ask};
@@ -122,7 +122,7 @@ impl Demo {
         }
         let status = self.status()?;
         say(&format!("  {}: it can lose {} more", status.state.name(), status.tolerates));
-        let after = tend::with_progress(
+        let after = maintenance::with_progress(
             || ask(&mounted, &Request::Progress).unwrap_or_default(),
             || loop {
                 self.ensure_running()?;

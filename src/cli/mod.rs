@@ -3,11 +3,11 @@
 mod args;
 mod codes;
 mod demo;
+mod maintenance;
 mod mount;
 mod plot;
 mod report;
 mod table;
-mod tend;
 
 use crate::base::{Error, Result};
 use crate::node::location;
@@ -36,14 +36,16 @@ fn run(command: Command) -> Result<u8> {
         Command::Init { code, nodes } => mount::init(code.as_deref(), &locations(&nodes)?).map(|()| 0),
         Command::Mount(args) => mount::mount(&args),
         Command::Unmount { force, mountpoint } => mount::unmount(&mountpoint, force).map(|()| 0),
-        Command::Status { json, watch, target } => tend::status(&target, json, watch),
-        Command::Repair(args) => tend::repair(&args),
-        Command::Scrub(args) => tend::scrub(&args),
-        Command::Replace { mountpoint, old, new } => tend::replace(&mountpoint, &old, &new),
-        Command::Reshape { code, mountpoint, nodes } => tend::reshape(&mountpoint, code, locations(&nodes)?),
-        Command::Set { mountpoint, options } => tend::set(&mountpoint, options),
-        Command::Check { json, nodes } => tend::check(&locations(&nodes)?, json),
-        Command::Extract(args) => tend::extract(&args),
+        Command::Status { json, watch, target } => maintenance::status(&target, json, watch),
+        Command::Repair(args) => maintenance::repair(&args),
+        Command::Scrub(args) => maintenance::scrub(&args),
+        Command::Replace { mountpoint, old, new } => maintenance::replace(&mountpoint, &old, &new),
+        Command::Reshape { code, mountpoint, nodes } => {
+            maintenance::reshape(&mountpoint, code, locations(&nodes)?)
+        }
+        Command::Set { mountpoint, options } => maintenance::set(&mountpoint, options),
+        Command::Check { json, nodes } => maintenance::check(&locations(&nodes)?, json),
+        Command::Extract(args) => maintenance::extract(&args),
         Command::Codes(args) => codes::run(&args).map(|()| 0),
         Command::Demo { size } => demo::run(size).map(|()| 0),
         Command::Completions { shell } => {

@@ -2,7 +2,7 @@
 
 use console::{Alignment, measure_text_width, pad_str, style};
 
-/// The terminal's width. Output that goes elsewhere is never cut.
+/// The terminal's width. Output that goes elsewhere is never shortened.
 pub fn width() -> usize {
     console::Term::stdout().size_checked().map_or(usize::MAX, |(_, columns)| columns.into())
 }
@@ -34,7 +34,7 @@ pub fn wrap(first: &str, text: &str) -> String {
 }
 
 /// The first `text_columns` are set to the left and always shown. The others are set to the right,
-/// and left out from the last on if the terminal is too narrow. Then the widest is cut at its start.
+/// and left out from the last on if the terminal is too narrow. Then the widest is shortened at its start.
 pub fn table(header: &[&str], text_columns: usize, rows: &[Vec<String>]) -> String {
     let header: Vec<String> = header.iter().map(|title| style(title).dim().to_string()).collect();
     let rows: Vec<&Vec<String>> = [&header].into_iter().chain(rows).collect();

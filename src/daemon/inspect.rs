@@ -58,8 +58,8 @@ impl Volume {
 
     /// The background's share of dealing with damage. The volume becomes healthy again by itself
     /// once no file is left in what is lost.
-    pub fn tend_damage(&self) -> Result<()> {
-        self.fs.mender.tend();
+    pub fn work_on_damage(&self) -> Result<()> {
+        self.fs.mender.mend_when_due();
         let lost: Vec<_> = self.repairer.memo().lost.into_iter().collect();
         let may_write = self.auto_repair.load(Relaxed) && self.array.ensure_writable().is_ok();
         if may_write && !lost.is_empty() && self.array.has_all_members() {

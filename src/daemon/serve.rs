@@ -35,7 +35,7 @@ struct Daemon {
     mounted: Mounted,
     log: Option<String>,
     /// Clients that wait for the end.
-    mourners: Mutex<Vec<UnixStream>>,
+    awaiting_exit: Mutex<Vec<UnixStream>>,
 }
 
 /// Mounts a volume and serves it until it is unmounted. `ready` is called once it is usable. After
@@ -69,7 +69,7 @@ pub fn serve(
             volume: Arc::clone(&volume),
             mounted,
             log: log_path,
-            mourners: Mutex::default(),
+            awaiting_exit: Mutex::default(),
         });
         let server = daemon.start(options, metrics).inspect_err(|_| drop(daemon.mounted.unmount(true)))?;
         Ok((daemon, server, log))
@@ -99,7 +99,7 @@ pub fn serve(
     let result = volume.close();
     tracing::info!(error = result.as_ref().err().map(Error::to_string), "unmounted");
     server.remove();
-    for stream in daemon.mourners.lock().iter() {
+    for stream in daemon.awaiting_exit.lock().iter() {
         control::reply(stream, result.as_ref());
     }
     result
@@ -123,9 +123,9 @@ impl Daemon {
         spawn("control", move || {
             let clients = Arc::new(());
             for stream in own.listener.incoming().flatten().filter(control::is_allowed) {
-                let (daemon, seat) = (Arc::clone(&daemon), Arc::clone(&clients));
-                if Arc::strong_count(&seat) <= CLIENTS_MAX {
-                    let _ = spawn("client", move || daemon.converse(stream, seat));
+                let (daemon, slot) = (Arc::clone(&daemon), Arc::clone(&clients));
+                if Arc::strong_count(&slot) <= CLIENTS_MAX {
+                    let _ = spawn("client", move || daemon.converse(stream, slot));
                 }
             }
         })?;
@@ -164,15 +164,15 @@ impl Daemon {
         Status { pid: Some(std::process::id()), log: self.log.clone(), ..status }
     }
 
-    fn converse(&self, stream: UnixStream, _seat: Arc<()>) {
+    fn converse(&self, stream: UnixStream, _slot: Arc<()>) {
         let _ = stream.set_read_timeout(Some(Duration::from_secs(10)));
         let request = control::read_request(&stream);
         if matches!(request, Ok(Request::AwaitExit)) {
-            let mut mourners = self.mourners.lock();
+            let mut awaiting_exit = self.awaiting_exit.lock();
             control::reply(&stream, Ok(()));
-            let excess = mourners.len().saturating_sub(CLIENTS_MAX);
-            mourners.drain(..excess);
-            return mourners.push(stream);
+            let excess = awaiting_exit.len().saturating_sub(CLIENTS_MAX);
+            awaiting_exit.drain(..excess);
+            return awaiting_exit.push(stream);
         }
         control::reply(&stream, request.and_then(|request| self.handle(request)).as_ref());
     }

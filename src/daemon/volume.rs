@@ -75,7 +75,7 @@ impl Volume {
         };
         let opened = opened.and_then(|store| {
             let volume = Self { warnings, journal_lost, ..Self::new(store, options) };
-            volume.fs.mender.tend();
+            volume.fs.mender.mend_when_due();
             volume.fs.attributes(crate::fs::Ino::ROOT)?;
             if options.access() != Access::Read {
                 if options.repair && volume.array.ensure_writable().is_err() {

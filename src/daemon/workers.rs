@@ -59,7 +59,7 @@ pub fn start(volume: &Arc<Volume>, options: &Options) -> Result<()> {
     })?;
     repeat("mend", volume, |volume| {
         volume.array.runtime.sleep(2 * ROUND);
-        volume.tend_damage()
+        volume.work_on_damage()
     })?;
     if options.read_only {
         return Ok(());

@@ -19,7 +19,7 @@ pub const ENTRY: u8 = 5;
 pub const STAND_IN: u8 = 6;
 /// While a file's inode is lost: how many of its names have been deleted.
 pub const UNLINKED: u8 = 7;
-/// Under the volume's object: files that are still to be deleted or cut to size.
+/// Under the volume's object: files that are still to be deleted or truncated.
 pub const PENDING: u8 = 16;
 
 /// An inode number. None is ever used twice.

@@ -3,8 +3,8 @@
 //! Locks and `copy_file_range` are left to the kernel, which does them right for a local mount.
 
 use super::convert::{self, attributes, caller, errno};
+use super::listeners::Listeners;
 use super::overflow::Overflow;
-use super::turns::Turns;
 use crate::base::{Error, Result};
 use crate::fs::{Allocation, Fs, Ino, Inode, NAME_MAX, New, Rename, SetAttributes};
 use fuser::{
@@ -30,7 +30,7 @@ pub struct Adapter {
     pub fs: Arc<Fs>,
     /// What the kernel offered.
     pub offered: InitFlags,
-    pub turns: Turns,
+    pub listeners: Listeners,
     pub overflow: Overflow,
 }
 
@@ -70,8 +70,8 @@ impl Adapter {
     fn sync(&self, reply: ReplyEmpty) {
         let fs = Arc::clone(&self.fs);
         let sync = move || answer!(reply, fs.sync());
-        match self.overflow.seat() {
-            Some(_seat) => sync(),
+        match self.overflow.permit() {
+            Some(_permit) => sync(),
             None => self.overflow.serve(sync),
         }
     }
@@ -109,7 +109,7 @@ impl Filesystem for Adapter {
     }
 
     fn lookup(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
-        let _turn = self.turns.take(request.pid());
+        let _serving = self.listeners.begin_request(request.pid());
         match self.fs.lookup(Ino(parent.0), name.as_bytes()) {
             // Inode 0 lets the kernel remember that the name does not exist.
             Err(Error::Errno(libc::ENOENT)) => {
@@ -134,7 +134,7 @@ impl Filesystem for Adapter {
     }
 
     fn getattr(&self, request: &Request, ino: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
-        let _turn = self.turns.take(request.pid());
+        let _serving = self.listeners.begin_request(request.pid());
         answer!(reply, self.fs.attributes(Ino(ino.0)), |inode| reply
             .attr(&TTL, &attributes(Ino(ino.0), &inode)));
     }
@@ -158,7 +158,7 @@ impl Filesystem for Adapter {
         drop_privileges: bool,
         reply: ReplyAttr,
     ) {
-        let _turn = self.turns.take(request.pid());
+        let _serving = self.listeners.begin_request(request.pid());
         let now = self.fs.now();
         let time = |time| if let TimeOrNow::SpecificTime(time) = time { convert::time(time) } else { now };
         let (accessed, modified) = (accessed.map(time), modified.map(time));
@@ -170,7 +170,7 @@ impl Filesystem for Adapter {
     }
 
     fn readlink(&self, request: &Request, ino: INodeNo, reply: ReplyData) {
-        let _turn = self.turns.take(request.pid());
+        let _serving = self.listeners.begin_request(request.pid());
         answer!(reply, self.fs.read_link(Ino(ino.0)), |target| reply.data(&target));
     }
 
@@ -185,7 +185,7 @@ impl Filesystem for Adapter {
         owner: Owner,
         reply: ReplyEntry,
     ) {
-        let _turn = self.turns.take(request.pid());
+        let _serving = self.listeners.begin_request(request.pid());
         self.make(parent, name, New { mode, umask, owner: caller(owner), device, target: &[] }, reply);
     }
 
@@ -199,7 +199,7 @@ impl Filesystem for Adapter {
         owner: Owner,
         reply: ReplyEntry,
     ) {
-        let _turn = self.turns.take(request.pid());
+        let _serving = self.listeners.begin_request(request.pid());
         self.make(
             parent,
             name,
@@ -217,7 +217,7 @@ impl Filesystem for Adapter {
         owner: Owner,
         reply: ReplyEntry,
     ) {
-        let _turn = self.turns.take(request.pid());
+        let _serving = self.listeners.begin_request(request.pid());
         let (mode, target) = (libc::S_IFLNK | 0o777, target.as_os_str().as_bytes());
         self.make(parent, name, New { mode, owner: caller(owner), target, ..New::default() }, reply);
     }
@@ -234,7 +234,7 @@ impl Filesystem for Adapter {
         owner: Owner,
         reply: ReplyCreate,
     ) {
-        let _turn = self.turns.take(request.pid());
+        let _serving = self.listeners.begin_request(request.pid());
 
         self.make_open(
             parent,
@@ -255,12 +255,12 @@ impl Filesystem for Adapter {
         owner: Owner,
         reply: ReplyCreate,
     ) {
-        let _turn = self.turns.take(request.pid());
+        let _serving = self.listeners.begin_request(request.pid());
         self.make_open(parent, None, New { mode, umask, owner: caller(owner), ..New::default() }, reply);
     }
 
     fn link(&self, request: &Request, ino: INodeNo, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
-        let _turn = self.turns.take(request.pid());
+        let _serving = self.listeners.begin_request(request.pid());
         self.entry(
             reply,
             self.fs.link(Ino(ino.0), Ino(parent.0), name.as_bytes()).map(|inode| (Ino(ino.0), inode)),
@@ -268,12 +268,12 @@ impl Filesystem for Adapter {
     }
 
     fn unlink(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        let _turn = self.turns.take(request.pid());
+        let _serving = self.listeners.begin_request(request.pid());
         answer!(reply, self.fs.remove(Ino(parent.0), name.as_bytes(), false));
     }
 
     fn rmdir(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        let _turn = self.turns.take(request.pid());
+        let _serving = self.listeners.begin_request(request.pid());
         answer!(reply, self.fs.remove(Ino(parent.0), name.as_bytes(), true));
     }
 
@@ -288,7 +288,7 @@ impl Filesystem for Adapter {
         _: Option<Owner>,
         reply: ReplyEmpty,
     ) {
-        let _turn = self.turns.take(request.pid());
+        let _serving = self.listeners.begin_request(request.pid());
         let how = match flags.bits() {
             0 => Rename::Replace,
             libc::RENAME_NOREPLACE => Rename::NoReplace,
@@ -320,7 +320,7 @@ impl Filesystem for Adapter {
         _: Option<LockOwner>,
         reply: ReplyData,
     ) {
-        let _turn = self.turns.take(request.pid());
+        let _serving = self.listeners.begin_request(request.pid());
         answer!(reply, self.fs.read(Ino(ino.0), offset, len as usize), |bytes| reply.data(&bytes));
     }
 
@@ -336,13 +336,13 @@ impl Filesystem for Adapter {
         _: Option<LockOwner>,
         reply: ReplyWrite,
     ) {
-        let _turn = self.turns.take(request.pid());
+        let _serving = self.listeners.begin_request(request.pid());
         let drop_privileges = flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID);
         let write = move |fs: &Fs, data: &[u8]| {
             let written = fs.write(Ino(ino.0), offset, data, drop_privileges);
             answer!(reply, written, |len| reply.written(len as u32));
         };
-        if let Some(_seat) = self.overflow.seat() {
+        if let Some(_permit) = self.overflow.permit() {
             write(&self.fs, data);
         } else {
             let (fs, data) = (Arc::clone(&self.fs), data.to_vec());
@@ -364,7 +364,7 @@ impl Filesystem for Adapter {
         _: bool,
         reply: ReplyEmpty,
     ) {
-        let _turn = self.turns.take(request.pid());
+        let _serving = self.listeners.begin_request(request.pid());
         reply.ok();
     }
 
@@ -380,27 +380,27 @@ impl Filesystem for Adapter {
         _: u32,
         reply: ReplyIoctl,
     ) {
-        let _turn = self.turns.take(request.pid());
+        let _serving = self.listeners.begin_request(request.pid());
         reply.error(Errno::ENOTTY);
     }
 
     fn fsync(&self, request: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
-        let _turn = self.turns.take(request.pid());
+        let _serving = self.listeners.begin_request(request.pid());
         self.sync(reply);
     }
 
     fn fsyncdir(&self, request: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
-        let _turn = self.turns.take(request.pid());
+        let _serving = self.listeners.begin_request(request.pid());
         self.sync(reply);
     }
 
     fn syncfs(&self, request: &Request, _: INodeNo, reply: ReplyEmpty) {
-        let _turn = self.turns.take(request.pid());
+        let _serving = self.listeners.begin_request(request.pid());
         self.sync(reply);
     }
 
     fn readdir(&self, request: &Request, ino: INodeNo, _: FileHandle, after: u64, mut reply: ReplyDirectory) {
-        let _turn = self.turns.take(request.pid());
+        let _serving = self.listeners.begin_request(request.pid());
         answer!(reply, self.fs.list(Ino(ino.0), after, 128, false), |entries| {
             for entry in entries {
                 if reply.add(
@@ -426,7 +426,7 @@ impl Filesystem for Adapter {
     ) {
         /// The least that one entry takes up in a reply.
         const ENTRY_BYTES: usize = 160;
-        let _turn = self.turns.take(request.pid());
+        let _serving = self.listeners.begin_request(request.pid());
         let count = (reply.remaining_capacity() / ENTRY_BYTES).clamp(1, 256);
         answer!(reply, self.fs.list(Ino(ino.0), after, count, true), |entries| {
             for entry in entries {
@@ -450,7 +450,7 @@ impl Filesystem for Adapter {
         const BLOCK: u64 = 4096;
         /// Roughly what an empty file takes up.
         const FILE_BYTES: u64 = 160;
-        let _turn = self.turns.take(request.pid());
+        let _serving = self.listeners.begin_request(request.pid());
         answer!(reply, self.fs.usage(), |usage| {
             let (free, free_files) = (usage.available / BLOCK, usage.available / FILE_BYTES);
             let files = usage.files.saturating_add(free_files);
@@ -477,7 +477,7 @@ impl Filesystem for Adapter {
         _: u32,
         reply: ReplyEmpty,
     ) {
-        let _turn = self.turns.take(request.pid());
+        let _serving = self.listeners.begin_request(request.pid());
         let outsider =
             |inode: Inode| inode.mode & libc::S_ISGID != 0 && !convert::is_in_group(request, inode.gid);
         let drop_setgid = self.fs.attributes(Ino(ino.0)).is_ok_and(outsider);
@@ -485,17 +485,17 @@ impl Filesystem for Adapter {
     }
 
     fn removexattr(&self, request: &Request, ino: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        let _turn = self.turns.take(request.pid());
+        let _serving = self.listeners.begin_request(request.pid());
         answer!(reply, self.fs.set_xattr(Ino(ino.0), name.as_bytes(), None, 0, false));
     }
 
     fn getxattr(&self, request: &Request, ino: INodeNo, name: &OsStr, room: u32, reply: ReplyXattr) {
-        let _turn = self.turns.take(request.pid());
+        let _serving = self.listeners.begin_request(request.pid());
         send_xattr(reply, room, self.fs.xattr(Ino(ino.0), name.as_bytes()));
     }
 
     fn listxattr(&self, request: &Request, ino: INodeNo, room: u32, reply: ReplyXattr) {
-        let _turn = self.turns.take(request.pid());
+        let _serving = self.listeners.begin_request(request.pid());
         let names = self.fs.xattr_names(Ino(ino.0)).map(|names| {
             let shown =
                 names.iter().filter(|name| request.uid() == Some(0) || !name.starts_with(b"trusted."));
@@ -514,7 +514,7 @@ impl Filesystem for Adapter {
         mode: i32,
         reply: ReplyEmpty,
     ) {
-        let _turn = self.turns.take(request.pid());
+        let _serving = self.listeners.begin_request(request.pid());
         let (clear, check_space) = match mode & !libc::FALLOC_FL_KEEP_SIZE {
             0 => (false, true),
             libc::FALLOC_FL_ZERO_RANGE | libc::FALLOC_FL_PUNCH_HOLE => (true, false),
@@ -533,7 +533,7 @@ impl Filesystem for Adapter {
         whence: i32,
         reply: ReplyLseek,
     ) {
-        let _turn = self.turns.take(request.pid());
+        let _serving = self.listeners.begin_request(request.pid());
         let found = match (whence, u64::try_from(offset)) {
             (libc::SEEK_DATA, Ok(offset)) => self.fs.seek_data(Ino(ino.0), offset),
             (libc::SEEK_HOLE, Ok(offset)) => self.fs.seek_hole(Ino(ino.0), offset),

@@ -2,6 +2,6 @@
 
 mod adapter;
 mod convert;
+mod listeners;
 pub mod mount;
 mod overflow;
-mod turns;

@@ -1,8 +1,8 @@
 //! Mounting and unmounting, as root or through `fusermount3`, and finding what is mounted.
 
 use super::adapter::Adapter;
+use super::listeners::Listeners;
 use super::overflow::Overflow;
-use super::turns::Turns;
 use crate::base::error::Context;
 use crate::base::{Error, Result};
 use crate::fs::{Fs, Stale};
@@ -147,10 +147,10 @@ pub fn mount(
     (config.mount_options, config.acl, config.n_threads) = (options, acl, Some(THREADS));
     let device: Arc<OnceLock<OwnedFd>> = Arc::default();
     let polled = Arc::clone(&device);
-    let turns = Turns::new(THREADS, move || polled.get().is_none_or(is_readable));
+    let listeners = Listeners::new(THREADS, move || polled.get().is_none_or(is_readable));
     let stale = fs.mender.stale();
     let overflow = Overflow::new(&fs.store.array.runtime, THREADS - 2);
-    let adapter = Adapter { fs, offered: InitFlags::empty(), turns, overflow };
+    let adapter = Adapter { fs, offered: InitFlags::empty(), listeners, overflow };
     let session = Session::new(adapter, path, &config).map_err(|error| {
         let hint = match error.kind() {
             io::ErrorKind::NotFound if error.to_string().contains("helper") => HELPER_MISSING.to_owned(),

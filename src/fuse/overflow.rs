@@ -9,30 +9,33 @@ const THREADS_MAX: usize = 32;
 /// Lets only some of the listening threads take requests that may wait long. Further ones go to
 /// threads of their own. Each has a caller who waits, which bounds their number.
 pub struct Overflow {
-    free_seats: AtomicUsize,
+    free_permits: AtomicUsize,
     pool: Pool,
 }
 
 /// The right to wait on a listening thread, until it is dropped.
-pub struct Seat<'a>(&'a Overflow);
+pub struct Permit<'a>(&'a Overflow);
 
 impl Overflow {
-    pub fn new(runtime: &Runtime, seats: usize) -> Self {
-        Self { free_seats: AtomicUsize::new(seats), pool: Pool::new(runtime, "waiting", THREADS_MAX) }
+    pub fn new(runtime: &Runtime, permits: usize) -> Self {
+        Self { free_permits: AtomicUsize::new(permits), pool: Pool::new(runtime, "waiting", THREADS_MAX) }
     }
 
-    pub fn seat(&self) -> Option<Seat<'_>> {
-        self.free_seats.fetch_update(Relaxed, Relaxed, |free| free.checked_sub(1)).ok().map(|_| Seat(self))
+    pub fn permit(&self) -> Option<Permit<'_>> {
+        self.free_permits
+            .fetch_update(Relaxed, Relaxed, |free| free.checked_sub(1))
+            .ok()
+            .map(|_| Permit(self))
     }
 
-    /// For a request that got no seat.
+    /// For a request that got no permit.
     pub fn serve(&self, request: impl FnOnce() + Send + 'static) {
         self.pool.spawn(request, drop);
     }
 }
 
-impl Drop for Seat<'_> {
+impl Drop for Permit<'_> {
     fn drop(&mut self) {
-        self.0.free_seats.fetch_add(1, Relaxed);
+        self.0.free_permits.fetch_add(1, Relaxed);
     }
 }

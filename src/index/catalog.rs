@@ -110,7 +110,7 @@ impl Catalog for Store {
         })
     }
 
-    fn settle(&self) -> Result<()> {
+    fn checkpoint_and_free(&self) -> Result<()> {
         self.checkpoint()?;
         self.retired.delete(&self.array, Duration::from_secs(60));
         Ok(())

@@ -56,7 +56,7 @@ impl<'a> Mending<'a> {
         })
     }
 
-    /// Turns the pages that cannot be read into gaps.
+    /// Listeners the pages that cannot be read into gaps.
     pub fn isolate(&mut self) -> Result<()> {
         let _committer = self.store.committer.lock();
         isolate(self.store)?;
@@ -137,7 +137,7 @@ impl<'a> Mending<'a> {
     }
 }
 
-/// Turns the pages that cannot be read into gaps, and returns whether there were any. The caller
+/// Listeners the pages that cannot be read into gaps, and returns whether there were any. The caller
 /// holds the committer's lock, so the tree stays as it is.
 pub(super) fn isolate(store: &Store) -> Result<bool> {
     store.page_failed.store(false, Relaxed);

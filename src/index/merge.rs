@@ -184,16 +184,16 @@ impl<'a> Merge<'a> {
         self.pack(level, 2 * PAGE_BYTES)
     }
 
-    /// Turns loose entries into pages until at most `keep` bytes are left.
+    /// Listeners loose entries into pages until at most `keep` bytes are left.
     fn pack(&mut self, level: usize, keep: usize) -> Result<()> {
         while let Some(loose) = self.loose.get_mut(level).filter(|loose| loose.bytes.len() > keep) {
             // The last pages of a stretch share their entries evenly.
             let total = loose.bytes.len();
             let target = if keep > 0 { PAGE_BYTES } else { total.div_ceil(total.div_ceil(PAGE_BYTES + 500)) };
             let count = loose.ends.partition_point(|&end| end < target).min(loose.ends.len() - 1) + 1;
-            let cut = loose.ends[count - 1];
-            let entries: Vec<u8> = loose.bytes.drain(..cut).collect();
-            loose.ends = loose.ends[count..].iter().map(|end| end - cut).collect();
+            let len = loose.ends[count - 1];
+            let entries: Vec<u8> = loose.bytes.drain(..len).collect();
+            loose.ends = loose.ends[count..].iter().map(|end| end - len).collect();
             let (at, page) = self.write_page(level as u8, &entries)?;
             self.add_child(level + 1, page.key(0), at)?;
         }

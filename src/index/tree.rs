@@ -227,7 +227,7 @@ impl<'a> Cursor<'a> {
     }
 
     /// Moves from the end of a leaf to the next. Loads no page that starts at or after `end`.
-    pub fn settle(&mut self, end: KeyRef) -> Result<()> {
+    pub fn skip_to_entry(&mut self, end: KeyRef) -> Result<()> {
         while let Some((page, index)) = self.path.last() {
             if *index >= page.len() {
                 self.path.pop();

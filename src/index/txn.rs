@@ -118,7 +118,7 @@ impl Txn<'_> {
             self.layers().map(|layer| layer.range(&keys.start..&keys.end).peekable()).collect();
         let mut cursor = Cursor::seek(self.pages, self.state.tree.top, keys.start.borrowed())?;
         loop {
-            cursor.settle(keys.end.borrowed())?;
+            cursor.skip_to_entry(keys.end.borrowed())?;
             // Of equal keys, this takes the first, which is the newest.
             let changed =
                 layers.iter_mut().filter_map(|layer| layer.peek().copied()).min_by_key(|(key, _)| *key);

@@ -155,8 +155,8 @@ impl<D: Disk> Node for Directory<D> {
         false
     }
 
-    fn home(&self) -> io::Result<u64> {
-        self.disk.home()
+    fn filesystem_id(&self) -> io::Result<u64> {
+        self.disk.filesystem_id()
     }
 
     fn create(&self) -> io::Result<()> {
@@ -299,7 +299,7 @@ impl<D: Disk> Node for Directory<D> {
     fn journal_read(&self, _generation: u64, len: usize) -> io::Result<Buffer> {
         let bytes = self.get(JOURNAL, len)?;
         if bytes.len() < len {
-            return Err(io::Error::new(io::ErrorKind::UnexpectedEof, "its journal is cut short"));
+            return Err(io::Error::new(io::ErrorKind::UnexpectedEof, "its journal is truncated"));
         }
         Ok(bytes)
     }

@@ -26,7 +26,7 @@ pub struct Stat {
 pub trait Disk: Send + Sync + 'static {
     type File: Send + Sync;
 
-    fn home(&self) -> io::Result<u64>;
+    fn filesystem_id(&self) -> io::Result<u64>;
     fn create(&self) -> io::Result<()>;
     fn attach(&self) -> io::Result<()>;
     fn detach(&self);

@@ -3,8 +3,8 @@
 //! Every call is relative to a descriptor of the directory. So when its disk is unmounted, nothing
 //! lands on the filesystem that shows up in its place.
 
+use super::deletions::DeletionWatch;
 use super::disk::{Disk, Mode, Stat, fill_with_noise, parent};
-use super::intruder::Watch;
 use super::topology::Topology;
 use super::{Entry, GONE, IN_USE, Pending, Space, aio, found};
 use crate::base::Buffer;
@@ -31,14 +31,14 @@ struct Attached {
     overlaps: bool,
     /// Whether its count of free inodes can be believed.
     counts_files: bool,
-    watch: Arc<Watch>,
+    watch: Arc<DeletionWatch>,
 }
 
 pub struct LocalDisk {
     path: PathBuf,
     attached: Mutex<Option<Arc<Attached>>>,
     /// Kept from one attachment to the next of the same directory, so that a long `rm` is seen to its end.
-    watch: Mutex<((u64, u64), Arc<Watch>)>,
+    watch: Mutex<((u64, u64), Arc<DeletionWatch>)>,
 }
 
 impl LocalDisk {
@@ -91,8 +91,8 @@ fn go_buffered(file: &OwnedFd) -> Result<(), Errno> {
 impl Disk for LocalDisk {
     type File = OwnedFd;
 
-    fn home(&self) -> io::Result<u64> {
-        super::home::identify(&self.path)
+    fn filesystem_id(&self) -> io::Result<u64> {
+        super::filesystem::identify(&self.path)
     }
 
     fn create(&self) -> io::Result<()> {
@@ -143,7 +143,7 @@ impl Disk for LocalDisk {
         if now.is_none_or(|stat| (stat.st_dev, stat.st_ino) != top.id) {
             return Err(io::Error::new(GONE, "its directory was deleted, moved or unmounted"));
         }
-        if top.watch.saw_intruder() {
+        if top.watch.saw_foreign_deletion() {
             return Err(io::Error::new(GONE, "another program is deleting its files"));
         }
         Ok(())
@@ -328,7 +328,7 @@ mod tests {
         std::fs::remove_file(path.join("file")).unwrap();
         std::fs::rename(&path, &away).unwrap();
         disk.attach().unwrap_err();
-        std::thread::sleep(crate::node::intruder::QUIET);
+        std::thread::sleep(crate::node::deletions::QUIET);
         std::fs::rename(&away, &path).unwrap();
         disk.attach().unwrap();
         disk.check().unwrap();

@@ -1,10 +1,10 @@
 //! A place that stores shards: a directory, a bucket or a simulated disk.
 
 mod aio;
+mod deletions;
 pub mod directory;
 pub mod disk;
-mod home;
-mod intruder;
+mod filesystem;
 mod local;
 pub mod location;
 mod open_files;
@@ -70,7 +70,7 @@ pub trait Node: Send + Sync {
     fn is_remote(&self) -> bool;
 
     /// Identifies the filesystem that the location lies on now, whether or not it exists.
-    fn home(&self) -> io::Result<u64>;
+    fn filesystem_id(&self) -> io::Result<u64>;
 
     /// Makes the location exist.
     fn create(&self) -> io::Result<()>;
@@ -113,7 +113,7 @@ pub trait Node: Send + Sync {
     /// Creates or replaces an object, all or nothing. On success it is durable and inside the node.
     fn put(&self, name: &str, parts: &[&[u8]]) -> io::Result<()>;
 
-    /// A whole small object, cut off at `len_max`.
+    /// A whole small object, truncated to `len_max`.
     fn get(&self, name: &str, len_max: usize) -> io::Result<Buffer>;
 
     /// Fills `into`, unless the object ends first. Returns how much it filled.
@@ -159,7 +159,7 @@ pub fn is_full(error: &io::Error) -> bool {
     matches!(error.kind(), io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded)
 }
 
-/// Turns "not found" into `None`.
+/// Listeners "not found" into `None`.
 pub fn found<T>(result: io::Result<T>) -> io::Result<Option<T>> {
     match result {
         Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(None),

@@ -4,7 +4,7 @@
 //! caller wait itself, and still walk away from a disk that hangs.
 
 use crate::base::Buffer;
-use crate::base::bet::{Bet, poll};
+use crate::base::adaptive::{AdaptiveSwitch, poll};
 use io_uring::{IoUring, opcode, types};
 use std::cell::RefCell;
 use std::os::fd::{AsRawFd, OwnedFd};
@@ -23,7 +23,7 @@ struct Ring {
     buffer: Buffer,
     in_flight: bool,
     /// That the disks are fast enough to be polled.
-    polling: Bet,
+    polling: AdaptiveSwitch,
 }
 
 thread_local! {
@@ -41,7 +41,7 @@ impl Ring {
         const DESCRIPTORS_MIN: usize = 512;
         let ring =
             (crate::base::limits::descriptors() >= DESCRIPTORS_MIN).then(|| IoUring::new(2).ok())??;
-        Some(Self { ring, buffer: Buffer::new(BYTES_MAX), in_flight: false, polling: Bet::new() })
+        Some(Self { ring, buffer: Buffer::new(BYTES_MAX), in_flight: false, polling: AdaptiveSwitch::new() })
     }
 
     fn reap(&mut self) -> Option<i32> {
@@ -52,7 +52,7 @@ impl Ring {
 
     fn wait(&mut self) {
         if READING.fetch_add(1, Relaxed) == 0 && self.polling.is_on() && self.ring.submit().is_ok() {
-            self.polling.settle(poll(|| !self.ring.completion().is_empty()));
+            self.polling.record(poll(|| !self.ring.completion().is_empty()));
         }
         if self.ring.completion().is_empty() {
             let limit = types::Timespec::from(TIME_MAX);

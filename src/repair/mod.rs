@@ -58,7 +58,7 @@ pub trait Catalog: Send + Sync {
     /// Switches a segment over to another encoding of the same bytes, if it is still in use.
     fn replace(&self, old: Segment, new: Segment) -> Result<()>;
     /// Publishes a root, and deletes what that frees.
-    fn settle(&self) -> Result<()>;
+    fn checkpoint_and_free(&self) -> Result<()>;
     /// The decoded bytes of all segments.
     fn stored_bytes(&self) -> u64;
     /// How long nobody has used the volume.

@@ -141,8 +141,8 @@ impl Repairer {
         if self.segment(geometry.segment.id) != Some(geometry.segment) {
             return true;
         }
-        let absent = geometry.layout.member_set() - holders.whole - holders.cut;
-        let written = self.heal(geometry, absent, holders.cut);
+        let absent = geometry.layout.member_set() - holders.whole - holders.wrong_size;
+        let written = self.heal(geometry, absent, holders.wrong_size);
         self.advance_task("rebuild", geometry.shard_bytes() * written.len() as u64);
         !written.is_empty()
     }
@@ -185,7 +185,7 @@ impl Repairer {
         let runtime = &self.array.runtime;
         self.gather();
         if !self.array.is_settled() {
-            self.catalog.settle()?;
+            self.catalog.checkpoint_and_free()?;
         }
         self.array.ensure_writable()?;
         self.work.lock().changes = None;

@@ -39,7 +39,7 @@ impl Repairer {
             Ok(done) => done,
             Err(error) => return Err(self.withdraw(recruit, error)),
         };
-        self.catalog.settle()?;
+        self.catalog.checkpoint_and_free()?;
         self.repair_now()?;
         match outgoing {
             Some(node) if self.has_taken_over(member, &damaged) => array.dismiss(&node),
@@ -85,7 +85,7 @@ impl Repairer {
         // The second pass takes what was written during the first.
         for _ in 0..2 {
             if self.array.ensure_writable().is_ok() {
-                self.catalog.settle()?;
+                self.catalog.checkpoint_and_free()?;
             }
             let next = self.catalog.next_id();
             for id in self.ids_from(from) {

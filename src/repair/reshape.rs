@@ -32,7 +32,7 @@ impl Repairer {
         }
         // The repair thread may still be publishing the root without the old nodes, or have failed to.
         let _work = self.work.lock();
-        self.catalog.settle()
+        self.catalog.checkpoint_and_free()
     }
 
     fn why_stalled(&self) -> Error {
@@ -96,7 +96,7 @@ impl Repairer {
         );
         array.set_to_reshape(self.catalog.stored_bytes());
         array.add_layout(next.code, next.members, recruits);
-        self.catalog.settle()
+        self.catalog.checkpoint_and_free()
     }
 
     /// Each filesystem must hold its new shards, less its old ones, plus the room to work in.
@@ -163,7 +163,7 @@ impl Repairer {
                 break;
             }
         }
-        let advanced = done > 0 && self.catalog.settle().is_ok();
+        let advanced = done > 0 && self.catalog.checkpoint_and_free().is_ok();
         let left =
             self.survey(folder).findings.iter().any(|finding| finding.geometry.layout.id != current.id);
         if left && !advanced {
@@ -203,7 +203,7 @@ impl Repairer {
     fn finish_reshape(&self) -> Result<()> {
         let _admin = self.lock_admin()?;
         // After this, nothing in an old layout is still on its way or known only to an older root.
-        self.catalog.settle()?;
+        self.catalog.checkpoint_and_free()?;
         let health = self.fresh_health();
         if health.to_reshape > 0 || health.unsurveyed > 0 {
             return Ok(());
@@ -211,10 +211,10 @@ impl Repairer {
         if health.catalog_incomplete {
             return Err(Error::Lost("it is not known whether the old nodes are still needed".to_owned()));
         }
-        self.catalog.settle()?;
+        self.catalog.checkpoint_and_free()?;
         let former = self.array.drop_old_layouts();
         self.end_task("reshape");
-        self.catalog.settle()?;
+        self.catalog.checkpoint_and_free()?;
         for node in &former {
             self.array.dismiss(node);
         }

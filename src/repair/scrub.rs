@@ -62,7 +62,7 @@ impl Repairer {
         }
         if self.array.ensure_writable().is_ok() {
             // This rewrites damaged records, and brings what is only in the journal into segments.
-            self.catalog.settle()?;
+            self.catalog.checkpoint_and_free()?;
         }
         let (mut saved, mut folder) = (None, None);
         for id in self.ids_from(from) {

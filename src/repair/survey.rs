@@ -14,7 +14,7 @@ use std::time::Duration;
 pub struct Holders {
     /// The members whose shard is whole, and those whose shard has the wrong size.
     pub whole: MemberSet,
-    pub cut: MemberSet,
+    pub wrong_size: MemberSet,
     /// The members for which a former node has one.
     pub former: MemberSet,
 }
@@ -26,7 +26,7 @@ impl Holders {
         for (member, listing) in &listings.members {
             match listing.sizes.get(&name) {
                 Some(&size) if size == geometry.shard_bytes() => holders.whole |= member_bit(member),
-                Some(_) => holders.cut |= member_bit(member),
+                Some(_) => holders.wrong_size |= member_bit(member),
                 None => {}
             }
         }
@@ -38,8 +38,8 @@ impl Holders {
 
     /// How many more nodes can be lost, or `None` if the segment cannot be decoded.
     pub fn margin(self, layout: &Layout) -> Option<usize> {
-        // Whether cut shards hold enough shows only when they are read.
-        layout.margin(self.whole).or(layout.margin(self.whole | self.cut | self.former).map(|_| 0))
+        // Whether shortened shards hold enough shows only when they are read.
+        layout.margin(self.whole).or(layout.margin(self.whole | self.wrong_size | self.former).map(|_| 0))
     }
 }
 
@@ -257,7 +257,7 @@ impl Repairer {
         let (layouts, current) = (self.array.layouts(), self.array.current_layout());
         let (writable, now) = (self.array.writable(), self.array.runtime.now());
         let formers = self.array.former_members();
-        let present = Holders { whole: self.array.readable(), cut: MemberSet::EMPTY, former: formers };
+        let present = Holders { whole: self.array.readable(), wrong_size: MemberSet::EMPTY, former: formers };
         let mut health = Health { tolerates: present.margin(&current), ..Health::default() };
         // New data goes to the writable members alone.
         health.tolerates = health.tolerates.map(|margin| margin.min(current.margin(writable).unwrap_or(0)));
@@ -278,7 +278,7 @@ impl Repairer {
                 let Some(layout) = layouts.iter().find(|other| other.id == layout) else { continue };
                 let holders = Holders {
                     whole: then.whole & still,
-                    cut: then.cut & still,
+                    wrong_size: then.wrong_size & still,
                     former: then.former & formers,
                 };
                 let (margin, lacking) = (holders.margin(layout), layout.member_set() - holders.whole);

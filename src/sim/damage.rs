@@ -70,7 +70,7 @@ impl Map {
         runs.flat_map(|run| run.rows()).any(|row| rows.contains(&Row(stretch.segment, row)))
     }
 
-    /// The keys that these rows may cost: those in the leaves that they cut through. If they take a
+    /// The keys that these rows may cost: those in the leaves that they pass through. If they take a
     /// parent as well as another page, a dead leaf may be impossible to tell from the live ones.
     pub fn keys_hit(&self, rows: &BTreeSet<Row>) -> BTreeSet<Key> {
         let hit: Vec<_> = self.pages.iter().filter(|page| self.is_hit(&page.place, rows)).collect();

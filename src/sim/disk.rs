@@ -155,7 +155,7 @@ fn find(platter: &Platter, name: &str) -> io::Result<u64> {
 impl Disk for SimDisk {
     type File = Handle;
 
-    fn home(&self) -> io::Result<u64> {
+    fn filesystem_id(&self) -> io::Result<u64> {
         self.call(false)?;
         Ok(if self.machine.lock().drives[self.index].unmounted { 0 } else { 1 + self.index as u64 })
     }

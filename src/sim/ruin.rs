@@ -163,7 +163,7 @@ impl Ruin {
                 let op = self.model.random_op(&mut self.rng, 20_000, false);
                 self.apply(volume, &op);
             }
-            70..80 => drop((self.world.pass(volume, 9), volume.tend_damage(), volume.fs.clean())),
+            70..80 => drop((self.world.pass(volume, 9), volume.work_on_damage(), volume.fs.clean())),
             80..88 => drop(volume.repairer.step(true)),
             88..92 => drop(volume.scrub(false)),
             // A reshape ends the use of a node that was replaced, so it must not come between.

@@ -70,7 +70,7 @@ pub fn rearrange(world: &World, volume: &Volume, rng: &mut Rng, shunned: &[usize
 pub fn converge_on(world: &World, volume: &Volume) {
     for _ in 0..200 {
         world.pass(volume, 9);
-        volume.tend_damage().unwrap();
+        volume.work_on_damage().unwrap();
         let busy = volume.fs.clean().unwrap() | volume.repairer.step(true);
         if !busy
             && volume.fresh_status(Duration::MAX).state == State::Healthy

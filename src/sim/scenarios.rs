@@ -109,7 +109,7 @@ fn values_keep_their_bytes() {
 }
 
 #[test]
-fn a_truncation_that_a_crash_cuts_short_shows_no_old_bytes() {
+fn a_truncation_that_a_crash_interrupts_shows_no_old_bytes() {
     for cut in (0..400).step_by(13) {
         let world = World::new(cut, "rs:2+1", None);
         let volume = world.open("").unwrap();
@@ -123,11 +123,11 @@ fn a_truncation_that_a_crash_cuts_short_shows_no_old_bytes() {
         let _ = volume.fs.set_attributes(ino, size(0));
         world.reboot();
         let volume = world.open("").unwrap();
-        let was_cut = volume.fs.attributes(ino).unwrap().size == 0;
+        let is_truncated = volume.fs.attributes(ino).unwrap().size == 0;
         volume.fs.set_attributes(ino, size(3000)).unwrap();
         let sevens =
             volume.fs.read(ino, 0, 3000).unwrap().iter().map(|&byte| usize::from(byte == 7)).sum::<usize>();
-        assert_eq!(sevens, if was_cut { 0 } else { 1500 });
+        assert_eq!(sevens, if is_truncated { 0 } else { 1500 });
         assert_eq!(volume.fs.check().unwrap(), [""; 0]);
     }
 }

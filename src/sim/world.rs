@@ -113,7 +113,7 @@ impl World {
     pub fn idle(&self, volume: &Volume) {
         for _ in 0..200 {
             self.pass(volume, 9);
-            let _ = volume.tend_damage();
+            let _ = volume.work_on_damage();
             let cleaned = volume.fs.clean().unwrap_or(false);
             if !(volume.repairer.step(true) | cleaned) {
                 self.pass(volume, 9);

@@ -105,7 +105,7 @@ impl Mender {
     }
 
     /// The background's share: it follows up on failed pages, returning nodes and deleted files.
-    pub fn tend(&self) {
+    pub fn mend_when_due(&self) {
         if self.last_try.lock().is_some_and(|last| self.since(last) < RETRY_AFTER) {
             return;
         }

@@ -45,7 +45,7 @@ fn describe(error: &object_store::Error) -> io::Error {
         (_, object_store::Error::NotFound { .. }) => {
             (ErrorKind::NotFound, "the store has no such object".to_owned())
         }
-        (Some("InvalidRange" | "416"), _) => (ErrorKind::UnexpectedEof, "an object is cut short".to_owned()),
+        (Some("InvalidRange" | "416"), _) => (ErrorKind::UnexpectedEof, "an object is truncated".to_owned()),
         (Some(code @ ("QuotaExceeded" | "XMinioStorageFull" | "507")), _) => {
             (ErrorKind::StorageFull, format!("the store answers {code}"))
         }

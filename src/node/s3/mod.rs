@@ -38,7 +38,7 @@ struct Session {
 
 pub struct Bucket {
     location: String,
-    home: u64,
+    filesystem_id: u64,
     client: Client,
     session: Mutex<Session>,
 }
@@ -60,10 +60,10 @@ impl Bucket {
     pub fn new(address: &Address) -> Result<Self> {
         let (store, endpoint) = settings::connect(address)?;
         let prefix = if address.prefix.is_empty() { String::new() } else { format!("{}/", address.prefix) };
-        let home = wire::checksum(0, format!("{endpoint} {} {prefix}", address.bucket).as_bytes());
+        let filesystem_id = wire::checksum(0, format!("{endpoint} {} {prefix}", address.bucket).as_bytes());
         Ok(Self {
             location: address.to_string(),
-            home,
+            filesystem_id,
             client: Client { store, prefix },
             session: Mutex::default(),
         })
@@ -115,8 +115,8 @@ impl Node for Bucket {
         true
     }
 
-    fn home(&self) -> io::Result<u64> {
-        Ok(self.home)
+    fn filesystem_id(&self) -> io::Result<u64> {
+        Ok(self.filesystem_id)
     }
 
     /// A prefix needs no making.
@@ -126,8 +126,10 @@ impl Node for Bucket {
 
     fn attach(&self) -> io::Result<()> {
         self.detach();
-        let lock =
-            UnixDatagram::bind_addr(&SocketAddr::from_abstract_name(format!("regenfs/{:016x}", self.home))?);
+        let lock = UnixDatagram::bind_addr(&SocketAddr::from_abstract_name(format!(
+            "regenfs/{:016x}",
+            self.filesystem_id
+        ))?);
         self.session.lock().lock = Some(
             lock.map_err(|error| if error.kind() == ErrorKind::AddrInUse { IN_USE.into() } else { error })?,
         );

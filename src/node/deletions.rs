@@ -14,17 +14,17 @@ use std::time::{Duration, Instant};
 pub const QUIET: Duration = Duration::from_millis(600);
 
 #[derive(Default)]
-pub struct Watch(Mutex<State>);
+pub struct DeletionWatch(Mutex<State>);
 
 #[derive(Default)]
 struct State {
     inotify: Option<OwnedFd>,
     /// File names that the daemon itself is removing.
     own: Vec<String>,
-    intruded: Option<Instant>,
+    last_foreign: Option<Instant>,
 }
 
-impl Watch {
+impl DeletionWatch {
     pub fn add(&self, top: &Path, folder: &str) {
         let mut state = self.0.lock();
         if state.inotify.is_none() {
@@ -52,10 +52,10 @@ impl Watch {
         self.0.lock().drain();
     }
 
-    pub fn saw_intruder(&self) -> bool {
+    pub fn saw_foreign_deletion(&self) -> bool {
         let mut state = self.0.lock();
         state.drain();
-        state.intruded.is_some_and(|at| at.elapsed() < QUIET)
+        state.last_foreign.is_some_and(|at| at.elapsed() < QUIET)
     }
 }
 
@@ -68,7 +68,7 @@ impl State {
             let name = event.file_name().map(|name| name.to_string_lossy());
             let foreign = name.is_some_and(|name| !self.own.iter().any(|own| *own == name));
             if foreign && event.events().contains(ReadFlags::DELETE) {
-                self.intruded = Some(Instant::now());
+                self.last_foreign = Some(Instant::now());
             }
         }
     }

@@ -4,7 +4,7 @@
 //! more than serving the request. So one thread serves them all and polls for the next, and the
 //! others stand by until requests overlap, or one takes long.
 
-use crate::base::bet::{Bet, poll};
+use crate::base::adaptive::{AdaptiveSwitch, poll};
 use parking_lot::{Condvar, Mutex, MutexGuard};
 use std::time::{Duration, Instant};
 
@@ -13,8 +13,8 @@ const WATCH: Duration = Duration::from_millis(2);
 
 struct State {
     /// That one thread is enough, and that the next request comes soon.
-    alone: Bet,
-    polling: Bet,
+    alone: AdaptiveSwitch,
+    polling: AdaptiveSwitch,
     caller: u32,
     serving: usize,
     served: u64,
@@ -22,7 +22,7 @@ struct State {
     recalls: u64,
 }
 
-pub struct Turns {
+pub struct Listeners {
     threads: usize,
     /// Says whether a request is waiting.
     pending: Box<dyn Fn() -> bool + Send + Sync>,
@@ -31,27 +31,27 @@ pub struct Turns {
 }
 
 /// Held while a request is served. Dropping it returns once the thread is to listen again.
-pub struct Turn<'a>(&'a Turns);
+pub struct Serving<'a>(&'a Listeners);
 
-impl Turns {
+impl Listeners {
     pub fn new(threads: usize, pending: impl Fn() -> bool + Send + Sync + 'static) -> Self {
-        let (alone, polling) = (Bet::new(), Bet::new());
+        let (alone, polling) = (AdaptiveSwitch::new(), AdaptiveSwitch::new());
         let state = State { alone, polling, caller: 0, serving: 0, served: 0, standing_by: 0, recalls: 0 };
         Self { threads, pending: Box::new(pending), state: Mutex::new(state), recalled: Condvar::new() }
     }
 
     /// `caller` is the thread that sent the request, or 0 if none waits for it or it is not known.
-    pub fn take(&self, caller: u32) -> Turn<'_> {
+    pub fn begin_request(&self, caller: u32) -> Serving<'_> {
         let mut state = self.state.lock();
         state.serving += 1;
         let same_caller = caller == 0 || std::mem::replace(&mut state.caller, caller) == caller;
-        if state.standing_by > 0 && !state.alone.settle(same_caller && !(self.pending)()) {
+        if state.standing_by > 0 && !state.alone.record(same_caller && !(self.pending)()) {
             self.recall(&mut state);
         }
-        Turn(self)
+        Serving(self)
     }
 
-    fn finish(&self) {
+    fn end_request(&self) {
         let mut state = self.state.lock();
         (state.serving, state.served) = (state.serving - 1, state.served + 1);
         if state.serving > 0 || !state.alone.is_on() {
@@ -68,9 +68,9 @@ impl Turns {
             });
             if start.elapsed() > WATCH / 2 {
                 // Other programs want the processor, and a sleeper gets it back sooner.
-                state.polling.call_off();
+                state.polling.switch_off();
             } else {
-                state.polling.settle(came);
+                state.polling.record(came);
             }
         }
     }
@@ -84,7 +84,7 @@ impl Turns {
             if !watches {
                 self.recalled.wait(state);
             } else if self.recalled.wait_for(state, WATCH).timed_out() && state.served == served {
-                state.alone.call_off();
+                state.alone.switch_off();
                 self.recall(state);
             }
         }
@@ -96,9 +96,9 @@ impl Turns {
     }
 }
 
-impl Drop for Turn<'_> {
+impl Drop for Serving<'_> {
     fn drop(&mut self) {
-        self.0.finish();
+        self.0.end_request();
     }
 }
 
@@ -111,28 +111,28 @@ mod tests {
     type Request = Box<dyn FnOnce() + Send>;
     const LIMIT: Duration = Duration::from_secs(20);
 
-    fn serve(threads: usize) -> (Arc<Turns>, Sender<Request>) {
+    fn serve(threads: usize) -> (Arc<Listeners>, Sender<Request>) {
         let (sender, requests) = unbounded::<Request>();
         let waiting = requests.clone();
-        let turns = Arc::new(Turns::new(threads, move || !waiting.is_empty()));
+        let listeners = Arc::new(Listeners::new(threads, move || !waiting.is_empty()));
         for _ in 0..threads {
-            let (turns, requests) = (Arc::clone(&turns), requests.clone());
+            let (listeners, requests) = (Arc::clone(&listeners), requests.clone());
             std::thread::spawn(move || {
                 for request in requests {
-                    let _turn = turns.take(1);
+                    let _serving = listeners.begin_request(1);
                     request();
                 }
             });
         }
-        (turns, sender)
+        (listeners, sender)
     }
 
     #[test]
     fn requests_that_block_hold_up_no_other() {
-        let (turns, requests) = serve(4);
+        let (listeners, requests) = serve(4);
         for _ in 0..20 {
             let start = Instant::now();
-            while turns.state.lock().standing_by < 3 {
+            while listeners.state.lock().standing_by < 3 {
                 assert!(start.elapsed() < LIMIT, "one caller never got a thread to itself");
                 let (done, answer) = bounded(1);
                 requests.send(Box::new(move || done.send(()).unwrap())).unwrap();

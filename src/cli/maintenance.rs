@@ -1,6 +1,6 @@
 //! The commands that look after a volume, mounted or not.
 
-use super::args::{Extract, Tend};
+use super::args::{Extract, Maintenance};
 use super::{locations, mount, note, report, say, say_json};
 use crate::array::NodeState;
 use crate::base::{Error, Result};
@@ -131,7 +131,7 @@ fn show<T: serde::Serialize>(value: &T, json: bool, as_text: fn(&T) -> String) {
     }
 }
 
-pub fn repair(args: &Tend) -> Result<u8> {
+pub fn repair(args: &Maintenance) -> Result<u8> {
     let status = match target(&args.target)? {
         Target::Mounted(mounted) => match ask_patiently(&mounted, &Request::Repair) {
             Err(error) => ask(&mounted, &Request::Status)
@@ -154,7 +154,7 @@ pub fn repair(args: &Tend) -> Result<u8> {
     }
 }
 
-pub fn scrub(args: &Tend) -> Result<u8> {
+pub fn scrub(args: &Maintenance) -> Result<u8> {
     let findings = match target(&args.target)? {
         Target::Mounted(mounted) => ask_patiently(&mounted, &Request::Scrub)?,
         Target::Nodes(nodes) => {
