@@ -22,9 +22,9 @@ mod fs;
 
 mod index;
 
-mod log;
-
 mod repair;
+
+mod log;
 
 mod array;
 

@@ -1,11 +1,10 @@
 //! Where each byte of a segment lies: in which stripe, symbol and row, and on which member.
 
-use super::MemberId;
-use super::MemberSet;
 use super::block::{BLOCK, PAYLOAD};
+use super::member_set::{MemberId, MemberSet};
 use super::records::{LayoutRecord, SEGMENT_BYTES_MAX};
 use crate::base::{Error, Result};
-use crate::code::{Code, NodeSet};
+use crate::code::{Code, NodeSet, Slot};
 use bincode::{Decode, Encode};
 use std::ops::Range;
 use std::sync::Arc;
@@ -42,6 +41,7 @@ pub struct Layout {
     pub id: u32,
     pub code: Code,
     pub members: Vec<MemberId>,
+    /// Rows in a full stripe.
     unit: usize,
 }
 
@@ -92,13 +92,23 @@ impl Layout {
         2 * count >= self.members.len() && self.margin(members).is_some()
     }
 
+    /// The rows of blocks that `len` decoded bytes fill.
+    pub fn rows(&self, len: usize) -> usize {
+        len.div_ceil(self.code.data_symbols() * PAYLOAD)
+    }
+
     /// What `len` decoded bytes take once they are divided into whole rows of blocks.
     pub fn padded(&self, len: u64) -> u64 {
         let data = self.code.data_symbols();
         len.next_multiple_of((data * PAYLOAD) as u64)
     }
 
-    /// The bytes that each node stores for so many decoded ones, leaving padding aside.
+    /// What each node stores of so many decoded bytes, leaving padding aside.
+    pub fn shard_bytes(&self, decoded: u64) -> u64 {
+        (decoded as f64 * self.share()) as u64
+    }
+
+    /// As `shard_bytes`, for one decoded byte.
     pub fn share(&self) -> f64 {
         (self.code.symbols_per_node() * BLOCK) as f64 / (self.code.data_symbols() * PAYLOAD) as f64
     }
@@ -118,12 +128,16 @@ impl Geometry {
         if !(1..=SEGMENT_BYTES_MAX).contains(&segment.len.into()) {
             return Err(Error::malformed("the length of a segment"));
         }
-        let rows = (segment.len as usize).div_ceil(layout.code.data_symbols() * PAYLOAD);
-        Ok(Self { segment, layout, rows })
+        Ok(Self { segment, rows: layout.rows(segment.len as usize), layout })
     }
 
     pub fn shard_bytes(&self) -> u64 {
         (self.rows * self.layout.code.symbols_per_node() * BLOCK) as u64
+    }
+
+    /// Where a row of a slot lies in its node's shard.
+    pub fn shard_offset(&self, slot: Slot, row: usize) -> u64 {
+        ((slot.position * self.rows + row) * BLOCK) as u64
     }
 
     pub fn stripes(&self) -> usize {
@@ -143,6 +157,16 @@ impl Geometry {
     pub fn stripe_bytes(&self, stripe: usize) -> Range<usize> {
         let (rows, row_bytes) = (self.stripe_rows(stripe), self.layout.code.data_symbols() * PAYLOAD);
         rows.start * row_bytes..(rows.end * row_bytes).min(self.segment.len as usize)
+    }
+
+    /// Divides a range of decoded bytes by stripe, and gives each part with the number of its stripe.
+    pub fn stripe_parts(&self, range: Range<usize>) -> impl Iterator<Item = (usize, Range<usize>)> {
+        let stripes = self.stripe_of(range.start)..self.stripes();
+        let part = move |stripe| {
+            let bytes = self.stripe_bytes(stripe);
+            (stripe, bytes.start.max(range.start)..bytes.end.min(range.end))
+        };
+        stripes.map(part).take_while(|(_, part)| !part.is_empty())
     }
 
     /// The position, among the segment's decoded blocks, of a data symbol's block.

@@ -1,79 +1,153 @@
-//! Membership and health of the nodes, and segments read and written as checksummed stripes.
+//! The nodes of one volume: who they are, and the segments, journal records and roots on them.
 
-mod assemble;
-mod block;
-mod calls;
-mod create;
-mod fetch;
-mod fetched;
-mod health;
-mod journal;
+// From the top down. Each uses only those below it.
+mod open;
+
+mod reconfigure;
+
+mod watcher;
+
+mod commit_log;
+
+mod segments;
+
+mod report;
+
+mod space;
+
+mod shared_space;
+
+mod locations;
+
+mod candidate;
+
+mod membership;
+
+mod endpoint;
+
+mod paths;
+
+mod info;
+
 mod layout;
-mod link;
-mod member_set;
-mod members;
-mod node_state;
-mod probe;
-mod publish;
+
 pub mod records;
-mod relay;
-mod room;
-mod roster;
-mod shards;
-mod sight;
-mod sighting;
 
-pub use assemble::{Access, Recovered};
+mod member_set;
+
+mod block;
+
 pub use block::{BLOCK, PAYLOAD, copy_in, copy_out, segment_buffer};
-pub use calls::Wait;
-pub use fetch::{Purpose, Want};
-pub use fetched::Fetched;
-pub use health::NodeReport;
+pub use candidate::Candidate;
+pub use commit_log::{CommitLog, Replay};
+pub use endpoint::calls::Wait;
+pub use info::{Access, VolumeInfo};
 pub use layout::{Geometry, Layout, Segment, SegmentId, ShardName};
+pub use locations::Unused;
 pub use member_set::{MemberId, MemberSet};
-pub use members::{Outgoing, Recruit};
-pub use node_state::NodeState;
-pub use probe::Policy;
-pub use records::VolumeId;
-pub use room::SharedDisk;
-pub use shards::{Encoded, FOLDER_SEGMENTS, Listing, Listings};
-pub use sighting::Sighting;
+pub use membership::LabelledNode;
+pub use membership::broadcast::{ensure_answering, verify_records};
+pub use membership::node_state::NodeState;
+pub use membership::view::View;
+pub use open::scan::count_taken;
+pub use paths::FOLDER_SEGMENTS;
+pub use report::{NodeReport, SharedDisk};
+pub use segments::encode::Encoded;
+pub use segments::fetch::{Purpose, Want};
+pub use segments::fetched::Fetched;
+pub use segments::folders::{Listing, Listings};
+pub use segments::shard_sets::ShardSet;
+pub use shared_space::SharedSpace;
+pub use space::member_spaces;
+pub use watcher::Policy;
 
-use crate::base::Runtime;
-use crate::base::pool::Pool;
-use crate::base::sync::Bell;
-use crate::base::sync::Mutex;
-use roster::Roster;
-use std::collections::BTreeMap;
+use crate::base::{Result, Runtime};
+use crate::code::Code;
+use crate::node::Node;
+use endpoint::calls;
+use locations::Locations;
+use membership::Membership;
+use open::Assembled;
+use reconfigure::Reconfigurer;
+use segments::SegmentIo;
+use segments::folders::ShardFolders;
+use space::Capacity;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicU64};
+use watcher::Watcher;
 
-/// The nodes of one volume.
+/// The parts that any thread may use. It has no state of its own.
 pub struct Array {
     pub runtime: Arc<Runtime>,
-    pub volume: VolumeId,
-    /// The decoded bytes that a segment is filled up to.
-    pub segment_bytes: usize,
-    /// Rung when a checkpoint is wanted.
-    pub commit_bell: Bell,
-    /// Rung when there may be something to repair.
-    pub repair_bell: Bell,
-    journal_bytes: usize,
-    /// Writes journal records. It has a second thread only while the first is stuck at a node.
-    relay: Pool,
-    access: Access,
-    /// The decoded bytes that are still in an old layout.
-    to_reshape: AtomicU64,
-    has_large_reserves: AtomicBool,
-    roster: Mutex<Roster>,
-    /// Held by a probe, or a change of members.
-    probing: Mutex<()>,
-    /// Segments in which reads met bad blocks, with the members that hold them.
-    damaged: Mutex<BTreeMap<SegmentId, MemberSet>>,
+    pub info: VolumeInfo,
+    pub membership: Arc<Membership>,
+    pub locations: Arc<Locations>,
+    pub capacity: Arc<Capacity>,
+    pub segments: SegmentIo,
+    pub folders: ShardFolders,
+    pub watcher: Watcher,
+    pub reconfigurer: Reconfigurer,
+}
+
+/// A volume as it was found: its last acknowledged state, and the means to go on from there.
+pub struct Opened {
+    pub array: Arc<Array>,
+    pub log: CommitLog,
+    /// That of the newest root. It is empty for a new volume.
+    pub payload: Vec<u8>,
+    pub journal: Replay,
+    /// Whether enough nodes were seen to be sure that no newer root exists.
+    pub has_majority: bool,
 }
 
 impl Array {
-    pub fn is_read_only(&self) -> bool {
-        self.access == Access::Read
+    /// Labels the nodes. The volume exists once its first root is published.
+    pub fn create(runtime: &Arc<Runtime>, nodes: &[Arc<dyn Node>], code: Code) -> Result<Opened> {
+        open::create::label_volume(runtime, nodes, code).map(Self::wire_up)
+    }
+
+    /// Finds the newest root, and reads its journal. `reach` gives the nodes of an unfinished reshape
+    /// that are not listed.
+    pub fn open(
+        runtime: &Arc<Runtime>,
+        nodes: &[Arc<dyn Node>],
+        spares: &[Arc<dyn Node>],
+        reach: &dyn Fn(&str) -> Option<Arc<dyn Node>>,
+        access: Access,
+    ) -> Result<Opened> {
+        open::assemble::find_volume(runtime, nodes, spares, reach, access).map(Self::wire_up)
+    }
+
+    fn wire_up(assembled: Assembled) -> Opened {
+        let Assembled { membership, locations, root, payload, has_majority } = assembled;
+        let (membership, locations) = (Arc::new(membership), Arc::new(locations));
+        let capacity = Arc::new(Capacity::new(&membership, &locations));
+        let log = CommitLog::new(&membership, &capacity, root);
+        let array = Arc::new(Self {
+            runtime: Arc::clone(membership.runtime()),
+            info: membership.info(),
+            segments: SegmentIo::new(&membership),
+            folders: ShardFolders::new(&membership, &capacity),
+            watcher: Watcher::new(&membership, &locations, &capacity),
+            reconfigurer: Reconfigurer::new(&membership, &locations),
+            membership,
+            locations,
+            capacity,
+        });
+        Opened { array, journal: log.read_journal(), log, payload, has_majority }
+    }
+
+    /// The members as they are now.
+    pub fn view(&self) -> Arc<View> {
+        self.membership.view()
+    }
+
+    /// Lets go of all nodes that still answer.
+    pub fn detach(&self) {
+        let _changing = self.locations.lock_for_change();
+        let listed = self.locations.remove(|_| true);
+        self.membership.close();
+        // A directory with a write in flight stays locked, so that it cannot land under the next daemon.
+        let endpoints = listed.iter().map(|location| &location.endpoint);
+        calls::detach_all(endpoints.filter(|endpoint| endpoint.is_remote() || !endpoint.is_busy()));
     }
 }

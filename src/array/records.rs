@@ -9,6 +9,9 @@ use std::fmt;
 
 pub const RECORD_BYTES_MAX: usize = 32 << 20;
 pub const SEGMENT_BYTES_MAX: u64 = 24 * MIB;
+/// The terms that a root remembers, and that a label does.
+pub const HISTORY_MAX: usize = 128;
+pub const PROMISES_MAX: usize = 16;
 /// Set while the index has lost pages, whose keys must not be taken not to exist.
 pub const FEATURE_GAPS: &str = "gaps";
 
@@ -36,6 +39,23 @@ pub struct Label {
     pub serial: u64,
     /// The latest terms that this node was asked to take part in.
     pub promised: Vec<Term>,
+}
+
+impl Label {
+    /// For a node that has promised nothing yet.
+    pub fn new(volume: VolumeId, member: MemberId, serial: u64) -> Self {
+        Self { volume, member, serial, promised: Vec::new() }
+    }
+
+    pub fn of(volume: VolumeId, member: &Member) -> Self {
+        Self { promised: member.promised.clone(), ..Self::new(volume, member.id, member.serial) }
+    }
+}
+
+/// Appends to a list of which only the latest `len_max` are kept.
+pub fn push_bounded<T>(list: &mut Vec<T>, item: T, len_max: usize) {
+    list.push(item);
+    list.drain(..list.len().saturating_sub(len_max));
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Encode, Decode)]
@@ -90,6 +110,11 @@ impl Root {
     /// Terms before this number have left the lineage.
     fn horizon(&self) -> u64 {
         self.lineage.first().map_or(0, |(term, _)| term.number)
+    }
+
+    /// Whether `term` is its own, or in its lineage.
+    pub fn descends_from(&self, term: Term) -> bool {
+        self.term == term || self.lineage.iter().any(|(earlier, _)| *earlier == term)
     }
 
     /// Whether a node with this root and label was written apart from this history. A node that was

@@ -1,5 +1,6 @@
 //! Time, chance and events. The simulator replaces the first two, which makes its runs repeatable.
 
+use super::sync::Bell;
 #[cfg(test)]
 use super::sync::scheduler;
 use crossbeam_channel::{Receiver, Sender};
@@ -28,7 +29,21 @@ enum Clock {
     Scheduled,
 }
 
+/// Wake the background threads before their next round is due.
+#[derive(Default)]
+pub struct Bells {
+    /// A segment was sealed.
+    pub write: Bell,
+    /// A checkpoint is wanted.
+    pub commit: Bell,
+    /// There may be space to give back.
+    pub clean: Bell,
+    /// There may be something to repair.
+    pub repair: Bell,
+}
+
 pub struct Runtime {
+    pub bells: Bells,
     clock: Clock,
     patience_ms: AtomicU64,
     rng: Mutex<fastrand::Rng>,
@@ -52,7 +67,13 @@ impl Runtime {
     fn new(clock: Clock, seed: u64) -> Arc<Self> {
         let rng = Mutex::new(fastrand::Rng::with_seed(seed));
         let patience_ms = AtomicU64::new(DEFAULT_PATIENCE.as_millis() as u64);
-        Arc::new(Self { clock, patience_ms, rng, events: crossbeam_channel::bounded(256) })
+        Arc::new(Self {
+            bells: Bells::default(),
+            clock,
+            patience_ms,
+            rng,
+            events: crossbeam_channel::bounded(256),
+        })
     }
 
     pub fn is_real(&self) -> bool {

@@ -2,7 +2,7 @@
 
 use super::args::Mount;
 use super::{locations, note, say};
-use crate::array::Array;
+use crate::array::count_taken;
 use crate::base::error::Context;
 use crate::base::{Error, Result, Runtime};
 use crate::code::{Code, Spec};
@@ -30,7 +30,7 @@ pub fn init(spec: Option<&str>, nodes: &[String]) -> Result<()> {
     let chosen = spec.map_or_else(|| Spec::default_for(count), |text| Spec::parse(text, Some(count)))?;
     let code = Code::from_spec(chosen)?;
     let summary = super::codes::summary(&code);
-    let shared = Volume::create(Runtime::real(), &open_nodes(nodes)?, code, Caller::of_process())?;
+    let shared = Volume::create(&Runtime::real(), &open_nodes(nodes)?, code, Caller::of_process())?;
     for node in nodes.iter().filter(|node| lacks_a_disk(node, nodes)) {
         note(&format!("unlike the other nodes, {node} has no disk mounted for it"));
     }
@@ -133,7 +133,7 @@ fn prepare(args: &Mount, nodes: &[String], mountpoint: &Path, options: &Options)
         return Err(Error::Usage(format!("{shown} is a node; the mountpoint comes last, after the nodes")));
     }
     std::fs::create_dir_all(mountpoint).context(format_args!("cannot use {shown} as a mountpoint"))?;
-    if args.create && Array::count_marked(&Runtime::real(), &open_nodes(nodes)?) == 0 {
+    if args.create && count_taken(&Runtime::real(), &open_nodes(nodes)?) == 0 {
         init(args.code.as_deref(), nodes)?;
     }
     Ok(())

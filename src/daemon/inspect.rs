@@ -2,6 +2,7 @@
 
 use super::Volume;
 use super::status::State;
+use crate::array::NodeReport;
 use crate::array::NodeState;
 use crate::base::{Error, Result};
 use crate::repair::NodeScrub;
@@ -61,8 +62,8 @@ impl Volume {
     pub fn work_on_damage(&self) -> Result<()> {
         self.fs.mender.mend_when_due();
         let lost: Vec<_> = self.repairer.memo().lost.into_iter().collect();
-        let may_write = self.auto_repair.load(Relaxed) && self.array.ensure_writable().is_ok();
-        if may_write && !lost.is_empty() && self.array.has_all_members() {
+        let may_write = self.auto_repair.load(Relaxed) && self.array.view().ensure_writable().is_ok();
+        if may_write && !lost.is_empty() && self.array.view().has_all_members() {
             self.fs.salvage(&lost, false)?;
         }
         Ok(())
@@ -70,8 +71,8 @@ impl Volume {
 
     /// Verifies every block. Unless the volume is read-only, it repairs all that it can.
     pub fn scrub(&self, resume: bool) -> Result<Findings> {
-        let writes = self.array.ensure_writable().is_ok();
-        let before = self.array.node_reports();
+        let writes = self.array.view().ensure_writable().is_ok();
+        let before = NodeReport::of_all(&self.array.view());
         if !resume {
             self.prepare_for_work();
             if writes {
@@ -85,7 +86,7 @@ impl Volume {
         }
         let (count, paths) =
             if sound { (0, Vec::new()) } else { self.fs.paths_hit_by(&scrub.loss, PATHS_MAX) };
-        let all_here = self.array.node_reports().iter().all(|node| node.state == NodeState::Ok);
+        let all_here = NodeReport::of_all(&self.array.view()).iter().all(|node| node.state == NodeState::Ok);
         if writes && all_here && !scrub.loss.is_empty() {
             self.fs.salvage(&scrub.loss.keys().copied().collect::<Vec<_>>(), true)?;
         }

@@ -7,6 +7,7 @@ use super::options::Options;
 use super::status::Status;
 use super::workers::{self, spawn};
 use super::{Volume, closing, metrics, open_nodes};
+use crate::array::NodeReport;
 use crate::base::error::Context;
 use crate::base::{Error, Result};
 use crate::code::{Code, Spec};
@@ -59,7 +60,7 @@ pub fn serve(
         let signalled = ended.clone();
         spawn("signals", move || signals.forever().for_each(|_| drop(signalled.send(Ending::Signal))))?;
         let log = (background || options.log.is_some())
-            .then(|| Log::open(options.log.as_deref(), &volume.array.volume.to_string()));
+            .then(|| Log::open(options.log.as_deref(), &volume.array.info.id.to_string()));
         let log = log.transpose()?;
         let on_end = move || drop(ended.send(Ending::Unmounted));
         let mounted =
@@ -75,7 +76,7 @@ pub fn serve(
         Ok((daemon, server, log))
     })();
     let (daemon, server, mut log) = started.inspect_err(|_: &Error| drop(volume.close()))?;
-    if nodes.len() > volume.array.node_reports().len() {
+    if nodes.len() > NodeReport::of_all(&volume.array.view()).len() {
         // So that the user is told which of the listed places are not used.
         volume.probe(true);
     }
@@ -84,7 +85,7 @@ pub fn serve(
     let _ = std::env::set_current_dir("/");
     logging::start();
     let kernel = crate::gf::Tier::active().name();
-    tracing::info!(volume = %volume.array.volume, ?mountpoint, ?nodes, kernel, warnings = ?volume.warnings, "mounted");
+    tracing::info!(volume = %volume.array.info.id, ?mountpoint, ?nodes, kernel, warnings = ?volume.warnings, "mounted");
 
     let ending = loop {
         match ending.recv_timeout(Duration::from_secs(10)) {
@@ -138,7 +139,7 @@ impl Daemon {
         if let Some(program) = options.on_event.clone() {
             let (array, mountpoint) = (&self.volume.array, super::inspect::path_text(&self.mounted.path));
             let (hook, events) =
-                (Hook { program, volume: array.volume.to_string(), mountpoint }, array.runtime.events());
+                (Hook { program, volume: array.info.id.to_string(), mountpoint }, array.runtime.events());
             spawn("hook", move || events.iter().for_each(|event| hook.tell(&event)))?;
         }
         workers::start(&self.volume, options)?;
@@ -183,7 +184,8 @@ impl Daemon {
             let mountpoint = self.mounted.path.to_string_lossy().into_owned();
             location::ensure_apart(&[nodes, &[mountpoint]].concat())?;
             for node in nodes {
-                let others = volume.array.node_reports().into_iter().filter(|other| other.path != *node);
+                let others =
+                    NodeReport::of_all(&volume.array.view()).into_iter().filter(|other| other.path != *node);
                 others
                     .into_iter()
                     .try_for_each(|other| location::ensure_apart(&[other.path, node.clone()]))?;

@@ -2,7 +2,7 @@
 
 use super::Volume;
 use crate::array::NodeState;
-use crate::array::{NodeReport, SharedDisk};
+use crate::array::{NodeReport, SharedDisk, Unused};
 use crate::repair::{Health, Progress};
 use serde::{Deserialize, Serialize};
 use std::sync::atomic::Ordering::Relaxed;
@@ -90,16 +90,16 @@ impl Volume {
     /// What the background work has last seen.
     pub fn status(&self) -> Status {
         let (health, budget, layout) =
-            (self.repairer.health(), self.store.budget(), self.array.current_layout());
+            (self.repairer.health(), self.store.budget(), self.array.view().current_layout().clone());
         let automatic = self.auto_repair.load(Relaxed);
-        let mut nodes = self.array.node_reports();
+        let mut nodes = NodeReport::of_all(&self.array.view());
         let whole = nodes.iter().all(|node| node.state == NodeState::Ok) && health.lacking.is_empty();
         let tasks = self.repairer.progress();
-        let spaces = self.array.spaces();
+        let spaces = crate::array::member_spaces(&self.array.view());
         let is_full = |node: &NodeReport| {
             let space = spaces.iter().find(|(member, _)| *member == node.member).map(|(_, space)| space);
             space.is_some_and(|space| {
-                let shard_bytes = (budget.segment as f64 * layout.share()) as u64;
+                let shard_bytes = layout.shard_bytes(budget.segment);
                 space.free < shard_bytes || space.free_files == Some(0)
             })
         };
@@ -113,20 +113,23 @@ impl Volume {
             }
         }
         let state = match health.tolerates {
-            Some(_) if self.journal_lost && self.array.is_read_only() => State::Unreadable,
+            Some(_) if self.journal_lost && self.array.info.is_read_only() => State::Unreadable,
             None => State::Unreadable,
-            Some(_) if whole && (self.array.is_read_only() || self.array.has_all_writers()) => State::Healthy,
+            Some(_) if whole && (self.array.info.is_read_only() || self.array.view().has_all_writers()) => {
+                State::Healthy
+            }
             Some(_) if working && health.to_rebuild > 0 => State::Rebuilding,
             Some(_) => State::Degraded,
         };
-        let (spares, strangers): (Vec<_>, Vec<_>) =
-            self.array.bystanders().into_iter().partition(|(_, why)| why.is_none());
-        let mut advice = self.advice(state, &health, &nodes);
-        advice.extend(
-            strangers
-                .into_iter()
-                .map(|(path, why)| format!("{path} is listed and not used: {}.", why.unwrap_or_default())),
-        );
+        let (mut advice, mut spares) = (self.advice(state, &health, &nodes), Vec::new());
+        for unused in self.array.locations.unused(&self.array.view()) {
+            match unused {
+                Unused::Spare { location } => spares.push(location),
+                Unused::Other { location, why } => {
+                    advice.push(format!("{location} is listed and not used: {why}."));
+                }
+            }
+        }
         Status {
             state,
             code: layout.code.to_string(),
@@ -140,14 +143,14 @@ impl Volume {
                 rate_limit: Some(self.repairer.rate.load(Relaxed)).filter(|&rate| rate > 0),
             },
             nodes,
-            volume: self.array.volume.to_string(),
-            writable: self.array.ensure_writable().is_ok(),
+            volume: self.array.info.id.to_string(),
+            writable: self.array.view().ensure_writable().is_ok(),
             capacity_bytes: budget.capacity(),
             available_bytes: budget.available(),
             data_bytes: budget.live(),
             tasks,
-            spares: spares.into_iter().map(|(path, _)| path).collect(),
-            shared_disks: self.array.shared_disks(),
+            spares,
+            shared_disks: SharedDisk::find_all(&self.array.view()),
             scrubbed_at: self.repairer.memo().scrubbed_at,
             log: None,
             advice,
@@ -156,7 +159,7 @@ impl Volume {
 
     fn advice(&self, state: State, health: &Health, nodes: &[NodeReport]) -> Vec<String> {
         let mut advice = Vec::new();
-        if self.array.is_fenced() {
+        if self.array.view().is_fenced() {
             return vec![
                 "Another machine has taken over this volume. Unmount it here, with --force.".to_owned(),
             ];
@@ -171,14 +174,16 @@ impl Volume {
                  lost for good, `regenfs repair` rebuilds what it can."
                     .to_owned()
             });
-        } else if !self.array.is_read_only() && self.array.ensure_writable().is_err() {
+        } else if !self.array.info.is_read_only() && self.array.view().ensure_writable().is_err() {
             advice.push("Too few nodes can be written, so writes fail until more are back.".to_owned());
         }
         if health.needs_former {
-            let formers = self.array.former_locations().join(", ");
+            let view = self.array.view();
+            let formers: Vec<_> = view.formers().iter().map(|former| former.endpoint.location()).collect();
+            let formers = formers.join(", ");
             advice.push(format!("Some data can be read only with the help of {formers}. Keep that listed until the volume is healthy."));
         }
-        let (automatic, rebuildable) = (self.auto_repair.load(Relaxed), self.array.awaits_rebuild());
+        let (automatic, rebuildable) = (self.auto_repair.load(Relaxed), self.array.watcher.awaits_rebuild());
         for NodeReport { path, state: own, reason, checksum_errors, .. } in nodes {
             let step = match own {
                 NodeState::Ok | NodeState::Rebuilding if *checksum_errors > 0 => {
@@ -207,7 +212,7 @@ impl Volume {
                 "Leave the volume mounted until the rebuild is done. It can be used meanwhile.".to_owned(),
             );
         }
-        if self.array.layouts().len() > 1 {
+        if self.array.view().is_reshaping() {
             advice.push(
                 "A reshape is under way. It goes on while the volume is mounted and all new nodes are well."
                     .to_owned(),

@@ -2,6 +2,7 @@
 
 use super::closing;
 use super::options::Options;
+use crate::array::count_taken;
 use crate::array::{Access, Array, SharedDisk};
 use crate::base::{Error, Result, Runtime};
 use crate::code::Code;
@@ -36,19 +37,17 @@ pub fn open_nodes(locations: &[String]) -> Result<Vec<Arc<dyn Node>>> {
 impl Volume {
     /// Makes a new volume, and leaves it closed. Returns the disks that its nodes share.
     pub fn create(
-        runtime: Arc<Runtime>,
+        runtime: &Arc<Runtime>,
         nodes: &[Arc<dyn Node>],
         code: Code,
         owner: Caller,
     ) -> Result<Vec<SharedDisk>> {
         let options = Options::default();
-        let volume = Self::new(
-            Store::new(Arc::new(Array::create(runtime, nodes, code)?), options.cache_bytes),
-            &options,
-        );
+        let opened = Array::create(runtime, nodes, code)?;
+        let volume = Self::new(Store::new(opened.array, opened.log, options.cache_bytes), &options);
         volume.fs.format(owner)?;
         volume.repairer.mark_scrubbed();
-        let shared = volume.array.shared_disks();
+        let shared = SharedDisk::find_all(&volume.array.view());
         volume.close().map(|()| shared)
     }
 
@@ -61,9 +60,8 @@ impl Volume {
     ) -> Result<Self> {
         runtime.set_patience(options.patience);
         let reach = |text: &str| location::open(text, nodes.len()).ok().filter(|_| runtime.is_real());
-        let (array, mut recovered) =
-            Array::open(Arc::clone(runtime), nodes, spares, &reach, options.access())?;
-        let (array, loss) = (Arc::new(array), recovered.journal_loss.take());
+        let mut recovered = Array::open(runtime, nodes, spares, &reach, options.access())?;
+        let (array, loss) = (Arc::clone(&recovered.array), recovered.journal.loss.take());
         let mut warnings: Vec<_> = loss.iter().map(Error::to_string).collect();
         if !recovered.has_majority {
             warnings.push("no more than half of the nodes are here; if the others were written to since, this state is old".to_owned());
@@ -71,14 +69,14 @@ impl Volume {
         let journal_lost = loss.is_some();
         let opened = match loss {
             Some(error) if !options.rewind => Err(error),
-            _ => Store::recover(Arc::clone(&array), &recovered, options.cache_bytes),
+            _ => Store::recover(recovered, options.cache_bytes),
         };
         let opened = opened.and_then(|store| {
             let volume = Self { warnings, journal_lost, ..Self::new(store, options) };
             volume.fs.mender.mend_when_due();
             volume.fs.attributes(crate::fs::Ino::ROOT)?;
             if options.access() != Access::Read {
-                if options.repair && volume.array.ensure_writable().is_err() {
+                if options.repair && volume.array.view().ensure_writable().is_err() {
                     // Nodes that can decode may still be too few to write, until emptied ones rejoin.
                     volume.repairer.gather();
                 }
@@ -98,7 +96,7 @@ impl Volume {
         let spares = nodes.split_off(locations.len());
         loop {
             let waiting = runtime.now() < options.wait;
-            if !waiting || Array::count_marked(&runtime, &nodes) == nodes.len() {
+            if !waiting || count_taken(&runtime, &nodes) == nodes.len() {
                 // Asked before as well, since a daemon may end just after the last look at its nodes.
                 let before = closing::worth_waiting(options.patience);
                 match Self::open(&runtime, &nodes, &spares, options) {
@@ -130,7 +128,7 @@ impl Volume {
     }
 
     pub fn set_auto_repair(&self, on: bool) {
-        self.auto_repair.store(on && !self.array.is_read_only(), Relaxed);
+        self.auto_repair.store(on && !self.array.info.is_read_only(), Relaxed);
         self.repairer.interrupt();
     }
 

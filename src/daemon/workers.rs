@@ -53,7 +53,7 @@ pub fn start(volume: &Arc<Volume>, options: &Options) -> Result<()> {
     })?;
     repeat("repair", volume, |volume| {
         if !volume.repairer.step(volume.auto_repair.load(Relaxed)) {
-            volume.array.repair_bell.wait(ROUND);
+            volume.array.runtime.bells.repair.wait(ROUND);
         }
         Ok(())
     })?;
@@ -67,17 +67,17 @@ pub fn start(volume: &Arc<Volume>, options: &Options) -> Result<()> {
     // One encodes while the other waits for the disks.
     for _ in 0..2 {
         repeat("write", volume, |volume| {
-            volume.store.outbox.bell.wait(4 * ROUND);
-            volume.store.outbox.drain(&volume.array)
+            volume.array.runtime.bells.write.wait(4 * ROUND);
+            volume.store.outbox.drain()
         })?;
     }
     repeat("commit", volume, |volume| {
-        volume.array.commit_bell.wait(ROUND);
+        volume.array.runtime.bells.commit.wait(ROUND);
         volume.store.tick()
     })?;
     repeat("clean", volume, |volume| {
         if !volume.fs.clean()? {
-            volume.store.cleaner_bell.wait(ROUND);
+            volume.array.runtime.bells.clean.wait(ROUND);
         }
         Ok(())
     })?;
@@ -86,7 +86,7 @@ pub fn start(volume: &Arc<Volume>, options: &Options) -> Result<()> {
         volume.array.runtime.sleep(4 * ROUND);
         let due = volume.auto_repair.load(Relaxed) && volume.repairer.scrub_is_due(interval);
         // A rebuild goes first.
-        if due && volume.array.ensure_writable().is_ok() && volume.repairer.health().to_rebuild == 0 {
+        if due && volume.array.view().ensure_writable().is_ok() && volume.repairer.health().to_rebuild == 0 {
             volume.scrub(true)?;
         }
         Ok(())

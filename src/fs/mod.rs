@@ -152,7 +152,7 @@ impl Fs {
     }
 
     fn make_room(&self, need: Need, bytes: u64) -> Result<bool> {
-        self.store.array.ensure_writable()?;
+        self.store.array.view().ensure_writable()?;
         Ok(self.store.reclaim::<Extents>(need, bytes)?
             || need == Need::Grow && self.await_deletions() && self.store.reclaim::<Extents>(need, bytes)?)
     }

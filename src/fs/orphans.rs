@@ -155,7 +155,7 @@ impl Fs {
 
     /// Finishes what a crash or an error has left pending.
     pub(super) fn finish_pending(&self) {
-        if self.store.array.ensure_writable().is_err_and(|error| error.errno() != libc::ENOSPC) {
+        if self.store.array.view().ensure_writable().is_err_and(|error| error.errno() != libc::ENOSPC) {
             return;
         }
         let (mended, mut holds) = (self.mender.runs(), self.holds.lock());

@@ -5,6 +5,7 @@ use super::key::Key;
 use super::lost_parents;
 use super::page::{Page, PageRef};
 use super::tree::{PageCache, Tree};
+use crate::array::ensure_answering;
 use crate::array::{Array, SegmentId};
 use crate::base::{Error, Result};
 use std::collections::BTreeMap;
@@ -80,13 +81,13 @@ impl Auditor<'_> {
 
     /// Puts a stand-in in the place of each page that cannot be read. `None` if there is no such page.
     pub fn patch(&self, tree: &Tree) -> Result<Option<Patched>> {
-        self.array.ensure_answering()?;
+        ensure_answering(&self.array.membership)?;
         let audit = self.audit(tree)?;
         if audit.holes.is_empty() {
             return Ok(None);
         }
         // An outage of all nodes says nothing about single pages.
-        self.array.ensure_answering()?;
+        ensure_answering(&self.array.membership)?;
 
         let mut patched = Patched { tree: tree.clone(), gaps: Vec::new() };
         let found = lost_parents::find_leaves(self.array, tree, &audit)?;

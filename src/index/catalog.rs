@@ -5,7 +5,8 @@ use super::store::Store;
 use super::table::{self, MEMO, Usage};
 use crate::array::{Segment, SegmentId, ShardName};
 use crate::base::Result;
-use crate::repair::{Catalog, Known, Memo, Pin};
+use crate::log::Pin;
+use crate::repair::{Catalog, Known, Memo};
 use std::ops::Range;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
@@ -64,7 +65,7 @@ impl Catalog for Store {
     fn unreferenced(&self, mut names: Vec<ShardName>) -> Result<Vec<ShardName>> {
         // No checkpoint is running, and none has left a root on some nodes that needs more than this state.
         let _committer = self.committer.lock();
-        if !self.array.is_settled() {
+        if !self.array.view().is_term_current() {
             return Ok(Vec::new());
         }
         let mut failure = Ok(());
@@ -99,7 +100,7 @@ impl Catalog for Store {
             return Ok(());
         }
         drop(state);
-        self.array.ensure_writable()?;
+        self.array.view().ensure_writable()?;
         // Mending waits for the committer, so this must not wait for mending. It changes no count.
         self.apply(None, &[], |txn| {
             if let Some(usage) = txn.usage(old.id)?.filter(|usage| usage.segment == old) {
@@ -112,7 +113,7 @@ impl Catalog for Store {
 
     fn checkpoint_and_free(&self) -> Result<()> {
         self.checkpoint()?;
-        self.retired.delete(&self.array, Duration::from_secs(60));
+        self.retired.delete(Duration::from_secs(60));
         Ok(())
     }
 
@@ -130,7 +131,7 @@ impl Catalog for Store {
     }
 
     fn save_memo(&self, memo: &Memo) -> Result<()> {
-        self.array.ensure_writable()?;
+        self.array.view().ensure_writable()?;
         self.apply(None, &[], |txn| {
             txn.put(Key::at(VOLUME, MEMO, 0), memo);
             Ok(())

@@ -39,7 +39,7 @@ impl Store {
     /// Makes everything durable for the last time, and lets go of the nodes even if that fails.
     pub fn close(&self) -> Result<()> {
         self.state.write().closing = true;
-        let result = if self.array.is_read_only() {
+        let result = if self.array.info.is_read_only() {
             Ok(())
         } else {
             self.persevere(|| {
@@ -50,7 +50,7 @@ impl Store {
                 if committer.durable >= self.state.read().version { Ok(()) } else { result }
             })
         };
-        self.retired.delete(&self.array, Duration::from_secs(1));
+        self.retired.delete(Duration::from_secs(1));
         self.array.detach();
         result
     }
@@ -66,7 +66,7 @@ impl Store {
     }
 
     fn merge_and_publish(&self, committer: &mut Committer, closing: bool) -> Result<()> {
-        self.array.ensure_writable()?;
+        self.array.view().ensure_writable()?;
         if committer.closed {
             return Err(Error::Unavailable("the volume is closed".to_owned()));
         }
@@ -83,7 +83,7 @@ impl Store {
             (Arc::clone(&state.gaps), state.condition, state.to_evacuate.clone());
         drop(state);
 
-        let published = self.outbox.flush(&self.array, &sealed).and_then(|()| {
+        let published = self.outbox.flush(&sealed).and_then(|()| {
             let (mut victims, mut visits) = self.page_victims(&old);
             if !damaged.is_empty() || old.has_stand_ins() {
                 victims.extend(&damaged);
@@ -103,7 +103,7 @@ impl Store {
             tree.top_page = tree.top.and_then(|top| self.pages.load(&self.array, &tree, top).ok());
             let next_segment = self.next_segment.load(Relaxed);
             let payload = Payload { counters, next_segment, tree, gaps, condition };
-            self.array.publish(&payload.encode(), payload.features(), closing)?;
+            committer.log.publish(&payload.encode(), payload.features(), closing)?;
             Ok((payload.tree, emptied, replaced))
         });
 
@@ -121,7 +121,7 @@ impl Store {
                 (committer.durable, committer.checkpointed) = (version, version);
                 condemned.extend(emptied);
                 self.retired.add(condemned);
-                self.cleaner_bell.ring();
+                self.array.runtime.bells.clean.ring();
                 Ok(())
             }
             Err(error) => {
@@ -179,8 +179,8 @@ impl Store {
             > if budget.is_tight() { 0 } else { SHORT_MAX };
         let share = |entry: &PageSegment| 100 * u64::from(entry.live) / u64::from(entry.segment.len.max(1));
         let (share_max, allowance) = if budget.wants_tree_rewritten() {
-            (100, self.array.room() / 16 * 15)
-        } else if self.array.is_settled() || budget.is_tight() {
+            (100, self.array.capacity.room() / 16 * 15)
+        } else if self.array.view().is_term_current() || budget.is_tight() {
             // Commits wait, so this is capped: at a little more than one merge leaves dead.
             let due = (budget.index_dead / 8).min(4 * self.weight_max as u64);
             (50, budget.segment.max(due).min(budget.free / 2))
@@ -200,7 +200,7 @@ impl Store {
             (to_write, to_read) = (write, read);
             let keys = self.first_keys(entry.segment).ok();
             // What cannot be read may be a dead page. Or it is on a node that is away, and can wait.
-            if keys.is_some() || self.array.has_all_members() {
+            if keys.is_some() || self.array.view().has_all_members() {
                 victims.insert(entry.segment.id);
                 visits = visits.zip(keys).filter(|(all, keys)| all.len() + keys.len() <= VISITS_MAX).map(
                     |(mut all, keys)| {
@@ -217,10 +217,10 @@ impl Store {
     }
 
     fn first_keys(&self, segment: Segment) -> Result<Vec<Key>> {
-        let geometry = self.array.geometry(segment)?;
+        let geometry = self.array.view().geometry(segment)?;
         let mut bytes = crate::base::Buffer::new(segment.len as usize);
-        for range in (0..geometry.stripes()).map(|stripe| geometry.stripe_bytes(stripe)) {
-            self.array.read(&geometry, range.start, &mut bytes[range])?;
+        for (_, range) in geometry.stripe_parts(0..bytes.len()) {
+            self.array.segments.read(&geometry, range.start, &mut bytes[range])?;
         }
         let (mut keys, mut offset) = (Vec::new(), 0);
         while offset < bytes.len() {

@@ -48,7 +48,7 @@ pub trait Mover {
 pub struct Failure {
     at: Duration,
     live: u32,
-    node_changes: u64,
+    epoch: u64,
 }
 
 type Stuck = BTreeMap<SegmentId, Failure>;
@@ -56,11 +56,11 @@ type Stuck = BTreeMap<SegmentId, Failure>;
 impl Store {
     /// One round of background work. Returns whether there may be more.
     pub fn clean<M: Mover>(&self) -> Result<bool> {
-        if self.array.ensure_writable().is_err() {
+        if self.array.view().ensure_writable().is_err() {
             return Ok(false);
         }
         let mut stuck = self.cleaning.lock();
-        self.retired.delete(&self.array, Duration::ZERO);
+        self.retired.delete(Duration::ZERO);
         let (budget, idle) = (self.budget(), self.unused_for() > Duration::from_secs(1));
         // With nothing changed another try would only wake the disks.
         let resting = |(at, version, free): (Duration, u64, u64)| {
@@ -106,7 +106,7 @@ impl Store {
         let mut stuck = self.cleaning.lock();
         let mut fruitless = 0;
         while !self.budget().admits(need, bytes) {
-            if self.retired.delete(&self.array, READERS_PATIENCE) && self.budget().admits(need, bytes) {
+            if self.retired.delete(READERS_PATIENCE) && self.budget().admits(need, bytes) {
                 break;
             }
             let before = self.budget();
@@ -149,7 +149,7 @@ impl Store {
         stuck.retain(|&id, failure| {
             let usage = self.view(|txn| txn.usage(id)).ok().flatten();
             usage.is_some_and(|usage| usage.live == failure.live)
-                && failure.node_changes == self.array.changes()
+                && failure.epoch == self.array.view().epoch()
                 && !(is_in_use && self.array.runtime.since(failure.at) > RETRY_AFTER)
         });
     }
@@ -158,14 +158,14 @@ impl Store {
     fn victims(&self, stuck: &mut Stuck, share_end: u64) -> Result<Vec<Usage>> {
         self.forget_old_failures(stuck);
         let mut victims = self.view(|txn| txn.by_share(1..share_end, 32 + stuck.len().min(1024)))?;
-        let mut room = 4 * self.array.segment_bytes as i64;
+        let mut room = 4 * self.array.info.segment_bytes as i64;
         victims.retain(|usage| {
             let chosen = !stuck.contains_key(&usage.segment.id) && room >= usage.live.into();
             room -= if chosen { usage.live.into() } else { 0 };
             chosen
         });
         // The copies and their checkpoint each end in a row that is partly padding.
-        let worthwhile = gain(&victims) >= 2 * self.array.current_layout().padded(1);
+        let worthwhile = gain(&victims) >= 2 * self.array.view().current_layout().padded(1);
         Ok(if worthwhile { victims } else { Vec::new() })
     }
 
@@ -190,16 +190,16 @@ impl Store {
                         "cannot empty a segment"
                     );
                     let left = self.view(|txn| txn.usage(usage.segment.id)).ok().flatten();
-                    let (at, node_changes) = (self.array.runtime.now(), self.array.changes());
+                    let (at, epoch) = (self.array.runtime.now(), self.array.view().epoch());
                     let live = left.map_or(0, |usage| usage.live);
-                    stuck.insert(usage.segment.id, Failure { at, live, node_changes });
+                    stuck.insert(usage.segment.id, Failure { at, live, epoch });
                 }
                 Err(Error::Errno(libc::ENOSPC)) => break,
                 Err(error) => return Err(error),
             }
         }
         self.checkpoint()?;
-        self.retired.delete(&self.array, READERS_PATIENCE);
+        self.retired.delete(READERS_PATIENCE);
         Ok(())
     }
 
@@ -211,7 +211,7 @@ impl Store {
                 let at = Address { segment: id, offset: owner.offset };
                 Piece { file: owner.file, position: owner.position, at, len: owner.len }
             })),
-            Err(error) if error.is_unreadable() && self.array.has_all_members() => {
+            Err(error) if error.is_unreadable() && self.array.view().has_all_members() => {
                 self.scan_known(&Key::all(), |key, value| {
                     pieces.extend(M::piece_of(key, value).filter(|piece| piece.at.segment == id));
                     Ok(())
@@ -227,8 +227,8 @@ impl Store {
         let Some(usage) = self.view(|txn| txn.usage(id))?.filter(|usage| usage.live > 0) else {
             return Ok(());
         };
-        self.outbox.flush(&self.array, &[id])?;
-        let geometry = self.array.geometry(usage.segment)?;
+        self.outbox.flush(&[id])?;
+        let geometry = self.array.view().geometry(usage.segment)?;
         let (step, mut pieces) = (self.data_bytes_max() as u64, Vec::new());
         for whole in self.written_pieces::<M>(&geometry, usage.stored)? {
             for skip in (0..whole.len.into()).step_by(step as usize) {
@@ -250,7 +250,7 @@ impl Store {
         {
             let end = near.iter().map(|piece| range(piece).end).max().unwrap_or(0);
             let fetched: Fetched =
-                self.array.fetch_bytes(&geometry, range(&near[0]).start..end, Purpose::Serve)?;
+                self.array.segments.fetch_bytes(&geometry, range(&near[0]).start..end, Purpose::Serve)?;
             for piece in near {
                 bytes.resize(piece.len as usize, 0);
                 if fetched.read(range(piece).start, &mut bytes).is_ok() {

@@ -5,11 +5,11 @@ use super::payload::Payload;
 use super::state::{Counters, State, Value};
 use super::store::Store;
 use super::table::ID_LIMIT;
-use crate::array::{Array, Recovered};
+use crate::array::{CommitLog, Opened};
 use crate::base::{Error, Result, wire};
 use crate::log::{Head, Tail};
 use bincode::{Decode, Encode};
-use std::sync::Arc;
+
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
@@ -28,8 +28,8 @@ struct Commit {
     tail: Option<Tail>,
 }
 
-#[derive(Default)]
 pub struct Committer {
+    pub log: CommitLog,
     /// The versions of the state that are durable, and that the last root holds.
     pub durable: u64,
     pub checkpointed: u64,
@@ -40,15 +40,28 @@ pub struct Committer {
     pub closed: bool,
 }
 
+impl Committer {
+    pub fn new(log: CommitLog) -> Self {
+        Self {
+            log,
+            durable: 0,
+            checkpointed: 0,
+            seen: Default::default(),
+            clean_at: Duration::ZERO,
+            closed: false,
+        }
+    }
+}
+
 impl Store {
     /// The state of the last root, with its journal replayed in memory.
-    pub fn recover(array: Arc<Array>, recovered: &Recovered, cache_bytes: usize) -> Result<Self> {
-        let store = Self::new(array, cache_bytes);
+    pub fn recover(recovered: Opened, cache_bytes: usize) -> Result<Self> {
+        let store = Self::new(recovered.array, recovered.log, cache_bytes);
         let Payload { counters, mut next_segment, tree, gaps, condition } =
             Payload::decode(&recovered.payload)?;
         let mut state = State { gaps, condition, counters, ..State::default() };
         state.set_tree(tree);
-        for record in &recovered.journal {
+        for record in &recovered.journal.records {
             let what = "a journal record";
             let commit: Commit = wire::decode(record, what)?;
             (state.counters, next_segment) = (commit.counters, commit.next_segment);
@@ -64,7 +77,7 @@ impl Store {
                 state.head.take_if(|head| head.id != tail.at.segment);
                 state
                     .head
-                    .get_or_insert_with(|| Head::new(tail.at.segment, store.array.segment_bytes))
+                    .get_or_insert_with(|| Head::new(tail.at.segment, store.array.info.segment_bytes))
                     .replay(&tail)?;
             }
         }
@@ -97,7 +110,7 @@ impl Store {
             Err(Error::Unavailable(_)) => self.await_writable().and_then(|()| attempt()),
             Err(Error::Errno(libc::ENOSPC)) => {
                 self.shed_dead(&mut self.committer.lock());
-                self.array.retry_full();
+                self.array.membership.retry_full();
                 attempt()
             }
             result => result,
@@ -107,11 +120,11 @@ impl Store {
     /// Returns false if only a checkpoint will do.
     fn journal(&self, committer: &mut Committer) -> Result<bool> {
         let mut state = self.state.write();
-        if state.unjournaled.is_none() || !self.array.is_settled() {
+        if state.unjournaled.is_none() || !self.array.view().is_term_current() {
             return Ok(false);
         }
         // Much data is better written once, as a short segment, than twice.
-        if state.head.as_ref().is_some_and(|head| head.unjournaled() > self.array.segment_bytes / 16) {
+        if state.head.as_ref().is_some_and(|head| head.unjournaled() > self.array.info.segment_bytes / 16) {
             state.seal(&self.array, &self.outbox);
         }
         let Some(changes) = state.unjournaled.replace(Vec::new()) else {
@@ -124,10 +137,7 @@ impl Store {
         let (version, sealed) = (state.version, self.outbox.ids());
         drop(state);
 
-        let written = self
-            .outbox
-            .flush(&self.array, &sealed)
-            .map(|()| self.array.append_journal(&wire::encode(&commit)));
+        let written = self.outbox.flush(&sealed).map(|()| committer.log.append(&wire::encode(&commit)));
         if matches!(written, Ok(true)) {
             committer.durable = version;
             self.commit_failed.store(false, Relaxed);
@@ -141,10 +151,10 @@ impl Store {
 
     /// The timer's work. Call it at least twice a second. It writes nothing on an idle volume.
     pub fn tick(&self) -> Result<()> {
-        if self.array.is_read_only() {
+        if self.array.info.is_read_only() {
             return Ok(());
         }
-        self.array.size_reserves(self.state.read().counters.stored);
+        self.array.capacity.size_reserves(self.state.read().counters.stored);
         let writable = self.note_writable();
         let mut committer = self.committer.lock();
         if writable.as_ref().is_err_and(Error::is_no_space) {
@@ -163,8 +173,12 @@ impl Store {
         let overdue = now >= committer.clean_at + COMMIT_DELAY;
         // An idle volume is left with an empty journal, so that it has nothing to write later.
         let resting = committer.checkpointed < version && now >= committer.seen.1 + REST_DELAY;
-        let crowded = large || self.array.journal_fill() > 0.75;
-        if resting || crowded || !self.array.is_settled() || overdue && !self.journal(&mut committer)? {
+        let crowded = large || committer.log.journal_fill() > 0.75;
+        if resting
+            || crowded
+            || !self.array.view().is_term_current()
+            || overdue && !self.journal(&mut committer)?
+        {
             self.checkpoint_locked(&mut committer, false)?;
         } else if !overdue {
             return Ok(());

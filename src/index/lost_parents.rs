@@ -65,7 +65,7 @@ pub fn find_leaves(array: &Array, tree: &Tree, audit: &Audit) -> Result<Found> {
     let mut covered = Covered::default();
     for (id, entry) in tree.segments.range(..=newest).rev() {
         let (pages, unreadable) = read_pages(array, entry)?;
-        let is_last_of_merge = entry.segment.len as usize + 2 * PAGE_BYTES_MAX < array.segment_bytes;
+        let is_last_of_merge = entry.segment.len as usize + 2 * PAGE_BYTES_MAX < array.info.segment_bytes;
         let vouched: Vec<_> =
             audit.holes.iter().map(|hole| vouched_keys(hole, *id, &pages, is_last_of_merge)).collect();
         let mut candidates = Vec::new();
@@ -147,9 +147,9 @@ fn drop_doubtful(
 
 /// The pages of a segment that can be read, in order, and how many of its bytes are in none of them.
 fn read_pages(array: &Array, entry: &PageSegment) -> Result<(Vec<Candidate>, u64)> {
-    let geometry = array.geometry(entry.segment)?;
+    let geometry = array.view().geometry(entry.segment)?;
     let len = entry.segment.len as usize;
-    let bytes = array.fetch_bytes(&geometry, 0..len, Purpose::Serve)?.read_with_gaps(0..len);
+    let bytes = array.segments.fetch_bytes(&geometry, 0..len, Purpose::Serve)?.read_with_gaps(0..len);
 
     let (mut pages, mut unreadable, mut offset) = (Vec::new(), 0, 0);
     while offset < len {

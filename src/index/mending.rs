@@ -37,7 +37,7 @@ impl<'a> Mending<'a> {
 
     pub fn change<T>(&self, mut change: impl FnMut(&mut Txn) -> Result<T>) -> Result<T> {
         let store = self.store;
-        if store.array.ensure_writable().is_ok() {
+        if store.array.view().ensure_writable().is_ok() {
             store.bound_memory()?;
         }
         store.apply(None, &[], |txn| {
@@ -133,7 +133,7 @@ impl<'a> Mending<'a> {
         })?;
         let store = self.store;
         drop(self);
-        if store.array.ensure_writable().is_ok() { store.checkpoint() } else { Ok(()) }
+        if store.array.view().ensure_writable().is_ok() { store.checkpoint() } else { Ok(()) }
     }
 }
 

@@ -220,7 +220,7 @@ impl<'a> Merge<'a> {
         let array = &self.store.array;
         let (geometry, blocks) = head.seal(array);
         let segment = geometry.segment;
-        array.write_segment(&Arc::new(array.encode(geometry, blocks)))?;
+        array.segments.write(&Arc::new(array.segments.encode(geometry, blocks)))?;
         self.tree.segments.insert(segment.id, PageSegment { segment, live: segment.len });
         Ok(())
     }

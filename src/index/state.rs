@@ -122,7 +122,7 @@ impl State {
         let (Some(head), Some(usage)) = (self.head.take(), usage) else { return };
         let (geometry, blocks) = head.seal(array);
         let sealed = Usage { segment: geometry.segment, ..usage };
-        for (key, value) in table::updates(Some(usage), Some(sealed), array.segment_bytes) {
+        for (key, value) in table::updates(Some(usage), Some(sealed), array.info.segment_bytes) {
             self.set(key, value);
         }
         outbox.push(geometry, blocks);

@@ -8,7 +8,7 @@ use super::state::{Changes, Condition, State, Value};
 use super::tree::{PageCache, Tree};
 use super::txn::{Effects, Txn};
 use crate::array::{Array, Geometry, SegmentId};
-use crate::base::sync::Bell;
+
 use crate::base::sync::{self, Mutex, Rank, RwLock};
 use crate::base::{Buffer, Error, Result};
 use crate::log::space::{Budget, Need};
@@ -35,8 +35,7 @@ pub struct Extent {
 pub struct Store {
     pub array: Arc<Array>,
     pub outbox: Outbox,
-    /// Rung when there may be space to give back.
-    pub cleaner_bell: Bell,
+
     pub(super) state: RwLock<State>,
     /// Held for the whole of a commit or checkpoint.
     pub(super) committer: Mutex<Committer>,
@@ -72,17 +71,17 @@ enum Attempt<T> {
 
 impl Store {
     /// An empty store. Nothing is durable until its first checkpoint.
-    pub fn new(array: Arc<Array>, cache_bytes: usize) -> Self {
+    pub fn new(array: Arc<Array>, log: crate::array::CommitLog, cache_bytes: usize) -> Self {
         Self {
-            outbox: Outbox::new(),
-            cleaner_bell: Bell::default(),
+            outbox: Outbox::new(&array),
+
             state: sync::rw_lock(Rank::State, State::default()),
-            committer: sync::mutex(Rank::Committer, Committer::default()),
+            committer: sync::mutex(Rank::Committer, Committer::new(log)),
             changing: sync::rw_lock(Rank::Changes, ()),
             page_failed: AtomicBool::new(false),
             commit_failed: AtomicBool::new(false),
             pages: PageCache::new(&array.runtime, cache_bytes / 2),
-            retired: Retired::new(),
+            retired: Retired::new(&array),
             next_segment: AtomicU64::new(1),
             weight_max: cache_bytes / 8,
             cleaning: sync::mutex(Rank::Cleaner, BTreeMap::new()),
@@ -98,11 +97,11 @@ impl Store {
 
     /// The most data that one transaction can carry.
     pub fn data_bytes_max(&self) -> usize {
-        (self.array.segment_bytes / 2).min(1 << 20)
+        (self.array.info.segment_bytes / 2).min(1 << 20)
     }
 
     pub(super) fn new_head(&self) -> Head {
-        Head::new(SegmentId(self.next_segment.fetch_add(1, Relaxed)), self.array.segment_bytes)
+        Head::new(SegmentId(self.next_segment.fetch_add(1, Relaxed)), self.array.info.segment_bytes)
     }
 
     fn now_ms(&self) -> u64 {
@@ -190,7 +189,7 @@ impl Store {
             self.commit()?;
         }
         if !data.is_empty() {
-            self.outbox.make_room(&self.array)?;
+            self.outbox.make_room()?;
         }
         self.bound_memory()?;
         let _changing = self.changing.read();
@@ -199,7 +198,7 @@ impl Store {
 
     /// As `change`, where space and memory are the caller's concern.
     pub fn change_regardless<T>(&self, change: impl FnMut(&mut Txn) -> Result<T>) -> Result<T> {
-        match self.array.ensure_writable() {
+        match self.array.view().ensure_writable() {
             Ok(()) | Err(Error::Errno(libc::ENOSPC)) => {}
             Err(error) => return Err(error),
         }
@@ -213,7 +212,7 @@ impl Store {
         if weight > 2 * self.weight_max {
             self.checkpoint_if(|state| state.changes.weight() > self.weight_max)?;
         } else if weight > self.weight_max {
-            self.array.commit_bell.ring();
+            self.array.runtime.bells.commit.ring();
         }
         Ok(())
     }
@@ -233,7 +232,7 @@ impl Store {
     }
 
     pub(super) fn note_writable(&self) -> Result<()> {
-        self.array.ensure_writable().inspect(|()| self.last_writable_ms.store(self.now_ms(), Relaxed))
+        self.array.view().ensure_writable().inspect(|()| self.last_writable_ms.store(self.now_ms(), Relaxed))
     }
 
     pub(super) fn apply<T>(
@@ -329,7 +328,7 @@ impl Store {
         let result = run(Txn {
             state,
             pages: &pages,
-            segment_bytes: self.array.segment_bytes,
+            segment_bytes: self.array.info.segment_bytes,
             room: state.head.as_ref().filter(|_| data_len > 0).map(|head| (head.end(), data_len as u32)),
             appended: None,
             writes: BTreeMap::new(),
@@ -364,7 +363,8 @@ impl Store {
                 } else if let Some(segment) = self.outbox.find(extent.at.segment) {
                     sealed.push((segment, offset, to..filled));
                 } else {
-                    let geometry = self.array.geometry(txn.required_usage(extent.at.segment)?.segment)?;
+                    let geometry =
+                        self.array.view().geometry(txn.required_usage(extent.at.segment)?.segment)?;
                     spans.push(Span { geometry, offset, len, to });
                 }
             }
@@ -380,7 +380,7 @@ impl Store {
 
     fn following(&self, id: SegmentId) -> Option<Geometry> {
         let next = self.view(|txn| txn.usages(id.0.saturating_add(1)..u64::MAX, 1)).ok()?.pop()?;
-        self.array.geometry(next.segment).ok().filter(|_| self.outbox.find(next.segment.id).is_none())
+        self.array.view().geometry(next.segment).ok().filter(|_| self.outbox.find(next.segment.id).is_none())
     }
 
     pub fn budget(&self) -> Budget {
@@ -400,12 +400,12 @@ impl Store {
             + merge_cost(&state.changes)
             + state.merging.as_deref().map_or(0, merge_cost);
         Budget {
-            free: self.array.room().saturating_sub(owed),
+            free: self.array.capacity.room().saturating_sub(owed),
             stored: state.counters.stored,
             dead: state.counters.stored.saturating_sub(state.counters.live),
             index_live,
             index_dead,
-            segment: self.array.segment_bytes as u64,
+            segment: self.array.info.segment_bytes as u64,
         }
     }
 }

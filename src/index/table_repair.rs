@@ -4,7 +4,7 @@ use super::key::{Key, VOLUME};
 use super::mending::Mending;
 use super::state::Condition;
 use super::table::{self, MEMO, Usage, row_key};
-use crate::array::{Array, FOLDER_SEGMENTS, Geometry, Purpose, SegmentId, ShardName, Sighting};
+use crate::array::{Array, FOLDER_SEGMENTS, Geometry, Purpose, SegmentId, ShardSet, Wait};
 use crate::base::{Result, wire};
 use crate::log::find_summary;
 use std::collections::{BTreeMap, BTreeSet};
@@ -16,17 +16,18 @@ pub fn restore_rows(mending: &Mending) -> Result<()> {
     if !gaps.overlaps(&table::rows(0..u64::MAX)) {
         return Ok(());
     }
-    for folder in store.array.list_folders() {
+    for folder in store.array.folders.list_all() {
         let start = folder.saturating_mul(FOLDER_SEGMENTS);
         if !gaps.overlaps(&table::rows(start..start.saturating_add(FOLDER_SEGMENTS))) {
             continue;
         }
-        for (id, sets) in store.array.sight_segments(folder) {
-            let is_of_pages = |set: &Sighting| store.is_of_pages(ShardName { id, stamp: set.stamp });
+        let listings = store.array.folders.list(folder, Wait::Patiently).unwrap_or_default();
+        for (id, sets) in ShardSet::find_all(&store.array.view(), &listings) {
+            let is_of_pages = |set: &ShardSet| store.is_of_pages(set.name);
             if !gaps.contains(&row_key(id)) || sets.iter().any(is_of_pages) {
                 continue;
             }
-            let Some(usage) = choose(&store.array, id, &sets) else { continue };
+            let Some(usage) = choose(&store.array, &sets) else { continue };
             mending.change(|txn| {
                 txn.set_usage(None, Some(usage));
                 txn.close_gaps(&table::rows(id.0..id.0.saturating_add(1)));
@@ -39,14 +40,14 @@ pub fn restore_rows(mending: &Mending) -> Result<()> {
 }
 
 /// Several sets will do only if they hold the same bytes, as in the middle of a reshape.
-fn choose(array: &Array, id: SegmentId, sets: &[Sighting]) -> Option<Usage> {
-    let rows: Vec<_> = sets.iter().map(|&set| identify(array, id, set)).collect::<Option<_>>()?;
+fn choose(array: &Array, sets: &[ShardSet]) -> Option<Usage> {
+    let rows: Vec<_> = sets.iter().map(|&set| identify(array, set)).collect::<Option<_>>()?;
     if let [only] = rows[..] {
         return Some(only);
     }
     let digest = |usage: &Usage| {
-        let (geometry, stored) = (array.geometry(usage.segment).ok()?, 0..usage.stored as usize);
-        let fetched = array.fetch_bytes(&geometry, stored.clone(), Purpose::Serve).ok()?;
+        let (geometry, stored) = (array.view().geometry(usage.segment).ok()?, 0..usage.stored as usize);
+        let fetched = array.segments.fetch_bytes(&geometry, stored.clone(), Purpose::Serve).ok()?;
         fetched.is_complete().then(|| wire::checksum(0, &fetched.read_with_gaps(stored)))
     };
     let digests: BTreeSet<_> = rows.iter().map(digest).collect::<Option<_>>()?;
@@ -54,20 +55,20 @@ fn choose(array: &Array, id: SegmentId, sets: &[Sighting]) -> Option<Usage> {
 }
 
 /// All of it counts as live until the extents have been counted.
-fn identify(array: &Array, id: SegmentId, sighting: Sighting) -> Option<Usage> {
+fn identify(array: &Array, set: ShardSet) -> Option<Usage> {
     let row = |geometry: &Geometry, stored, len| Usage {
         segment: crate::array::Segment { len, ..geometry.segment },
         stored,
         live: stored,
     };
-    let geometries = array.possible_geometries(id, sighting);
+    let geometries = set.possible_geometries(&array.view());
     let summed_up = geometries.iter().filter_map(|geometry| {
         find_summary(array, geometry).map(|summary| row(geometry, summary.start, summary.end))
     });
     match (&summed_up.collect::<Vec<_>>()[..], &geometries[..]) {
         ([usage], _) => Some(*usage),
         // Its summary is lost too, but there is only one way to read it.
-        ([], [only]) if array.layouts().len() == 1 => Some(row(only, only.segment.len, only.segment.len)),
+        ([], [only]) if !array.view().is_reshaping() => Some(row(only, only.segment.len, only.segment.len)),
         _ => None,
     }
 }

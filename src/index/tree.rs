@@ -163,7 +163,7 @@ impl PageCache {
         }
         let segment = tree.segment_of(at)?;
         let mut bytes = vec![0; at.len.into()];
-        array.read(&array.geometry(segment)?, at.at.offset as usize, &mut bytes)?;
+        array.segments.read(&array.view().geometry(segment)?, at.at.offset as usize, &mut bytes)?;
         let page = Arc::new(Page::parse(at.at, &bytes)?);
         self.insert(at, Arc::clone(&page), true);
         Ok(page)
@@ -178,7 +178,7 @@ fn read_run(array: &Array, segment: Segment, run: &[PageRef]) -> Result<Vec<(Pag
         from..from + usize::from(page.len)
     };
     let mut bytes = Buffer::new(run.iter().map(|page| range(page).end).max().unwrap_or(0));
-    array.read(&array.geometry(segment)?, start, &mut bytes)?;
+    array.segments.read(&array.view().geometry(segment)?, start, &mut bytes)?;
     run.iter().map(|page| Ok((*page, Page::parse(page.at, &bytes[range(page)])?))).collect()
 }
 

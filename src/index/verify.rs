@@ -38,7 +38,7 @@ impl Store {
                 if found != u64::from(usage.live) {
                     problems.push(format!("segment {id} holds {found} bytes of files, not {}", usage.live));
                 }
-                for (key, _) in updates(None, Some(usage), self.array.segment_bytes) {
+                for (key, _) in updates(None, Some(usage), self.array.info.segment_bytes) {
                     if self.view(|txn| txn.get::<()>(&key))?.is_none() {
                         problems.push(format!("the cleaner would not find segment {id}"));
                     }

@@ -119,7 +119,7 @@ impl Head {
         if !self.owners.is_empty() {
             self.append(&wire::frame(SUMMARY_MAGIC, self.id.0, &wire::encode(&self.owners)));
         }
-        (array.new_geometry(self.id, self.len), self.blocks)
+        (array.segments.new_geometry(self.id, self.len), self.blocks)
     }
 }
 
@@ -127,7 +127,7 @@ impl Head {
 pub fn read_summary(array: &Array, geometry: &Geometry, data_len: u32) -> Result<Vec<Owner>> {
     let what = "the summary of a segment";
     let mut bytes = vec![0; geometry.segment.len.saturating_sub(data_len) as usize];
-    array.read(geometry, data_len as usize, &mut bytes)?;
+    array.segments.read(geometry, data_len as usize, &mut bytes)?;
     let body =
         wire::unframe(SUMMARY_MAGIC, geometry.segment.id.0, &bytes).map_err(|_| Error::malformed(what))?;
     let owners: Vec<Owner> = wire::decode(body, what)?;
@@ -141,7 +141,8 @@ pub fn read_summary(array: &Array, geometry: &Geometry, data_len: u32) -> Result
 pub fn find_summary(array: &Array, geometry: &Geometry) -> Option<Range<u32>> {
     let (id, len) = (geometry.segment.id, geometry.segment.len as usize);
     let search_from = |start: usize| {
-        let bytes = array.fetch_bytes(geometry, start..len, Purpose::Serve).ok()?.read_with_gaps(start..len);
+        let bytes =
+            array.segments.fetch_bytes(geometry, start..len, Purpose::Serve).ok()?.read_with_gaps(start..len);
         // From the end, since a file may hold anything, even a copy of such a segment.
         (0..bytes.len()).rev().find_map(|at| {
             let body = wire::unframe(SUMMARY_MAGIC, id.0, &bytes[at..]).ok()?;

@@ -9,7 +9,7 @@ pub mod space;
 pub use head::{Head, Tail, find_summary, read_summary};
 pub use outbox::Outbox;
 pub use reader::{Reader, Span};
-pub use retired::Retired;
+pub use retired::{Pin, Retired};
 
 use crate::array::SegmentId;
 use bincode::{Decode, Encode};

@@ -1,7 +1,7 @@
 //! Sealed segments on their way to the nodes. They stay readable here until they have arrived.
 
 use crate::array::{Array, Encoded, Geometry, SegmentId, ShardName, copy_out};
-use crate::base::sync::Bell;
+
 use crate::base::sync::{self, Condvar, Mutex, MutexGuard, Rank};
 use crate::base::{Buffer, Error, Result};
 use std::sync::Arc;
@@ -30,7 +30,7 @@ impl Sealed {
 
     fn encoded(&self, array: &Array) -> Arc<Encoded> {
         let (blocks, encoded) = &mut *self.contents.lock();
-        let encode = || Arc::new(array.encode(self.geometry.clone(), std::mem::take(blocks)));
+        let encode = || Arc::new(array.segments.encode(self.geometry.clone(), std::mem::take(blocks)));
         Arc::clone(encoded.get_or_insert_with(encode))
     }
 }
@@ -47,16 +47,15 @@ type Queue = Vec<(Arc<Sealed>, Stage)>;
 pub struct Outbox {
     queue: Mutex<Queue>,
     finished: Condvar,
-    /// Rung when a segment arrives.
-    pub bell: Bell,
+    array: Arc<Array>,
 }
 
 impl Outbox {
-    pub fn new() -> Self {
+    pub fn new(array: &Arc<Array>) -> Self {
         Self {
             queue: sync::mutex(Rank::Outbox, Vec::new()),
             finished: Condvar::default(),
-            bell: Bell::default(),
+            array: Arc::clone(array),
         }
     }
 
@@ -64,7 +63,7 @@ impl Outbox {
         self.queue
             .lock()
             .push((Arc::new(Sealed { geometry, contents: Mutex::new((blocks, None)) }), Stage::Sealed));
-        self.bell.ring();
+        self.array.runtime.bells.write.ring();
     }
 
     pub fn find(&self, id: SegmentId) -> Option<Arc<Sealed>> {
@@ -91,45 +90,50 @@ impl Outbox {
     }
 
     /// Writes the segments that nobody else is writing.
-    pub fn drain(&self, array: &Array) -> Result<()> {
-        self.write_until(array, |queue| queue.iter().all(|(_, stage)| *stage == Stage::Writing))
+    pub fn drain(&self) -> Result<()> {
+        self.write_until(|queue| queue.iter().all(|(_, stage)| *stage == Stage::Writing))
     }
 
     /// Returns once another segment may be sealed.
-    pub fn make_room(&self, array: &Array) -> Result<()> {
-        self.write_until(array, |queue| queue.len() <= WAITING_MAX)
+    pub fn make_room(&self) -> Result<()> {
+        self.write_until(|queue| queue.len() <= WAITING_MAX)
     }
 
     /// Returns once these segments are durable.
-    pub fn flush(&self, array: &Array, ids: &[SegmentId]) -> Result<()> {
-        self.write_until(array, |queue| !queue.iter().any(|(s, _)| ids.contains(&s.geometry.segment.id)))
+    pub fn flush(&self, ids: &[SegmentId]) -> Result<()> {
+        self.write_until(|queue| !queue.iter().any(|(sealed, _)| ids.contains(&sealed.geometry.segment.id)))
     }
 
     /// Whoever has to wait helps, so nothing depends on a background thread.
-    fn write_until(&self, array: &Array, done: impl Fn(&Queue) -> bool) -> Result<()> {
+    fn write_until(&self, is_done: impl Fn(&Queue) -> bool) -> Result<()> {
         let mut queue = self.queue.lock();
-        while !done(&queue) {
+        while !is_done(&queue) {
             let writing = queue.iter().filter(|(_, stage)| *stage == Stage::Writing).count();
-            let may_write = writing < WRITING_MAX || array.has_remote_nodes();
-            let has_work = |stage| stage == Stage::Sealed || may_write && stage == Stage::Encoded;
+            let may_write = writing < WRITING_MAX || self.array.locations.has_remote();
+            let has_work = |stage| stage == Stage::Sealed || (may_write && stage == Stage::Encoded);
             let Some((sealed, stage)) = queue.iter_mut().find(|(_, stage)| has_work(*stage)) else {
                 self.finished.wait(&mut queue);
                 continue;
             };
+
             *stage = if may_write { Stage::Writing } else { Stage::Encoded };
             let sealed = Arc::clone(sealed);
-            let encoded = MutexGuard::unlocked(&mut queue, || sealed.encoded(array));
+            let encoded = MutexGuard::unlocked(&mut queue, || sealed.encoded(&self.array));
             if !may_write {
                 continue;
             }
-            let result = MutexGuard::unlocked(&mut queue, || array.write_segment(&encoded));
-            queue.retain_mut(|(other, stage)| {
-                let same = Arc::ptr_eq(other, &sealed);
-                *stage = if same { Stage::Encoded } else { *stage };
-                !(same && result.is_ok())
-            });
+
+            let written = MutexGuard::unlocked(&mut queue, || self.array.segments.write(&encoded));
+            // A segment that is being written is never discarded, so it is still queued.
+            if let Some(at) = queue.iter().position(|(other, _)| Arc::ptr_eq(other, &sealed)) {
+                if written.is_ok() {
+                    queue.remove(at);
+                } else {
+                    queue[at].1 = Stage::Encoded;
+                }
+            }
             self.finished.notify_all();
-            result?;
+            written?;
         }
         Ok(())
     }

@@ -3,12 +3,12 @@
 //! Readers are followed along the log, not along files, so small files that were written together
 //! are read together.
 
-use super::Address;
+use super::{Address, Pin};
 use crate::array::{Array, Fetched, Geometry, SegmentId, ShardName};
 use crate::base::pool::Pool;
 use crate::base::sync::{Mutex, Once, Rank};
 use crate::base::{Error, Result};
-use crate::repair::Pin;
+
 use lru::LruCache;
 use std::num::NonZeroUsize;
 use std::sync::Arc;
@@ -53,7 +53,7 @@ impl Reader {
     pub fn new(array: Arc<Array>, cache_bytes: usize) -> Self {
         let stripes = NonZeroUsize::new(cache_bytes / STRIPE_BYTES).unwrap_or(NonZeroUsize::MIN);
         Self {
-            ahead_max: (stripes.get() / 2).min(if array.has_remote_nodes() { 16 } else { 4 }),
+            ahead_max: (stripes.get() / 2).min(if array.locations.has_remote() { 16 } else { 4 }),
             stripes: Mutex::new(LruCache::new(stripes.saturating_add(1))),
             streams: Mutex::default(),
             pool: Pool::new(&array.runtime, "read-ahead", THREADS),
@@ -83,7 +83,7 @@ impl Reader {
             return self.read_scattered(missing, into);
         }
         missing.iter().try_for_each(|span| {
-            self.array.read(&span.geometry, span.offset, &mut into[span.to..][..span.len])
+            self.array.segments.read(&span.geometry, span.offset, &mut into[span.to..][..span.len])
         })
     }
 
@@ -92,7 +92,7 @@ impl Reader {
         let array = Arc::clone(&self.array);
         let read = move |span: Span| {
             let mut bytes = vec![0; span.len];
-            array.read(&span.geometry, span.offset, &mut bytes).map(|()| (span.to, bytes))
+            array.segments.read(&span.geometry, span.offset, &mut bytes).map(|()| (span.to, bytes))
         };
         let broke_off = || Error::Away("a thread broke off in the middle of a read; try again".to_owned());
         for result in self.pool.map(spans, read).ok_or_else(broke_off)? {
@@ -103,24 +103,22 @@ impl Reader {
     }
 
     /// Fills `into` from whole stripes, if they are cached or `load` allows fetching them.
-    fn read_cached(&self, span: &Span, load: bool, mut into: &mut [u8]) -> bool {
-        let (geometry, mut offset) = (&span.geometry, span.offset);
-        while !into.is_empty() {
-            let index = geometry.stripe_of(offset);
+    fn read_cached(&self, span: &Span, load: bool, into: &mut [u8]) -> bool {
+        let geometry = &span.geometry;
+        for (index, part) in geometry.stripe_parts(span.offset..span.offset + span.len) {
             let key = (geometry.segment.name(), index);
             let mut stripes = self.stripes.lock();
             let stripe =
                 if load { Some(stripes.get_or_insert(key, unread_stripe)) } else { stripes.get(&key) };
             let Some(stripe) = stripe.cloned() else { return false };
             drop(stripes);
-            let (part, rest) = into.split_at_mut(into.len().min(geometry.stripe_bytes(index).end - offset));
-            if stripe.get_or_init(|| self.array.fetch_stripe(geometry, index)).read(offset, part).is_err() {
+
+            let fetched = stripe.get_or_init(|| self.array.segments.fetch_stripe(geometry, index));
+            if fetched.read(part.start, &mut into[part.start - span.offset..][..part.len()]).is_err() {
                 // The nodes that it lacked may be back by now.
                 self.stripes.lock().pop(&key);
                 return false;
             }
-            offset += part.len();
-            into = rest;
         }
         true
     }
@@ -175,9 +173,9 @@ impl Reader {
             }
             let stripe = Arc::clone(stripes.get_or_insert(key, unread_stripe));
             drop(stripes);
-            let (array, geometry, pin) = (Arc::clone(&self.array), geometry.clone(), Arc::clone(pin));
+            let (array, geometry, pin) = (Arc::clone(&self.array), geometry.clone(), pin.clone());
             let load = move || {
-                stripe.get_or_init(|| array.fetch_stripe(&geometry, index));
+                stripe.get_or_init(|| array.segments.fetch_stripe(&geometry, index));
                 pin
             };
             self.pool.spawn(load, drop);

@@ -1,23 +1,34 @@
 //! Segments that no root needs any more. Each is deleted once the readers that may know it are done.
 
-use crate::array::MemberSet;
-use crate::array::{Array, ShardName};
+use crate::array::{Array, MemberSet, ShardName};
 use crate::base::sync::{self, Mutex, Rank};
-use crate::repair::Pin;
 use std::collections::VecDeque;
 use std::sync::Arc;
 use std::time::Duration;
 
+/// While one is held, no segment that was in use when it was taken is deleted.
+#[derive(Clone, Default)]
+pub struct Pin(Arc<()>);
+
+/// Segments that were retired together.
+struct Batch {
+    /// The pin that readers were given until then. Readers with an older one hold up an earlier batch.
+    pin: Pin,
+    names: Vec<ShardName>,
+}
+
 pub struct Retired {
+    array: Arc<Array>,
     current: Mutex<Pin>,
-    /// Oldest first, each with the pin that readers held before it was retired.
-    waiting: Mutex<VecDeque<(Pin, Vec<ShardName>)>>,
+    /// Oldest first, which is the order of deletion.
+    waiting: Mutex<VecDeque<Batch>>,
     deleting: Mutex<()>,
 }
 
 impl Retired {
-    pub fn new() -> Self {
+    pub fn new(array: &Arc<Array>) -> Self {
         Self {
+            array: Arc::clone(array),
             current: Mutex::default(),
             waiting: Mutex::default(),
             deleting: sync::mutex(Rank::Deletion, ()),
@@ -26,38 +37,41 @@ impl Retired {
 
     /// Take it before looking a segment up, and hold it until the segment is read.
     pub fn pin(&self) -> Pin {
-        Arc::clone(&self.current.lock())
+        self.current.lock().clone()
     }
 
     /// Call after the segments have left the index, and a root without them is durable.
     pub fn add(&self, names: Vec<ShardName>) {
         if !names.is_empty() {
             let pin = std::mem::take(&mut *self.current.lock());
-            self.waiting.lock().push_back((pin, names));
+            self.waiting.lock().push_back(Batch { pin, names });
         }
     }
 
     pub fn contains(&self, name: ShardName) -> bool {
-        self.waiting.lock().iter().any(|(_, names)| names.contains(&name))
+        self.waiting.lock().iter().any(|batch| batch.names.contains(&name))
     }
 
     /// Deletes what it can, waiting up to `patience` for readers. Returns whether anything was waiting.
-    pub fn delete(&self, array: &Array, patience: Duration) -> bool {
-        let any = !self.waiting.lock().is_empty();
+    pub fn delete(&self, patience: Duration) -> bool {
+        let was_any = !self.waiting.lock().is_empty();
         let _deleting = self.deleting.lock();
-        let start = array.runtime.now();
+        let runtime = &self.array.runtime;
+        let started = runtime.now();
         loop {
-            let front =
-                self.waiting.lock().front().map(|(pin, names)| (Arc::strong_count(pin), names.clone()));
-            match front {
-                Some((1, names)) => {
-                    array.delete_shards(MemberSet::ALL, &names, false);
-                    self.waiting.lock().pop_front();
-                }
-                Some(_) if array.runtime.since(start) < patience => {
-                    array.runtime.sleep(Duration::from_millis(2));
-                }
-                _ => return any,
+            let waiting = self.waiting.lock();
+            let Some(oldest) = waiting.front() else { return was_any };
+            let unpinned = (Arc::strong_count(&oldest.pin.0) == 1).then(|| oldest.names.clone());
+            drop(waiting);
+
+            if let Some(names) = unpinned {
+                // They stay listed meanwhile, so that a sweep leaves them alone.
+                self.array.folders.delete_shards(MemberSet::ALL, &names);
+                self.waiting.lock().pop_front();
+            } else if runtime.since(started) < patience {
+                runtime.sleep(Duration::from_millis(2));
+            } else {
+                return was_any;
             }
         }
     }

@@ -2,6 +2,7 @@
 
 use super::Repairer;
 use crate::array::MemberSet;
+use crate::array::NodeReport;
 use crate::array::{Fetched, Geometry, Purpose, SegmentId, Want};
 use crate::code::SymbolSet;
 
@@ -17,26 +18,26 @@ impl Repairer {
         let nodes = layout.nodes_of(members).iter();
         let symbols: SymbolSet = nodes.flat_map(|node| layout.code.symbols_of(node)).copied().collect();
         let wants: Vec<_> = symbols.iter().map(|symbol| Want { symbol, rows: 0..geometry.rows }).collect();
-        self.array.fetch(geometry, &wants, Purpose::Repair { without })
+        self.array.segments.fetch(geometry, &wants, Purpose::Repair { without })
     }
 
     /// Rebuilds the shards that are `absent`, and mends those that are `damaged`, in one pass.
     /// Returns the members that were written. The caller holds a pin and the work lock.
     pub(super) fn heal(&self, geometry: &Geometry, absent: MemberSet, damaged: MemberSet) -> MemberSet {
         let (id, layout) = (geometry.segment.id, &geometry.layout);
-        let mut targets = (absent | damaged) & self.array.writable() & layout.member_set();
+        let mut targets = (absent | damaged) & self.array.view().writable() & layout.member_set();
         if targets.is_empty() {
             return MemberSet::EMPTY;
         }
         let mut fetched = self.fetch_shards(geometry, targets, absent);
         if fetched.is_complete() {
-            self.array.forget_damage(id, targets);
-            return self.array.restore_shards(fetched, targets);
+            self.array.segments.damage().forget(id, targets);
+            return self.array.segments.restore_shards(fetched, targets);
         }
         let heard = layout.member_set() - absent - fetched.unheard();
-        if layout.margin(heard | self.array.former_members()).is_none() {
+        if layout.margin(heard | self.array.view().former_members()).is_none() {
             // Helpers are away. The next survey plans again.
-            self.array.forget_damage(id, MemberSet::ALL);
+            self.array.segments.damage().forget(id, MemberSet::ALL);
             return MemberSet::EMPTY;
         }
         // Some rows are beyond the code. Save all others, on every node, and never overwrite a
@@ -49,8 +50,8 @@ impl Repairer {
             targets &= absent | fetched.mendable();
         }
         self.note_loss(id, lost);
-        self.array.forget_damage(id, MemberSet::ALL);
-        self.array.restore_shards(fetched, targets)
+        self.array.segments.damage().forget(id, MemberSet::ALL);
+        self.array.segments.restore_shards(fetched, targets)
     }
 
     pub(super) fn note_loss(&self, id: SegmentId, lost: bool) {
@@ -80,7 +81,8 @@ impl Repairer {
             return false;
         };
         let written = self.heal(&geometry, MemberSet::EMPTY, members);
-        for node in self.array.node_reports().iter().filter(|node| written.contains(node.member)) {
+        for node in NodeReport::of_all(&self.array.view()).iter().filter(|node| written.contains(node.member))
+        {
             let message = format!("damaged blocks of segment {} on {} were repaired", id.0, node.path);
             self.array.runtime.emit("damage_repaired", Some(&node.path), message);
         }

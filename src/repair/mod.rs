@@ -15,15 +15,13 @@ pub use survey::Health;
 use crate::array::{Array, Geometry, Segment, SegmentId, ShardName};
 use crate::base::sync::{self, Mutex, MutexGuard, Rank};
 use crate::base::{Error, Result};
+use crate::log::Pin;
 use bincode::{Decode, Encode};
 use std::collections::BTreeSet;
 use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
-
-/// While one is held, no segment that was in the catalog when it was taken is deleted.
-pub type Pin = Arc<()>;
 
 pub struct Known {
     pub segments: Vec<Segment>,
@@ -87,7 +85,7 @@ pub struct Repairer {
 impl Repairer {
     pub fn new(array: Arc<Array>, catalog: Arc<dyn Catalog>) -> Self {
         // Until a survey knows better.
-        array.set_to_reshape(catalog.stored_bytes());
+        array.capacity.set_to_reshape(catalog.stored_bytes());
         Self {
             memo: sync::mutex(Rank::Memo, catalog.memo()),
             array,
@@ -157,7 +155,7 @@ impl Repairer {
 
     /// As `segment`, under its layout.
     fn geometry(&self, id: SegmentId) -> Option<Geometry> {
-        self.array.geometry(self.segment(id)?).ok()
+        self.array.view().geometry(self.segment(id)?).ok()
     }
 
     /// The ids of all segments from `from` on, a folder at a time.

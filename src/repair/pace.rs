@@ -1,6 +1,7 @@
 //! The progress of long work, and holding it back for the rate limit and for foreground work.
 
 use super::Repairer;
+use crate::array::NodeReport;
 use std::collections::BTreeMap;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
@@ -78,7 +79,7 @@ impl Repairer {
     }
 
     pub(super) fn bytes_read(&self) -> u64 {
-        self.array.node_reports().iter().map(|node| node.repair_bytes_read).sum()
+        NodeReport::of_all(&self.array.view()).iter().map(|node| node.repair_bytes_read).sum()
     }
 
     /// Waits after work that began at `started` and read `bytes`. Hold no pin meanwhile.

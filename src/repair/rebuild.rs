@@ -31,8 +31,8 @@ impl Repairer {
     pub fn step(&self, write: bool) -> bool {
         let mut work = self.work.lock();
         self.interrupted.store(false, Relaxed);
-        let write = write && self.array.ensure_writable().is_ok();
-        let (changes, now) = (self.array.changes(), self.array.runtime.now());
+        let write = write && self.array.view().ensure_writable().is_ok();
+        let (changes, now) = (self.array.view().epoch(), self.array.runtime.now());
         if work.changes.is_none_or(|(seen, _)| seen != changes) {
             work.changes = Some((changes, now));
             self.find_folders();
@@ -52,7 +52,7 @@ impl Repairer {
             self.end_task("rebuild");
             return more_to_survey;
         }
-        if let Some((id, members)) = self.array.take_damaged()
+        if let Some((id, members)) = self.array.segments.damage().take_one()
             && !self.memo().lost.contains(&id)
         {
             self.heal_reported(id, members);
@@ -69,7 +69,7 @@ impl Repairer {
         }
         // Nodes that were lost together are rebuilt together.
         let gathering = work.changes.is_some_and(|(_, since)| now < since + Duration::from_secs(2));
-        if gathering && self.array.awaits_rebuild() {
+        if gathering && self.array.watcher.awaits_rebuild() {
             return more_to_survey;
         }
         if let Some((margin, folder)) = health.most_urgent {
@@ -84,9 +84,9 @@ impl Repairer {
     /// whether stale ones remain.
     fn patrol(&self, work: &mut Work, changes: u64, write: bool) -> bool {
         const AT_ONCE: usize = 64;
-        let pause = Duration::from_secs(if self.array.has_remote_nodes() { 300 } else { 2 });
+        let pause = Duration::from_secs(if self.array.locations.has_remote() { 300 } else { 2 });
         // A listing that the kernel has dropped from its cache would wake the disks.
-        let is_resting = self.catalog.idle_for() > PATROL_WHILE_IDLE && !self.array.has_remote_nodes();
+        let is_resting = self.catalog.idle_for() > PATROL_WHILE_IDLE && !self.array.locations.has_remote();
         let due = self.array.runtime.since(work.patrolled) >= pause && !is_resting;
         if due {
             work.patrolled = self.array.runtime.now();
@@ -104,7 +104,7 @@ impl Repairer {
     }
 
     fn rebuild_in(&self, folder: u64, margin_max: usize, changes: u64) {
-        let writable = self.array.writable();
+        let writable = self.array.view().writable();
         let mut findings = self.survey(folder).findings;
         findings.retain(|Finding { geometry, holders }| {
             (geometry.layout.member_set() - holders.whole).intersects(writable)
@@ -115,7 +115,7 @@ impl Repairer {
         let work = |is_first: bool| {
             while (is_first || self.is_hurried())
                 && self.ensure_running().is_ok()
-                && self.array.changes() == changes
+                && self.array.view().epoch() == changes
                 && !self.interrupted.load(Relaxed)
                 && let Some(finding) = findings.get(next.fetch_add(1, Relaxed))
             {
@@ -152,18 +152,18 @@ impl Repairer {
     pub fn watch(&self, thorough: bool, mend: bool, spare_delay: Duration) {
         let array = &self.array;
         let mut policy = Policy { rebuild: mend, thorough, seek_retired: false };
-        if array.awaits_rebuild() || array.has_retired_places() {
+        if array.watcher.awaits_rebuild() || array.locations.has_retired() {
             let health = self.health();
             // A directory that holds needed shards may only have been moved, so its place is kept free.
-            policy.rebuild &= array.is_forced() || !health.short_of_shards && health.unsurveyed == 0;
+            policy.rebuild &= array.info.is_forced() || !health.short_of_shards && health.unsurveyed == 0;
             policy.seek_retired = !health.is_self_contained() || health.to_rebuild > 0;
         }
-        array.probe(policy);
+        array.watcher.probe(policy);
 
-        if mend && array.is_spare_due(spare_delay) && self.health().is_self_contained() {
-            let changes = array.changes();
+        if mend && array.reconfigurer.is_spare_due(spare_delay) && self.health().is_self_contained() {
+            let changes = array.view().epoch();
             if self.fresh_health().is_self_contained() {
-                array.call_in_spare(spare_delay, changes);
+                array.reconfigurer.call_in_spare(spare_delay, changes);
             }
         }
     }
@@ -173,10 +173,10 @@ impl Repairer {
         let runtime = &self.array.runtime;
         let policy = Policy { rebuild: true, thorough: true, seek_retired: true };
         let started = runtime.now();
-        self.array.probe(policy);
-        while self.array.awaits_rebuild() && runtime.since(started) < Duration::from_secs(5) {
+        self.array.watcher.probe(policy);
+        while self.array.watcher.awaits_rebuild() && runtime.since(started) < Duration::from_secs(5) {
             runtime.sleep(Duration::from_millis(100));
-            self.array.probe(policy);
+            self.array.watcher.probe(policy);
         }
     }
 
@@ -184,10 +184,10 @@ impl Repairer {
     pub fn repair_now(&self) -> Result<()> {
         let runtime = &self.array.runtime;
         self.gather();
-        if !self.array.is_settled() {
+        if !self.array.view().is_term_current() {
             self.catalog.checkpoint_and_free()?;
         }
-        self.array.ensure_writable()?;
+        self.array.view().ensure_writable()?;
         self.work.lock().changes = None;
         loop {
             self.ensure_running()?;
@@ -197,7 +197,7 @@ impl Repairer {
             if self.health().most_urgent.is_none() {
                 return Ok(());
             }
-            self.array.ensure_writable()?;
+            self.array.view().ensure_writable()?;
             runtime.sleep(Duration::from_millis(100));
         }
     }

@@ -5,11 +5,11 @@
 
 use super::{Health, Repairer};
 use crate::array::MemberSet;
-use crate::array::{Geometry, Layout, MemberId, Purpose, Recruit};
+use crate::array::{Candidate, Geometry, Layout, MemberId, Purpose};
 use crate::base::{Error, Result, human};
 use crate::code::Code;
-use crate::node::{Node, Space};
-use std::collections::BTreeMap;
+use crate::node::Node;
+
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -21,9 +21,9 @@ impl Repairer {
     pub fn reshape(&self, code: Code, nodes: Vec<Arc<dyn Node>>) -> Result<()> {
         self.begin_reshape(code, nodes)?;
         let mut stalled = 0;
-        while self.array.layouts().len() > 1 {
+        while self.array.view().is_reshaping() {
             self.ensure_running()?;
-            self.array.ensure_writable()?;
+            self.array.view().ensure_writable()?;
             stalled = if self.step(true) { 0 } else { stalled + 1 };
             if stalled == 100 {
                 return Err(self.why_stalled());
@@ -49,14 +49,14 @@ impl Repairer {
     fn begin_reshape(&self, code: Code, nodes: Vec<Arc<dyn Node>>) -> Result<()> {
         let _admin = self.lock_admin()?;
         let array = &self.array;
-        array.ensure_writable()?;
+        array.view().ensure_writable()?;
         code.ensure_nodes(nodes.len())?;
-        let (mut members, mut recruits, mut free_ids) =
-            (Vec::new(), Vec::new(), array.free_ids().into_iter());
+        let (mut members, mut candidates, mut free_ids) =
+            (Vec::new(), Vec::new(), array.view().free_ids().collect::<Vec<_>>().into_iter());
         for node in nodes {
             let location = node.location().to_owned();
-            members.push(match array.find_member(&location) {
-                Some(member) if array.writable().contains(member) => member,
+            members.push(match array.view().find_member(&location) {
+                Some(member) if array.view().writable().contains(member) => member,
                 Some(_) => {
                     return Err(Error::Refused(format!(
                         "{location} is not well; leave it out, or repair it first"
@@ -67,62 +67,60 @@ impl Repairer {
                         Error::Refused("too many nodes at once; let the running reshape finish".to_owned())
                     };
                     let id = free_ids.next().ok_or_else(full)?;
-                    let recruit = array.recruit(node)?;
-                    self.ensure_erasable(&recruit, id)?;
-                    recruits.push((id, recruit));
+                    let candidate = array.reconfigurer.examine(node)?;
+                    self.ensure_erasable(&candidate, id)?;
+                    candidates.push((id, candidate));
                     id
                 }
             });
         }
-        let current = array.current_layout();
+        let current = array.view().current_layout().clone();
         let same_nodes = members.iter().copied().collect::<MemberSet>() == current.member_set();
         if same_nodes && current.code.definition().spec() == code.definition().spec() {
             return Ok(());
         }
-        if array.layouts().len() >= 4 {
+        if array.view().layouts().len() >= 4 {
             return Err(Error::Refused("several reshapes are unfinished; let them finish first".to_owned()));
         }
-        let next = Layout::new(0, code, members, array.segment_bytes);
-        self.ensure_space(&current, &next, &recruits)?;
-        if let Err(error) = recruits.iter_mut().try_for_each(|(id, recruit)| array.enlist(recruit, *id)) {
-            let blank = recruits.into_iter().map(|(_, recruit)| recruit).filter(Recruit::was_blank);
-            blank.filter_map(Recruit::into_outgoing).for_each(|node| array.dismiss(&node));
-            return Err(error);
+        let next = Layout::new(0, code, members, array.info.segment_bytes);
+        self.ensure_space(&current, &next, &candidates)?;
+        let mut labelled = Vec::new();
+        for (id, candidate) in &candidates {
+            match array.reconfigurer.label(candidate, *id) {
+                Ok(node) => labelled.push((*id, node)),
+                Err(error) => {
+                    for ((_, node), _) in labelled.iter().zip(&candidates).filter(|(_, (_, c))| c.is_blank())
+                    {
+                        array.reconfigurer.erase(node);
+                    }
+                    return Err(error);
+                }
+            }
         }
         array.runtime.emit(
             "reshape_started",
             None,
             format!("changing from {} to {}", current.code, next.code),
         );
-        array.set_to_reshape(self.catalog.stored_bytes());
-        array.add_layout(next.code, next.members, recruits);
+        array.capacity.set_to_reshape(self.catalog.stored_bytes());
+        array.reconfigurer.add_layout(next.code, next.members, &labelled);
         self.catalog.checkpoint_and_free()
     }
 
     /// Each filesystem must hold its new shards, less its old ones, plus the room to work in.
-    fn ensure_space(&self, old: &Layout, new: &Layout, recruits: &[(MemberId, Recruit)]) -> Result<()> {
-        let stored = self.catalog.stored_bytes() as f64;
-        let working = (12 * self.array.segment_bytes) as f64;
-        let recruits = recruits.iter().filter_map(|(id, recruit)| Some((*id, recruit.space?)));
-        let mut devices: BTreeMap<u64, (Space, f64, f64)> = BTreeMap::new();
-        for (member, space) in self.array.spaces().into_iter().chain(recruits) {
-            let (_, growth, slack) = devices.entry(space.pool).or_insert((space, 0.0, 0.0));
-            if new.members.contains(&member) {
-                *growth += stored * new.share();
-                *slack += working * new.share();
-            }
-            if old.members.contains(&member) {
-                *growth -= stored * old.share();
-            }
-        }
-        for (space, growth, slack) in devices.into_values() {
-            let needed = (growth.max(0.0) + slack) as u64;
-            if space.free < needed {
+    fn ensure_space(&self, old: &Layout, new: &Layout, candidates: &[(MemberId, Candidate)]) -> Result<()> {
+        let (stored, working) = (self.catalog.stored_bytes(), 12 * self.array.info.segment_bytes as u64);
+        let candidates = candidates.iter().filter_map(|(id, candidate)| Some((*id, candidate.space?)));
+        let spaces = crate::array::member_spaces(&self.array.view()).into_iter().chain(candidates);
+        for group in crate::array::SharedSpace::group(spaces) {
+            let needed = group.growth([old].into_iter(), new, stored) + group.shard_bytes(new, working);
+            let free = group.free(MemberSet::ALL);
+            if free < needed {
                 return Err(Error::Refused(format!(
                     "there is too little space for {}: one node's disk has {} free, and needs {}. Nothing was \
                      changed; delete files, or use more or larger disks",
                     new.code,
-                    human(space.free),
+                    human(free),
                     human(needed)
                 )));
             }
@@ -132,13 +130,14 @@ impl Repairer {
 
     /// Returns whether it got anywhere. The caller holds the work lock.
     pub(super) fn reshape_step(&self, health: &Health) -> bool {
-        let current = self.array.current_layout();
-        if self.array.layouts().len() == 1 || !current.member_set().is_subset(self.array.writable()) {
+        let current = self.array.view().current_layout().clone();
+        if !self.array.view().is_reshaping() || !current.member_set().is_subset(self.array.view().writable())
+        {
             return false;
         }
         self.set_task("reshape", health.to_reshape);
         if health.is_up_to_date {
-            self.array.set_to_reshape(health.to_reshape);
+            self.array.capacity.set_to_reshape(health.to_reshape);
         }
         let Some(folder) = health.to_reshape_in else {
             return health.to_reshape == 0 && self.finish_reshape().is_ok();
@@ -147,7 +146,7 @@ impl Repairer {
         let findings = self.survey(folder).findings;
         for finding in findings.iter().filter(|finding| finding.geometry.layout.id != current.id) {
             // The few shards that are left of it may be of use with a node that is not here.
-            if finding.holders.margin(&finding.geometry.layout).is_none() && !self.array.is_forced() {
+            if finding.holders.margin(&finding.geometry.layout).is_none() && !self.array.info.is_forced() {
                 continue;
             }
             let started = self.array.runtime.now();
@@ -178,19 +177,20 @@ impl Repairer {
             return Ok(());
         }
         // What other programs leave must be enough to delete files.
-        if self.array.room_for_reshape() < (len + 3 * self.array.segment_bytes) as u64 {
+        if self.array.capacity.room_for_reshape() < (len + 3 * self.array.info.segment_bytes) as u64 {
             return Err(Error::NO_SPACE);
         }
-        let fetched = self.array.fetch_bytes(old, 0..len, Purpose::Repair { without: MemberSet::EMPTY })?;
-        if !fetched.is_complete() && !fetched.not_fully_heard().is_empty() && !self.array.is_forced() {
+        let fetched =
+            self.array.segments.fetch_bytes(old, 0..len, Purpose::Repair { without: MemberSet::EMPTY })?;
+        if !fetched.is_complete() && !fetched.not_fully_heard().is_empty() && !self.array.info.is_forced() {
             self.note_loss(old.segment.id, true);
             return Err(fetched.shortfall());
         }
         let (blocks, lost) = fetched.into_blocks();
-        let new = self.array.new_geometry(old.segment.id, len);
-        let mut encoded = self.array.encode(new.clone(), blocks);
+        let new = self.array.segments.new_geometry(old.segment.id, len);
+        let mut encoded = self.array.segments.encode(new.clone(), blocks);
         encoded.mark_lost(&lost);
-        if self.array.write_segment(&Arc::new(encoded))? != new.layout.member_set() {
+        if self.array.segments.write(&Arc::new(encoded))? != new.layout.member_set() {
             return Err(Error::Unavailable("a new node has failed".to_owned()));
         }
         self.catalog.replace(old.segment, new.segment)?;
@@ -212,16 +212,16 @@ impl Repairer {
             return Err(Error::Lost("it is not known whether the old nodes are still needed".to_owned()));
         }
         self.catalog.checkpoint_and_free()?;
-        let former = self.array.drop_old_layouts();
+        let former = self.array.reconfigurer.drop_old_layouts();
         self.end_task("reshape");
         self.catalog.checkpoint_and_free()?;
         for node in &former {
-            self.array.dismiss(node);
+            self.array.reconfigurer.erase(node);
         }
         self.array.runtime.emit(
             "reshape_finished",
             None,
-            format!("all data is now in {}", self.array.current_layout().code),
+            format!("all data is now in {}", self.array.view().current_layout().code),
         );
         Ok(())
     }

@@ -2,6 +2,7 @@
 
 use super::Repairer;
 use crate::array::MemberSet;
+use crate::array::verify_records;
 use crate::array::{BLOCK, FOLDER_SEGMENTS, Geometry, MemberId, PAYLOAD, Purpose, SegmentId, Wait, Want};
 use crate::base::Result;
 use std::collections::BTreeMap;
@@ -57,10 +58,10 @@ impl Repairer {
         let (runtime, mut report) = (&self.array.runtime, Scrub::default());
         let from = self.memo().scrub_from.filter(|_| resume).unwrap_or(0);
         let _running = self.run_task("scrub", self.catalog.stored_bytes());
-        for member in self.array.verify_records().iter() {
+        for member in verify_records(&self.array.membership).iter() {
             report.nodes.entry(member).or_default().bad_records += 1;
         }
-        if self.array.ensure_writable().is_ok() {
+        if self.array.view().ensure_writable().is_ok() {
             // This rewrites damaged records, and brings what is only in the journal into segments.
             self.catalog.checkpoint_and_free()?;
         }
@@ -74,11 +75,11 @@ impl Repairer {
             stopping?;
             if folder.replace(id.0 / FOLDER_SEGMENTS) != Some(id.0 / FOLDER_SEGMENTS) {
                 // Listing makes a node open its shards anew, in case one was swapped behind its back.
-                self.array.list_shards(id.0 / FOLDER_SEGMENTS, Wait::Patiently);
+                self.array.folders.list(id.0 / FOLDER_SEGMENTS, Wait::Patiently);
             }
             let (started, before) = (runtime.now(), report.bytes_checked);
             let damaged = self.verify(id, &mut report);
-            if !damaged.is_empty() && !self.array.is_read_only() {
+            if !damaged.is_empty() && !self.array.info.is_read_only() {
                 self.mend(id, damaged, &mut report);
             }
             self.pace(started, report.bytes_checked - before);
@@ -109,7 +110,7 @@ impl Repairer {
         for first in (0..geometry.stripes()).step_by(STRIPES) {
             let rows = geometry.stripe_rows(first).start..geometry.stripe_rows(first + STRIPES - 1).end;
             let wants: Vec<_> = (0..symbols).map(|symbol| Want { symbol, rows: rows.clone() }).collect();
-            let fetched = self.array.fetch(&geometry, &wants, Purpose::Verify);
+            let fetched = self.array.segments.fetch(&geometry, &wants, Purpose::Verify);
             report.bytes_checked += fetched.good_blocks() * BLOCK as u64;
             for (node, &member) in layout.members.iter().enumerate() {
                 let bad = fetched.bad_blocks(node);
@@ -120,9 +121,10 @@ impl Repairer {
                 }
             }
             let mut lost = fetched.undecodable();
-            if !lost.is_empty() && !self.array.former_members().is_empty() {
+            if !lost.is_empty() && !self.array.view().former_members().is_empty() {
                 let data = &wants[..layout.code.data_symbols()];
-                let helped = self.array.fetch(&geometry, data, Purpose::Repair { without: MemberSet::EMPTY });
+                let helped =
+                    self.array.segments.fetch(&geometry, data, Purpose::Repair { without: MemberSet::EMPTY });
                 report.needs_former |= helped.lost().count() < lost.len();
                 lost = helped.lost().collect();
             }

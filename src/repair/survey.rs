@@ -123,7 +123,7 @@ impl Health {
 impl Repairer {
     /// Learns which folders exist.
     pub(super) fn find_folders(&self) {
-        let mut ids = self.array.list_folders();
+        let mut ids = self.array.folders.list_all();
         ids.extend(self.catalog_folders(0));
         let mut folders = self.folders.lock();
         folders.retain(|id, _| ids.contains(id));
@@ -155,11 +155,11 @@ impl Repairer {
 
     /// `None`, with what was known left as it is, if `wait` was too short for a member.
     fn try_survey(&self, folder: u64, wait: Wait) -> Option<Survey> {
-        let (_pin, changes) = (self.catalog.pin(), self.array.changes());
+        let (_pin, changes) = (self.catalog.pin(), self.array.view().epoch());
         let start = folder.saturating_mul(FOLDER_SEGMENTS);
         // The catalog comes first: all that it lists was written before the nodes are listed.
         let known = self.catalog.segments(start..start.saturating_add(FOLDER_SEGMENTS));
-        let listings = self.array.list_shards(folder, wait)?;
+        let listings = self.array.folders.list(folder, wait)?;
         let is_unexplained = |name: &ShardName| {
             known.unknown.iter().any(|ids| ids.contains(&name.id.0))
                 && known.segments.iter().all(|segment| segment.id != name.id)
@@ -168,7 +168,7 @@ impl Repairer {
         let mut summary = Folder { unreadable, ..Folder::default() };
         let mut findings = Vec::new();
         for segment in known.segments {
-            let Ok(geometry) = self.array.geometry(segment) else {
+            let Ok(geometry) = self.array.view().geometry(segment) else {
                 summary.unreadable |= self.segment(segment.id) == Some(segment);
                 continue;
             };
@@ -204,13 +204,13 @@ impl Repairer {
                 garbage.iter().filter(|name| listing.sizes.contains_key(name)).copied().collect();
             let abandoned = |name: &&ShardName| garbage.contains(name) || wanted.contains(name);
             let partial: Vec<_> = listing.partial.iter().filter(abandoned).copied().collect();
-            self.array.delete_shards(MemberSet::only(member), &whole, false);
-            self.array.delete_shards(MemberSet::only(member), &partial, true);
+            self.array.folders.delete_shards(MemberSet::only(member), &whole);
+            self.array.folders.delete_partial_shards(MemberSet::only(member), &partial);
         }
         let empty =
             survey.listings.values().all(|listing| listing.sizes.is_empty() && listing.partial.is_empty());
         if empty && wanted.is_empty() && folder + 1 < next_id / FOLDER_SEGMENTS {
-            self.array.delete_folder(MemberSet::ALL, folder);
+            self.array.folders.delete_folder(folder);
             self.folders.lock().remove(&folder);
         }
     }
@@ -229,7 +229,7 @@ impl Repairer {
         let wait = if time == Duration::MAX { Wait::Patiently } else { Wait::Briefly };
         self.find_new_folders(time);
         let start = self.array.runtime.now();
-        for (_, folder) in self.folders_by_need(self.array.changes()) {
+        for (_, folder) in self.folders_by_need(self.array.view().epoch()) {
             if self.array.runtime.since(start) > time || self.try_survey(folder, wait).is_none() {
                 return;
             }
@@ -241,11 +241,11 @@ impl Repairer {
     pub fn fresh_health(&self) -> Health {
         const TRIES: usize = 3;
         for _ in 0..TRIES {
-            let changes = self.array.changes();
+            let changes = self.array.view().epoch();
             self.find_folders();
             self.survey_all(Duration::MAX);
             let health = self.health();
-            if self.array.changes() == changes {
+            if self.array.view().epoch() == changes {
                 return health;
             }
         }
@@ -254,14 +254,17 @@ impl Repairer {
 
     /// What the latest surveys and the members' present states add up to.
     pub fn health(&self) -> Health {
-        let (layouts, current) = (self.array.layouts(), self.array.current_layout());
-        let (writable, now) = (self.array.writable(), self.array.runtime.now());
-        let formers = self.array.former_members();
-        let present = Holders { whole: self.array.readable(), wrong_size: MemberSet::EMPTY, former: formers };
+        let (layouts, current) =
+            (self.array.view().layouts().to_vec(), self.array.view().current_layout().clone());
+        let (writable, now) = (self.array.view().writable(), self.array.runtime.now());
+        let formers = self.array.view().former_members();
+        let present =
+            Holders { whole: self.array.view().readable(), wrong_size: MemberSet::EMPTY, former: formers };
         let mut health = Health { tolerates: present.margin(&current), ..Health::default() };
         // New data goes to the writable members alone.
         health.tolerates = health.tolerates.map(|margin| margin.min(current.margin(writable).unwrap_or(0)));
-        health.is_up_to_date = self.folders_by_need(self.array.changes()).iter().all(|(fresh, _)| *fresh);
+        health.is_up_to_date =
+            self.folders_by_need(self.array.view().epoch()).iter().all(|(fresh, _)| *fresh);
         let lost = self.memo().lost;
         if self.catalog.has_gaps() || lost.iter().any(|&id| self.segment(id).is_some()) {
             health.tolerates = None;
@@ -273,7 +276,7 @@ impl Repairer {
             };
             health.tolerates = health.tolerates.filter(|_| !folder.unreadable);
             health.catalog_incomplete |= folder.unreadable;
-            let still = self.array.readable_since(changes);
+            let still = self.array.view().readable_since(changes);
             for (&(layout, then), &bytes) in &folder.groups {
                 let Some(layout) = layouts.iter().find(|other| other.id == layout) else { continue };
                 let holders = Holders {

@@ -1,6 +1,7 @@
 //! Damaging chosen bytes of the log beyond what the code makes up for, and telling who depends on them.
 
 use super::world::World;
+use crate::array::NodeReport;
 use crate::array::{BLOCK, Geometry, PAYLOAD, SegmentId};
 use crate::daemon::Volume;
 use crate::fs::{Extents, Ino};
@@ -55,8 +56,8 @@ impl Map {
         volume.store.scan_known(&Key::all(), visit).unwrap();
         let segments = volume.store.segments(0..u64::MAX).segments.into_iter();
         let geometries =
-            segments.map(|segment| (segment.id, volume.array.geometry(segment).unwrap())).collect();
-        let nodes = volume.array.node_reports().into_iter();
+            segments.map(|segment| (segment.id, volume.array.view().geometry(segment).unwrap())).collect();
+        let nodes = NodeReport::of_all(&volume.array.view()).into_iter();
         let drives = nodes.map(|node| (node.member, node.path[1..].parse().unwrap())).collect();
         Self { pages, extents, geometries, has_top_copy: !WITHOUT_TOP_COPY.get(), drives }
     }

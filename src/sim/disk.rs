@@ -32,6 +32,7 @@ pub struct Drive {
 /// The calls that a test can hold up. A listing is held up after it is made, and the others before.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Call {
+    Attach,
     List,
     Sync,
     Rename,
@@ -174,6 +175,7 @@ impl Disk for SimDisk {
     }
 
     fn attach(&self) -> io::Result<()> {
+        self.hold_up(Call::Attach, "");
         self.call(false)?;
         let Machine { drives, runtime, .. } = &mut *self.machine.lock();
         let drive = &mut drives[self.index];

@@ -35,7 +35,7 @@ fn writers_leave_a_reshape_the_room_that_it_needs() {
     volume.repairer.reshape("rs:2+4".parse().unwrap(), world.nodes(0..6)).unwrap_err();
     world.reboot();
     let volume = world.open("").unwrap();
-    assert_eq!(volume.array.layouts().len(), 2);
+    assert_eq!(volume.array.view().layouts().len(), 2);
     assert_eq!(fill(&volume, "new").errno(), libc::ENOSPC);
     converge_on(&world, &volume);
     files::verify(&volume, Ino::ROOT, "old", 10 << 20).unwrap();
@@ -115,7 +115,7 @@ fn disks_that_all_spin_up_in_turn_are_waited_for() {
     }
     files::create(&volume, Ino::ROOT, "file", 100);
     volume.fs.sync().unwrap();
-    assert!(volume.array.has_all_writers() && world.runtime.events().is_empty());
+    assert!(volume.array.view().has_all_writers() && world.runtime.events().is_empty());
 
     world.drive(2, |drive| drive.stall = Duration::from_secs(61));
     files::create(&volume, Ino::ROOT, "more", 100);

@@ -47,7 +47,7 @@ fn on_the_edge(spares: &[usize], options: &str) -> (World, Volume) {
         world.drive(drive, |drive| drive.platter = None);
     }
     world.pass(&volume, 12);
-    assert_eq!(volume.array.writable().len(), 6);
+    assert_eq!(volume.array.view().writable().len(), 6);
     (world, volume)
 }
 
@@ -122,7 +122,7 @@ fn a_node_that_was_given_up_is_read_when_it_returns_and_then_let_go() {
     let before = world.platter(0, |platter| platter.names.clone());
     world.unmount_drives(&[]);
     assert_whole(&world, &volume);
-    assert_eq!(volume.array.former_members().len(), 0);
+    assert_eq!(volume.array.view().former_members().len(), 0);
     assert_eq!(world.platter(0, |platter| platter.names.clone()), before);
 }
 
@@ -169,7 +169,7 @@ fn a_reshape_keeps_the_shards_that_an_absent_node_would_complete() {
     assert!(matches!(reshaped, Err(Error::Away(_))));
     world.unmount_drives(&[]);
     assert_whole(&world, &volume);
-    assert_eq!(volume.array.layouts().len(), 1);
+    assert_eq!(volume.array.view().layouts().len(), 1);
 }
 
 #[test]

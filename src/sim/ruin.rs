@@ -167,7 +167,7 @@ impl Ruin {
             80..88 => drop(volume.repairer.step(true)),
             88..92 => drop(volume.scrub(false)),
             // A reshape ends the use of a node that was replaced, so it must not come between.
-            92..94 if !(self.is_node_away && volume.array.has_all_members()) => {
+            92..94 if !(self.is_node_away && volume.array.view().has_all_members()) => {
                 self.count("rearranging");
                 if rearrange(&self.world, volume, &mut self.rng, &[]).1 {
                     self.count("rearranged with damage");
@@ -206,7 +206,7 @@ impl Ruin {
     /// shards which an earlier layout has left are not the true ones.
     fn may_lack_rows(&self, volume: &Volume) -> bool {
         self.stats.contains_key("rearranging")
-            && !volume.array.has_all_members()
+            && !volume.array.view().has_all_members()
             && volume.store.gaps().overlaps(&Key::onward(VOLUME, 0, 0))
     }
 

@@ -3,6 +3,7 @@
 use super::below;
 use super::model::{Model, Op, is_fault};
 use super::world::{DRIVES, World};
+use crate::array::NodeReport;
 use crate::base::Error;
 use crate::code::Code;
 use crate::daemon::Volume;
@@ -40,7 +41,7 @@ pub struct Run {
 }
 
 pub fn drives_of(volume: &Volume) -> Vec<usize> {
-    volume.array.node_reports().iter().map(|node| node.path[1..].parse().unwrap()).collect()
+    NodeReport::of_all(&volume.array.view()).iter().map(|node| node.path[1..].parse().unwrap()).collect()
 }
 
 pub enum Command {
@@ -74,7 +75,7 @@ pub fn converge_on(world: &World, volume: &Volume) {
         let busy = volume.fs.clean().unwrap() | volume.repairer.step(true);
         if !busy
             && volume.fresh_status(Duration::MAX).state == State::Healthy
-            && volume.array.layouts().len() == 1
+            && !volume.array.view().is_reshaping()
         {
             return;
         }
@@ -114,7 +115,7 @@ impl Run {
         self.rng.shuffle(&mut self.victims);
         if self.weather != Weather::Partitions {
             // The code that a reshape leads to survives one loss at least.
-            let most = if self.restless { 1 } else { volume.array.current_layout().code.tolerates() };
+            let most = if self.restless { 1 } else { volume.array.view().current_layout().code.tolerates() };
             self.victims.truncate(if self.rng.bool() { most } else { self.rng.usize(..=most) });
         }
         drop(volume);
@@ -213,7 +214,7 @@ impl Run {
                 "crash in the timer"
             }
             84..89 => {
-                let _ = volume.store.outbox.drain(&volume.array).and_then(|()| volume.fs.clean());
+                let _ = volume.store.outbox.drain().and_then(|()| volume.fs.clean());
                 "crash in cleaning"
             }
             89..94 => {
@@ -255,7 +256,7 @@ impl Run {
 
     fn expect_excuse(&mut self, volume: &Volume, error: &Error) {
         self.count("error");
-        let layouts = volume.array.layouts();
+        let layouts = volume.array.view().layouts().to_vec();
         let below_half = layouts.iter().any(|layout| 2 * self.victims.len() > layout.members.len());
         let excused = !self.world.has_power()
             || self.weather == Weather::Partitions
@@ -435,7 +436,7 @@ impl Run {
             losable = self
                 .rng
                 .fork()
-                .choose_multiple(drives_of(&volume), volume.array.current_layout().code.tolerates());
+                .choose_multiple(drives_of(&volume), volume.array.view().current_layout().code.tolerates());
             losable.rotate_left(cut as usize % 2);
             for _ in 0..70 {
                 if self.world.has_power() {

@@ -57,7 +57,7 @@ fn a_node_is_recognised_after_any_number_of_terms() {
         world.open("").unwrap();
     }
     world.unmount_drives(&[]);
-    assert_eq!(world.open("").unwrap().array.writable().len(), 6);
+    assert_eq!(world.open("").unwrap().array.view().writable().len(), 6);
 }
 
 #[test]

@@ -44,8 +44,7 @@ impl World {
             hold_up: None,
         };
         let world = Self { runtime, machine: Arc::new(Mutex::new(machine)), capacity };
-        Volume::create(Arc::clone(&world.runtime), &world.nodes(0..code.nodes()), code, Caller::default())
-            .unwrap();
+        Volume::create(&world.runtime, &world.nodes(0..code.nodes()), code, Caller::default()).unwrap();
         world
     }
 

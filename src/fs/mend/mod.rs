@@ -35,7 +35,7 @@ pub enum Stale {
 #[derive(Clone, Copy)]
 struct LastTry {
     at: Duration,
-    node_changes: u64,
+    epoch: u64,
     /// After a failure, requests do not wait for another try before this time.
     rest_until: Duration,
 }
@@ -109,9 +109,9 @@ impl Mender {
         if self.last_try.lock().is_some_and(|last| self.since(last) < RETRY_AFTER) {
             return;
         }
-        let node_changes = self.store.array.changes();
+        let epoch = self.store.array.view().epoch();
         let is_untidy = self.store.condition() == Condition::Untidy && self.store.unused_for() > RETRY_AFTER;
-        self.mend_if(|last| is_untidy || last.is_none_or(|last| last.node_changes != node_changes));
+        self.mend_if(|last| is_untidy || last.is_none_or(|last| last.epoch != epoch));
     }
 
     /// Follows up on pages that have failed to load, and on nodes that have returned, at once.
@@ -143,7 +143,7 @@ impl Mender {
     }
 
     fn mend(&self, last_try: &mut Option<LastTry>, read_all_pages: bool) -> Result<()> {
-        let (store, node_changes) = (&self.store, self.store.array.changes());
+        let (store, epoch) = (&self.store, self.store.array.view().epoch());
         let started = store.array.runtime.now();
         let result = (|| {
             let mut mending = Mending::begin(store);
@@ -167,7 +167,7 @@ impl Mender {
         let at = store.array.runtime.now();
         let rest =
             if result.is_ok() { Duration::ZERO } else { RETRY_AFTER.max(4 * at.saturating_sub(started)) };
-        *last_try = Some(LastTry { at, node_changes, rest_until: at + rest });
+        *last_try = Some(LastTry { at, epoch, rest_until: at + rest });
         result
     }
 

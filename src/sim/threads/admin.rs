@@ -35,7 +35,7 @@ pub fn change_nodes(mount: &Mount, rng: &mut Rng) {
 
     while !mount.is_ending.get() {
         let state = volume.fresh_status(Duration::MAX).state;
-        if state == State::Healthy && volume.array.layouts().len() == 1 {
+        if state == State::Healthy && !volume.array.view().is_reshaping() {
             return mount.count(done);
         }
         mount.pause(rng, 1000);

@@ -1,14 +1,14 @@
 //! Calling nodes in parallel, on threads of their own, and deciding how long to wait for them.
 
-use super::MemberSet;
-use super::link::{Link, Place};
+use super::Endpoint;
+use super::attachment::Attachment;
+use crate::array::member_set::MemberSet;
 use crate::base::Runtime;
 use crate::base::runtime::DEFAULT_PATIENCE;
 use crate::base::sync::{self, Receiver, Sender};
 use crate::node::GONE;
 use std::io;
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 /// How often a patient caller looks for progress.
@@ -30,13 +30,13 @@ pub enum Wait {
 }
 
 struct Callee {
-    place: Arc<Place>,
-    link: Option<Arc<Link>>,
+    endpoint: Arc<Endpoint>,
+    attachment: Option<Arc<Attachment>>,
 }
 
 impl Callee {
     fn is_set_aside(&self) -> bool {
-        self.link.as_ref().is_some_and(|link| link.cut.load(Relaxed))
+        self.attachment.as_ref().is_some_and(|attachment| attachment.is_revoked())
     }
 }
 
@@ -60,16 +60,16 @@ impl<T: Send + 'static> Calls<T> {
         Self { callees: Vec::new(), results: Vec::new(), sender, receiver }
     }
 
-    pub fn start(&mut self, place: &Arc<Place>, call: impl FnOnce(&Place) -> T + Send + 'static) {
-        let (index, sender, own) = (self.results.len(), self.sender.clone(), Arc::clone(place));
+    pub fn start(&mut self, endpoint: &Arc<Endpoint>, call: impl FnOnce(&Endpoint) -> T + Send + 'static) {
+        let (index, sender, own) = (self.results.len(), self.sender.clone(), Arc::clone(endpoint));
         self.results.push(None);
-        self.callees.push(Callee { place: Arc::clone(place), link: None });
+        self.callees.push(Callee { endpoint: Arc::clone(endpoint), attachment: None });
         let timed = move || {
             let start = own.runtime.now();
             let result = call(&own);
             Answer { index, took: own.runtime.since(start), result }
         };
-        place.pool.spawn(timed, move |answer| drop(sender.send(answer)));
+        endpoint.threads().spawn(timed, move |answer| drop(sender.send(answer)));
     }
 
     /// Waits for all, but for at most `limit`.
@@ -100,12 +100,12 @@ impl<T: Send + 'static> Calls<T> {
             }
 
             awaited.retain(|&index| !self.callees[index].is_set_aside());
-            for Callee { place, link } in awaited.iter().map(|&index| &self.callees[index]) {
-                last_progress = last_progress.max(place.advanced_at());
-                if let Some(link) = link
-                    && runtime.since(last_progress) > place.allowance(0)
+            for Callee { endpoint, attachment } in awaited.iter().map(|&index| &self.callees[index]) {
+                last_progress = last_progress.max(endpoint.last_progress());
+                if let Some(attachment) = attachment
+                    && runtime.since(last_progress) > endpoint.allowance(0)
                 {
-                    link.note_lag();
+                    attachment.note_lag();
                 }
             }
             if runtime.since(last_progress) > limit(&self.results) {
@@ -119,15 +119,19 @@ impl<T: Send + 'static> Calls<T> {
     /// patience, and until then the utmost.
     pub fn finish_patiently(self, bytes: u64, enough: impl Fn(&[Option<T>]) -> bool) -> Vec<Option<T>> {
         let Some(runtime) = self.runtime() else { return Vec::new() };
-        let allowances = self.callees.iter().map(|callee| callee.place.allowance(bytes));
-        let least = 2 * allowances.max().unwrap_or_default();
+        let least = 2 * self.allowance(bytes);
         self.finish_while_progressing(|results| {
             least.max(if enough(results) { runtime.patience() } else { utmost_patience(&runtime) })
         })
     }
 
+    /// The longest [`Endpoint::allowance`] of the nodes that were called.
+    pub fn allowance(&self, bytes: u64) -> Duration {
+        self.callees.iter().map(|callee| callee.endpoint.allowance(bytes)).max().unwrap_or_default()
+    }
+
     fn runtime(&self) -> Option<Arc<Runtime>> {
-        self.callees.first().map(|callee| Arc::clone(&callee.place.runtime))
+        self.callees.first().map(|callee| Arc::clone(&callee.endpoint.runtime))
     }
 
     /// Without threads a call has ended before it is waited for, so its duration tells if it was late.
@@ -139,41 +143,50 @@ impl<T: Send + 'static> Calls<T> {
 }
 
 impl<T: Send + 'static> Calls<io::Result<T>> {
-    pub fn start_linked(
+    /// As `start`, for a call that must not reach a node that has been set aside meanwhile.
+    pub fn start_attached(
         &mut self,
-        link: &Arc<Link>,
-        call: impl FnOnce(&Place) -> io::Result<T> + Send + 'static,
+        attachment: &Arc<Attachment>,
+        call: impl FnOnce(&Endpoint) -> io::Result<T> + Send + 'static,
     ) {
-        let own = Arc::clone(link);
-        self.start(&link.place, move |place| {
-            if own.cut.load(Relaxed) { Err(io::Error::new(GONE, "it was set aside")) } else { call(place) }
+        let own = Arc::clone(attachment);
+        self.start(&attachment.endpoint, move |endpoint| {
+            if own.is_revoked() { Err(io::Error::new(GONE, "it was set aside")) } else { call(endpoint) }
         });
         if let Some(callee) = self.callees.last_mut() {
-            callee.link = Some(Arc::clone(link));
+            callee.attachment = Some(Arc::clone(attachment));
         }
     }
 }
 
-/// The members whose calls, one per link, have returned without an error.
-pub fn succeeded<T>(links: &[Arc<Link>], results: &[Option<io::Result<T>>]) -> MemberSet {
-    let done = links.iter().zip(results).filter(|(_, result)| matches!(result, Some(Ok(_))));
-    done.map(|(link, _)| link.member).collect()
+/// The members whose calls, one per attachment, have returned without an error.
+pub fn succeeded<T>(attachments: &[Arc<Attachment>], results: &[Option<io::Result<T>>]) -> MemberSet {
+    let done = attachments.iter().zip(results).filter(|(_, result)| matches!(result, Some(Ok(_))));
+    done.map(|(attachment, _)| attachment.member).collect()
 }
 
 /// One call that cannot be done without.
 pub fn call<T: Send + 'static>(
-    place: &Arc<Place>,
-    call: impl FnOnce(&Place) -> io::Result<T> + Send + 'static,
+    endpoint: &Arc<Endpoint>,
+    call: impl FnOnce(&Endpoint) -> io::Result<T> + Send + 'static,
 ) -> io::Result<T> {
     let mut calls = Calls::new();
-    calls.start(place, call);
+    calls.start(endpoint, call);
     calls.finish_patiently(0, |_| false).pop().flatten().unwrap_or_else(|| Err(late()))
 }
 
-pub fn detach(place: &Arc<Place>) {
+pub fn detach(endpoint: &Arc<Endpoint>) {
     let mut calls = Calls::new();
-    calls.start(place, |place| place.node.detach());
-    calls.finish_within(place.allowance(0));
+    calls.start(endpoint, |endpoint| endpoint.node().detach());
+    calls.finish_within(endpoint.allowance(0));
+}
+
+pub fn detach_all<'a>(endpoints: impl Iterator<Item = &'a Arc<Endpoint>>) {
+    let mut calls = Calls::new();
+    for endpoint in endpoints {
+        calls.start(endpoint, |endpoint| endpoint.node().detach());
+    }
+    calls.finish_within(Duration::from_secs(1));
 }
 
 pub fn late() -> io::Error {

@@ -1,9 +1,8 @@
 //! What a fetch has got: blocks of some symbols, and what was learnt about each.
 
-use super::MemberId;
-use super::MemberSet;
-use super::block::{BLOCK, PAYLOAD, copy_out, segment_buffer};
-use super::layout::Geometry;
+use crate::array::block::{BLOCK, PAYLOAD, copy_out, segment_buffer};
+use crate::array::layout::Geometry;
+use crate::array::member_set::{MemberId, MemberSet};
 use crate::base::{Buffer, Error, Result};
 use crate::code::{NodeSet, Slot, SlotSet, SymbolSet};
 use std::ops::Range;
@@ -34,12 +33,15 @@ pub struct Fetched {
     /// The code's nodes that did not answer, so that what they hold is unknown.
     pub(super) unheard: NodeSet,
     /// Those whose disks refused some of the blocks.
-    pub(super) patchy: NodeSet,
+    pub(super) partly_heard: NodeSet,
 }
 
 impl Fetched {
-    pub(super) fn blocks(&self, symbol: usize) -> &[u8] {
-        &self.buffers[symbol]
+    /// The symbols that a member stores, which must have been fetched whole.
+    pub(super) fn shard(&self, member: MemberId) -> Vec<&[u8]> {
+        let layout = &self.geometry.layout;
+        let symbols = layout.code.symbols_of(layout.node_of(member));
+        symbols.iter().map(|&symbol| &*self.buffers[symbol]).collect()
     }
 
     pub fn good_blocks(&self) -> u64 {
@@ -59,7 +61,7 @@ impl Fetched {
 
     /// As `unheard`, and those that answered only in part. Their shards may be better than they seem.
     pub fn not_fully_heard(&self) -> MemberSet {
-        self.geometry.layout.members_of(self.unheard | self.patchy)
+        self.geometry.layout.members_of(self.unheard | self.partly_heard)
     }
 
     pub fn has_blocks_from(&self, member: MemberId) -> bool {

@@ -1,0 +1,90 @@
+//! Making the same call to many members at once.
+
+use super::Membership;
+use crate::array::endpoint::Endpoint;
+use crate::array::endpoint::attachment::{Attachment, members_of};
+use crate::array::endpoint::calls::{Calls, late, succeeded, utmost_patience};
+use crate::array::member_set::MemberSet;
+use crate::array::records::{Label, RECORD_BYTES_MAX, Record, Root};
+use crate::base::{Error, Result};
+use crate::node::{LABEL, Node, ROOT};
+use std::io;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+/// Runs a write of about `bytes` on each target, and sets aside those that fail or hang. Returns the
+/// members on which it succeeded.
+pub(in crate::array) fn write_to_all<F>(
+    membership: &Membership,
+    targets: &[Arc<Attachment>],
+    bytes: u64,
+    write_for: impl Fn(&Attachment) -> F,
+) -> MemberSet
+where
+    F: FnOnce(&Endpoint) -> io::Result<()> + Send + 'static,
+{
+    let mut calls = Calls::new();
+    for target in targets {
+        calls.start_attached(target, write_for(target));
+    }
+    let can_do_without_the_rest = |results: &[_]| {
+        let view = membership.view();
+        let not_called = view.writable() - members_of(targets);
+        view.is_quorum(succeeded(targets, results) | not_called)
+    };
+    let results = calls.finish_patiently(bytes, can_do_without_the_rest);
+
+    let written = succeeded(targets, &results);
+    for (target, result) in targets.iter().zip(results) {
+        if let Err(error) = result.unwrap_or_else(|| Err(late())) {
+            target.counters.write_errors.fetch_add(1, Relaxed);
+            membership.set_aside(target, &error);
+        }
+    }
+    written
+}
+
+/// Fails unless the nodes that answer a read right now can decode.
+pub fn ensure_answering(membership: &Membership) -> Result<()> {
+    let sources = membership.view().sources();
+    let mut calls = Calls::new();
+    for source in &sources {
+        calls.start_attached(source, |endpoint| endpoint.node().get(LABEL, RECORD_BYTES_MAX));
+    }
+
+    let are_enough = |results: &[_]| membership.view().can_decode(succeeded(&sources, results));
+    let results = calls.finish_while_progressing(|results| {
+        if are_enough(results) { Duration::ZERO } else { utmost_patience(membership.runtime()) }
+    });
+    if are_enough(&results) {
+        return Ok(());
+    }
+    Err(Error::Away("too few nodes can be read; see `regenfs status`".to_owned()))
+}
+
+/// The members with a damaged copy of their label or root. The next root repairs them.
+pub fn verify_records(membership: &Membership) -> MemberSet {
+    let mut members = membership.view().attachments(MemberSet::ALL);
+    let mut calls = Calls::new();
+    for member in &members {
+        calls.start(&member.endpoint, |endpoint| {
+            is_whole::<Label>(&**endpoint.node(), LABEL) && is_whole::<Root>(&**endpoint.node(), ROOT)
+        });
+    }
+
+    let mut results = calls.finish_patiently(0, |_| true).into_iter();
+    members.retain(|_| results.next().flatten() == Some(false));
+    for damaged in &members {
+        damaged.counters.checksum_errors.fetch_add(1, Relaxed);
+        // Only a new term rewrites the labels.
+        membership.end_term();
+    }
+    members_of(&members)
+}
+
+/// Whether both copies of a record are intact.
+fn is_whole<R: Record>(node: &dyn Node, name: &str) -> bool {
+    let Ok(object) = node.get(name, RECORD_BYTES_MAX) else { return false };
+    matches!(R::from_object(&object), Ok(Some(record)) if *record.to_object() == *object)
+}

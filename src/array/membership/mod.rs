@@ -1,0 +1,391 @@
+//! Who the members are, and how they are doing. Each change makes a new [`View`], all at once.
+
+pub mod broadcast;
+pub mod member;
+pub mod node_state;
+pub mod view;
+
+use super::endpoint::Endpoint;
+use super::endpoint::attachment::{Attachment, members_of};
+use super::endpoint::contents::NodeRecords;
+use super::info::VolumeInfo;
+use super::layout::Layout;
+use super::member_set::{MemberId, MemberSet};
+use super::records::{HISTORY_MAX, Member, PROMISES_MAX, Root, Term, push_bounded};
+use crate::base::sync::{self, Mutex, Rank};
+use crate::base::{Error, Result, Runtime};
+use crate::code::Code;
+use crate::node::FENCED;
+use member::{MemberEntry, Trouble};
+use node_state::NodeState;
+use std::collections::BTreeSet;
+use std::io;
+use std::sync::Arc;
+use std::time::Duration;
+use view::{Holding, View};
+
+/// A node that bears the label of a member.
+#[derive(Clone)]
+pub struct LabelledNode {
+    pub endpoint: Arc<Endpoint>,
+    pub serial: u64,
+    pub filesystem_id: u64,
+}
+
+pub struct Membership {
+    runtime: Arc<Runtime>,
+    info: VolumeInfo,
+    current: Mutex<Arc<View>>,
+}
+
+impl Membership {
+    /// The members that `root` names, none of them attached yet.
+    pub(super) fn new(runtime: &Arc<Runtime>, info: VolumeInfo, root: &Root) -> Result<Self> {
+        let layouts = root.layouts.iter().map(|record| Layout::from_record(record).map(Arc::new));
+        let layouts = layouts.collect::<Result<Vec<_>>>()?;
+        let entry = |member: &Member| (member.id, MemberEntry::new(member.clone(), runtime.now()));
+        // A new volume has no root on any node yet, and so no writers.
+        let last_root = layouts.last().filter(|_| !root.writers.is_empty());
+        let relied_on = last_root.map(|layout| Holding { layout: layout.id, holders: root.writers });
+        let view = View {
+            info,
+            members: root.members.iter().map(entry).collect(),
+            formers: Vec::new(),
+            epoch: 0,
+            is_term_current: false,
+            is_fenced: false,
+            relied_on: BTreeSet::from_iter(relied_on),
+            layouts,
+            newest_root: Arc::new(root.clone()),
+            highest_promise: root.term.number,
+            abandoned: root.abandoned.clone(),
+        };
+        Ok(Self {
+            runtime: Arc::clone(runtime),
+            info,
+            current: sync::mutex(Rank::Membership, Arc::new(view)),
+        })
+    }
+
+    pub fn view(&self) -> Arc<View> {
+        Arc::clone(&self.current.lock())
+    }
+
+    pub(super) fn runtime(&self) -> &Arc<Runtime> {
+        &self.runtime
+    }
+
+    pub(super) fn info(&self) -> VolumeInfo {
+        self.info
+    }
+
+    fn update<T>(&self, change: impl FnOnce(&mut View) -> T) -> T {
+        change(Arc::make_mut(&mut self.current.lock()))
+    }
+
+    /// Tells the operator, and wakes the threads that act on a change of members.
+    pub(super) fn announce(&self, event: &'static str, endpoint: &Endpoint, what: &str) {
+        let location = endpoint.location();
+        self.runtime.emit(event, Some(location), format!("{location} {what}"));
+        self.wake_workers();
+    }
+
+    fn wake_workers(&self) {
+        self.runtime.bells.commit.ring();
+        self.runtime.bells.repair.ring();
+    }
+}
+
+/// Nodes that come.
+impl Membership {
+    /// Attaches a member with the shards that it has, and takes over its promises.
+    pub(super) fn attach(&self, member: MemberId, endpoint: &Arc<Endpoint>, node: &NodeRecords) {
+        self.update(|view| {
+            learn_promises(view, node);
+            attach(view, member, endpoint, node.filesystem_id, self.runtime.now());
+        });
+    }
+
+    /// Attaches a member that starts with nothing.
+    pub(super) fn attach_empty(&self, member: MemberId, endpoint: &Arc<Endpoint>, filesystem_id: u64) {
+        self.update(|view| {
+            forget_holdings(view, member);
+            attach(view, member, endpoint, filesystem_id, self.runtime.now());
+        });
+    }
+
+    /// Makes `new` play `member`. Returns the member as it was. Its node becomes a former one.
+    pub(super) fn substitute(&self, member: MemberId, new: &LabelledNode) -> Option<MemberEntry> {
+        self.update(|view| {
+            let entry = view.members.get_mut(&member)?;
+            let old = entry.clone();
+            entry.hand_over_to(new.serial);
+            forget_holdings(view, member);
+            attach(view, member, &new.endpoint, new.filesystem_id, self.runtime.now());
+            if let Some(attachment) = &old.attachment {
+                admit_former(view, member, &attachment.endpoint);
+            }
+            Some(old)
+        })
+    }
+
+    /// Reads from the attached node at `endpoint` whatever `member` and the others lack.
+    pub(super) fn admit_former(&self, member: MemberId, endpoint: &Arc<Endpoint>) {
+        self.update(|view| admit_former(view, member, endpoint));
+    }
+
+    /// Takes over the promises of a node that is not attached as a member.
+    pub(super) fn learn_promises(&self, node: &NodeRecords) {
+        self.update(|view| learn_promises(view, node));
+    }
+
+    /// Writes again to a member that was set aside, if it is still attached.
+    pub(super) fn resume_writing(&self, attachment: &Arc<Attachment>) {
+        let is_resumed = self.update(|view| {
+            let entry = view.members.get_mut(&attachment.member);
+            let entry = entry.filter(|entry| entry.is_attached_by(attachment) && entry.trouble.is_some())?;
+            entry.become_well(self.runtime.now());
+            end_term(view);
+            Some(())
+        });
+        if is_resumed.is_some() {
+            self.announce("node_returned", &attachment.endpoint, "is written to again");
+        }
+    }
+
+    /// Lets the members that were set aside as full be written to at once.
+    pub fn retry_full(&self) {
+        let view = self.view();
+        for attachment in view.attachments(view.full()) {
+            self.resume_writing(&attachment);
+        }
+    }
+
+    /// Makes `code` on `members` the layout of new segments. Those that are `new` join the volume.
+    pub(super) fn add_layout(&self, code: Code, members: Vec<MemberId>, new: &[(MemberId, LabelledNode)]) {
+        let now = self.runtime.now();
+        self.update(|view| {
+            for &(id, LabelledNode { ref endpoint, serial, filesystem_id }) in new {
+                let record =
+                    Member { id, serial, location: String::new(), filesystem_id, promised: Vec::new() };
+                view.members.insert(id, MemberEntry::new(record, now));
+                attach(view, id, endpoint, filesystem_id, now);
+            }
+            let id = view.current_layout().id + 1;
+            view.layouts.push(Arc::new(Layout::new(id, code, members, self.info.segment_bytes)));
+            end_term(view);
+        });
+    }
+}
+
+/// Nodes that go.
+impl Membership {
+    /// Stops writing to a member after `error`, and reading from it too if it is gone or hangs.
+    pub(super) fn set_aside(&self, attachment: &Arc<Attachment>, error: &io::Error) {
+        if attachment.is_former {
+            attachment.revoke();
+            return self.update(|view| view.formers.retain(|former| !Arc::ptr_eq(former, attachment)));
+        }
+        self.note_fence(&attachment.endpoint, error);
+
+        let trouble = Trouble::of_error(error);
+        let (location, state) = (attachment.endpoint.location(), trouble.state);
+        self.update(|view| {
+            let entry = view.members.get_mut(&attachment.member);
+            let Some(entry) = entry.filter(|entry| entry.is_attached_by(attachment)) else { return };
+            if !trouble.leaves_it_readable() {
+                attachment.revoke();
+                entry.attachment = None;
+            }
+            if entry.become_troubled(trouble, self.runtime.now()) {
+                self.runtime.emit("node_lost", Some(location), format!("{location} is {state}: {error}"));
+            }
+            end_term(view);
+            self.wake_workers();
+        });
+    }
+
+    /// One node that a later writer has claimed ends all writing for good.
+    pub(super) fn note_fence(&self, endpoint: &Endpoint, error: &io::Error) {
+        if error.kind() == FENCED && !self.update(|view| std::mem::replace(&mut view.is_fenced, true)) {
+            self.runtime.emit("fenced", Some(endpoint.location()), error.to_string());
+        }
+    }
+
+    /// Says why a member that is not attached is not.
+    pub(super) fn explain_absence(&self, member: MemberId, trouble: Trouble) {
+        self.update(|view| {
+            if let Some(entry) = view.members.get_mut(&member).filter(|entry| entry.attachment.is_none()) {
+                entry.trouble = Some(trouble);
+            }
+        });
+    }
+
+    /// Notes that a member could not be labelled anew, which delays the next try.
+    pub(super) fn note_failed_restart(&self, member: MemberId, error: &io::Error) {
+        self.explain_absence(
+            member,
+            Trouble::new(NodeState::Failing, format!("it cannot be rebuilt: {error}")),
+        );
+        self.update(|view| {
+            view.members.get_mut(&member).map(|entry| entry.count_failure(self.runtime.now()))
+        });
+    }
+
+    pub(super) fn drop_former(&self, endpoint: &Arc<Endpoint>) {
+        self.update(|view| {
+            for former in view.formers.extract_if(.., |former| former.is_at(endpoint)) {
+                former.revoke();
+            }
+        });
+    }
+
+    /// Forgets all layouts but the current. Returns the members that have no part in that one.
+    pub(super) fn drop_old_layouts(&self) -> Vec<MemberEntry> {
+        self.update(|view| {
+            let current = Arc::clone(view.current_layout());
+            let stays = |id: &MemberId| current.members.contains(id);
+            let leaving: Vec<_> = view.members().filter(|entry| !stays(&entry.record.id)).cloned().collect();
+            for attachment in leaving.iter().filter_map(|entry| entry.attachment.as_ref()) {
+                attachment.revoke();
+            }
+            view.members.retain(|id, _| stays(id));
+            view.layouts = vec![current];
+            end_term(view);
+            leaving
+        })
+    }
+
+    /// Leaves no node attached, so that no new call reaches one.
+    pub(super) fn close(&self) {
+        self.update(|view| {
+            view.formers.clear();
+            for entry in view.members.values_mut() {
+                entry.attachment = None;
+                entry.trouble = Some(Trouble::new(NodeState::Missing, "the volume is closed"));
+            }
+        });
+    }
+}
+
+/// What the members are being given, as the commit log and segment I/O report it.
+impl Membership {
+    /// Makes the next commit begin a new term.
+    pub(super) fn end_term(&self) {
+        self.update(end_term);
+    }
+
+    /// Notes that the writable members are about to be asked to promise `term`. `None` if they are too
+    /// few, or one has meanwhile been seen to have promised as high a number.
+    pub(super) fn invite(&self, term: Term) -> Option<Arc<View>> {
+        self.update(|view| {
+            if view.ensure_writable().is_err() || view.highest_promise >= term.number {
+                return None;
+            }
+            view.highest_promise = term.number;
+            for entry in view.members.values_mut().filter(|entry| entry.trouble.is_none()) {
+                push_bounded(&mut entry.record.promised, term, PROMISES_MAX);
+            }
+            Some(Arc::new(view.clone()))
+        })
+    }
+
+    /// Begins the term of `root`, unless the members have changed since they were `invited`.
+    pub(super) fn enter_term(&self, root: &Root, invited: &View) -> bool {
+        self.update(|view| {
+            let is_unchanged = view.epoch == invited.epoch;
+            if is_unchanged {
+                view.newest_root = Arc::new(root.clone());
+                view.is_term_current = true;
+            }
+            is_unchanged
+        })
+    }
+
+    /// Call before `root` goes to any node, or one that returns with it would pass for a fork. `None`
+    /// if its term has ended.
+    pub(super) fn begin_root(&self, root: &Root) -> Option<Arc<View>> {
+        self.update(|view| {
+            view.is_term_current.then(|| {
+                view.newest_root = Arc::new(root.clone());
+                Arc::new(view.clone())
+            })
+        })
+    }
+
+    /// Notes that the root which was begun in the view `before` is on all its `writers`.
+    pub(super) fn root_written(&self, before: &View, writers: &[Arc<Attachment>]) {
+        self.update(|view| {
+            // The root lists the segments that came before it, so a survey finds the shards that they lack.
+            view.relied_on.retain(|holding| !before.relied_on.contains(holding));
+            view.relied_on
+                .insert(Holding { layout: before.current_layout().id, holders: members_of(writers) });
+            for writer in writers.iter().filter(|writer| !writer.is_revoked()) {
+                view.members.entry(writer.member).and_modify(|entry| entry.has_root = true);
+            }
+        });
+    }
+
+    /// Notes that a new segment is on these nodes. Returns its holders, or fails if they cannot decode.
+    pub(super) fn segment_written(&self, layout: &Layout, written: &[Arc<Attachment>]) -> Result<MemberSet> {
+        self.update(|view| {
+            // One that has left since may come back empty.
+            let still_here = written.iter().filter(|attachment| !attachment.is_revoked());
+            let holders: MemberSet = still_here.map(|attachment| attachment.member).collect();
+            if layout.margin(holders).is_none() {
+                view.ensure_writable()?;
+                return Err(Error::Unavailable(
+                    "nodes failed during a write; see `regenfs status`".to_owned(),
+                ));
+            }
+
+            view.relied_on.insert(Holding { layout: layout.id, holders });
+            // A member that joined meanwhile lacks this shard.
+            if view.writable() & layout.member_set() != holders {
+                view.epoch += 1;
+            }
+            Ok(holders)
+        })
+    }
+}
+
+fn end_term(view: &mut View) {
+    view.is_term_current = false;
+    view.epoch += 1;
+}
+
+fn attach(view: &mut View, member: MemberId, endpoint: &Arc<Endpoint>, filesystem_id: u64, now: Duration) {
+    let Some(entry) = view.members.get_mut(&member) else { return };
+    endpoint.location().clone_into(&mut entry.record.location);
+    entry.record.filesystem_id = filesystem_id;
+
+    let attachment = Attachment::new(member, endpoint, &entry.counters, view.epoch);
+    if let Some(old) = entry.attachment.replace(Arc::new(attachment)) {
+        old.revoke();
+    }
+    entry.become_well(now);
+    end_term(view);
+}
+
+fn admit_former(view: &mut View, member: MemberId, endpoint: &Arc<Endpoint>) {
+    view.formers.push(Arc::new(Attachment::former(member, endpoint)));
+    view.epoch += 1;
+}
+
+fn forget_holdings(view: &mut View, member: MemberId) {
+    let without_it = |holding: &Holding| Holding { holders: holding.holders.without(member), ..*holding };
+    view.relied_on = view.relied_on.iter().map(without_it).collect();
+}
+
+/// The node's root must be one that this history supersedes.
+fn learn_promises(view: &mut View, node: &NodeRecords) {
+    for &term in node.label.iter().flat_map(|label| &label.promised) {
+        view.highest_promise = view.highest_promise.max(term.number);
+
+        // A term acknowledges nothing until each node that promised it has its root.
+        let lacks_its_root = node.root.as_ref().is_some_and(|root| root.term.number < term.number);
+        if lacks_its_root && !view.newest_root.descends_from(term) && !view.abandoned.contains(&term) {
+            push_bounded(&mut view.abandoned, term, HISTORY_MAX);
+        }
+    }
+}

@@ -1,0 +1,273 @@
+//! The members at one moment: who can be read and written, and whether they are enough.
+
+use super::member::MemberEntry;
+use super::node_state::NodeState;
+use crate::array::endpoint::Endpoint;
+use crate::array::endpoint::attachment::{Attachment, members_of};
+use crate::array::endpoint::contents::NodeRecords;
+use crate::array::info::VolumeInfo;
+use crate::array::layout::{Geometry, Layout, Segment};
+use crate::array::member_set::{MEMBERS_MAX, MemberId, MemberSet};
+use crate::array::records::{Member, Root, Term};
+use crate::base::{Error, Result};
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+
+/// Members that alone hold something in a layout.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) struct Holding {
+    pub layout: u32,
+    pub holders: MemberSet,
+}
+
+/// It never changes, so all answers of one view agree with each other.
+#[derive(Clone)]
+pub struct View {
+    pub(super) info: VolumeInfo,
+    pub(super) members: BTreeMap<MemberId, MemberEntry>,
+    /// Attached nodes that once played a member. Every block is verified, so reading them is safe.
+    pub(super) formers: Vec<Arc<Attachment>>,
+    /// Never empty. New segments use the last.
+    pub(super) layouts: Vec<Arc<Layout>>,
+    pub(super) epoch: u64,
+    pub(super) is_term_current: bool,
+    pub(super) is_fenced: bool,
+    /// What the next root builds on: the last root, and the segments that were written since.
+    pub(super) relied_on: BTreeSet<Holding>,
+    /// The newest root that may be on any node, without its payload.
+    pub(super) newest_root: Arc<Root>,
+    /// The highest term number that any node was asked for, or seen to have promised.
+    pub(super) highest_promise: u64,
+    /// Terms that some node promised and never got a root of, so that they acknowledged nothing.
+    pub(super) abandoned: Vec<Term>,
+}
+
+impl View {
+    /// Rises whenever a member may lack shards that it had, or should have.
+    pub fn epoch(&self) -> u64 {
+        self.epoch
+    }
+
+    /// Whether the writers of the last term are still exactly the writable members. If not, the journal
+    /// cannot be used and no shard may be swept up, until a root of a new term is published.
+    pub fn is_term_current(&self) -> bool {
+        self.is_term_current
+    }
+
+    /// Whether another machine has taken the volume over.
+    pub fn is_fenced(&self) -> bool {
+        self.is_fenced
+    }
+
+    pub fn highest_promise(&self) -> u64 {
+        self.highest_promise
+    }
+
+    pub fn abandoned_terms(&self) -> &[Term] {
+        &self.abandoned
+    }
+
+    pub fn layouts(&self) -> &[Arc<Layout>] {
+        &self.layouts
+    }
+
+    pub fn current_layout(&self) -> &Arc<Layout> {
+        &self.layouts[self.layouts.len() - 1]
+    }
+
+    pub fn layout(&self, id: u32) -> Option<&Arc<Layout>> {
+        self.layouts.iter().find(|layout| layout.id == id)
+    }
+
+    pub fn is_reshaping(&self) -> bool {
+        self.layouts.len() > 1
+    }
+
+    pub fn geometry(&self, segment: Segment) -> Result<Geometry> {
+        let layout =
+            self.layout(segment.layout).ok_or_else(|| Error::malformed("the layout of a segment"))?;
+        Geometry::new(segment, Arc::clone(layout))
+    }
+
+    pub fn members(&self) -> impl Iterator<Item = &MemberEntry> {
+        self.members.values()
+    }
+
+    pub fn member(&self, id: MemberId) -> Option<&MemberEntry> {
+        self.members.get(&id)
+    }
+
+    /// The member that belongs at `location`, and is not attached.
+    pub fn expected_at(&self, location: &str) -> Option<&MemberEntry> {
+        self.members().find(|entry| entry.attachment.is_none() && entry.record.location == location)
+    }
+
+    /// The member that a user means by a location or by its index in `status`.
+    pub fn find_member(&self, name: &str) -> Option<MemberId> {
+        let by_location = self.members().find(|entry| entry.record.location == name);
+        let by_index = || self.current_layout().members.get(name.parse::<usize>().ok()?).copied();
+        by_location.map(|entry| entry.record.id).or_else(by_index)
+    }
+
+    pub fn free_ids(&self) -> impl Iterator<Item = MemberId> {
+        (0..MEMBERS_MAX).filter(|id| !self.members.contains_key(id))
+    }
+
+    fn members_where(&self, chosen: impl Fn(&MemberEntry) -> bool) -> MemberSet {
+        self.members().filter(|entry| chosen(entry)).map(|entry| entry.record.id).collect()
+    }
+
+    pub fn readable(&self) -> MemberSet {
+        self.members_where(|entry| entry.attachment.is_some())
+    }
+
+    /// The members that have been attached without a break since `epoch` was current.
+    pub fn readable_since(&self, epoch: u64) -> MemberSet {
+        self.members_where(|entry| entry.attachment.as_ref().is_some_and(|own| own.attached_after < epoch))
+    }
+
+    pub fn writable(&self) -> MemberSet {
+        self.members_where(|entry| entry.trouble.is_none())
+    }
+
+    pub fn full(&self) -> MemberSet {
+        self.members_where(|entry| entry.state() == NodeState::Full)
+    }
+
+    /// Full members are among these, or they would stay full for ever.
+    pub fn deletable(&self) -> MemberSet {
+        if self.is_fenced { MemberSet::EMPTY } else { self.writable() | self.full() }
+    }
+
+    /// Whether every member can be read, so that what cannot be decoded is not merely away.
+    pub fn has_all_members(&self) -> bool {
+        self.members().all(|entry| entry.attachment.is_some())
+    }
+
+    /// Whether every member has the last root, and so takes part in the journal.
+    pub fn has_all_writers(&self) -> bool {
+        self.members().all(|entry| entry.has_root)
+    }
+
+    pub fn attachment(&self, member: MemberId) -> Option<&Arc<Attachment>> {
+        self.member(member)?.attachment.as_ref()
+    }
+
+    /// Those of `members` that are attached.
+    pub fn attachments(&self, members: MemberSet) -> Vec<Arc<Attachment>> {
+        let chosen = self.members().filter(|entry| members.contains(entry.record.id));
+        chosen.filter_map(|entry| entry.attachment.clone()).collect()
+    }
+
+    /// All that can be read: the attached members, and then the former nodes.
+    pub fn sources(&self) -> Vec<Arc<Attachment>> {
+        [&self.attachments(MemberSet::ALL)[..], &self.formers].concat()
+    }
+
+    pub fn member_at(&self, endpoint: &Arc<Endpoint>) -> Option<&Arc<Attachment>> {
+        self.members().filter_map(|entry| entry.attachment.as_ref()).find(|own| own.is_at(endpoint))
+    }
+
+    pub fn formers(&self) -> &[Arc<Attachment>] {
+        &self.formers
+    }
+
+    pub fn former_at(&self, endpoint: &Arc<Endpoint>) -> Option<&Arc<Attachment>> {
+        self.formers.iter().find(|former| former.is_at(endpoint))
+    }
+
+    /// The members whose shards an attached former node may hold.
+    pub fn former_members(&self) -> MemberSet {
+        members_of(&self.formers)
+    }
+
+    /// Whether writes to these members alone may be acknowledged.
+    pub fn is_quorum(&self, members: MemberSet) -> bool {
+        self.layouts.iter().all(|layout| layout.is_quorum(members))
+    }
+
+    /// Whether these members can decode a segment of any layout, if they have all their shards.
+    pub fn can_decode(&self, members: MemberSet) -> bool {
+        self.layouts.iter().all(|layout| layout.margin(members).is_some())
+    }
+
+    /// Whether an emptied member could be filled again.
+    pub fn can_rebuild(&self) -> bool {
+        !self.is_fenced && self.can_decode(self.readable())
+    }
+
+    /// Whether these members can decode all that the next root builds on.
+    fn can_build_on(&self, members: MemberSet) -> bool {
+        self.relied_on.iter().all(|holding| {
+            let layout = self.layout(holding.layout);
+            layout.is_none_or(|layout| layout.margin(holding.holders & members).is_some())
+        })
+    }
+
+    /// Fails with `ENOSPC` if all that is wrong is that members are full.
+    pub fn ensure_writable(&self) -> Result<()> {
+        if self.info.is_read_only() {
+            return Err(Error::Errno(libc::EROFS));
+        }
+        if self.is_fenced {
+            let why = "another machine has taken over this volume; unmount it here";
+            return Err(Error::Unavailable(why.to_owned()));
+        }
+
+        let writable = self.writable();
+        if self.can_build_on(self.readable()) {
+            if self.is_quorum(writable) {
+                return Ok(());
+            }
+            if self.is_quorum(writable | self.full()) {
+                return Err(Error::NO_SPACE);
+            }
+        }
+        let away = self.describe(MemberSet::ALL - writable);
+        Err(Error::Unavailable(format!("too few nodes can be written; bring some back:{away}")))
+    }
+
+    pub fn ensure_replaceable(&self, member: MemberId) -> Result<()> {
+        // New nodes must not make a quorum of a minority, while the others may come back as a majority.
+        if !self.info.is_forced() || self.is_fenced {
+            self.ensure_writable()?;
+        }
+        if !self.can_build_on(self.readable().without(member)) {
+            let why = "the other nodes cannot decode without this one; first replace one that is missing";
+            return Err(Error::Refused(why.to_owned()));
+        }
+        Ok(())
+    }
+
+    /// A line for each of these members.
+    pub fn describe(&self, members: MemberSet) -> String {
+        let line = |entry: &MemberEntry| match &entry.trouble {
+            Some(trouble) => format!("\n  {}: {}", entry.record.location, trouble.why),
+            None => format!("\n  {}", entry.record.location),
+        };
+        self.members().filter(|entry| members.contains(entry.record.id)).map(line).collect()
+    }
+
+    /// Whether a node of this volume was written apart from this history.
+    pub fn is_fork(&self, node: &NodeRecords) -> bool {
+        let ours = Root { abandoned: self.abandoned.clone(), ..Root::clone(&self.newest_root) };
+        node.root.as_ref().is_some_and(|root| ours.has_forked_from(root, node.label.as_ref()))
+    }
+
+    /// The member that a node of this volume is. One whose label is lost is known by its location.
+    pub fn identify(&self, node: &NodeRecords, location: &str) -> Option<&MemberEntry> {
+        let is_it = |member: &Member| match (&node.label, &node.root) {
+            (Some(label), _) => label.serial == member.serial,
+            (None, Some(root)) => {
+                root.members.iter().any(|then| then.location == location && then.serial == member.serial)
+            }
+            (None, None) => false,
+        };
+        self.members().find(|entry| is_it(&entry.record))
+    }
+
+    /// The member whose shards a node that is none may still hold.
+    pub fn former_role(&self, node: &NodeRecords, location: &str) -> Option<MemberId> {
+        node.role(location).filter(|member| self.members.contains_key(member))
+    }
+}

@@ -1,0 +1,262 @@
+//! Putting a volume together from whichever of its nodes are listed.
+
+use super::Assembled;
+use super::scan::{Scan, endpoints};
+use crate::array::endpoint::Endpoint;
+use crate::array::endpoint::calls::{Calls, Wait, late};
+use crate::array::endpoint::contents::{Contents, NodeRecords};
+use crate::array::info::{Access, VolumeInfo};
+use crate::array::layout::Layout;
+use crate::array::locations::Locations;
+use crate::array::member_set::MemberSet;
+use crate::array::membership::Membership;
+use crate::array::membership::member::Trouble;
+use crate::array::membership::view::View;
+use crate::array::records::{Member, Root};
+use crate::base::error::Context;
+use crate::base::{Error, Result, Runtime};
+use crate::node::{IN_USE, Node};
+use std::cmp::Reverse;
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+/// Finds the newest root among `nodes` and `spares`, and attaches its members. In the middle of a
+/// reshape no one list names all nodes, so `reach` is asked for the others.
+pub fn find_volume(
+    runtime: &Arc<Runtime>,
+    nodes: &[Arc<dyn Node>],
+    spares: &[Arc<dyn Node>],
+    reach: &dyn Fn(&str) -> Option<Arc<dyn Node>>,
+    access: Access,
+) -> Result<Assembled> {
+    let mut scan = Scan::when_free(runtime, &endpoints(runtime, &[nodes, spares].concat()), Wait::Patiently);
+    let unlisted: Vec<_> = unlisted_in_reshape(&scan).into_iter().filter_map(reach).collect();
+    scan.0.extend(Scan::when_free(runtime, &endpoints(runtime, &unlisted), Wait::Patiently).0);
+
+    let assembled = assemble_and_claim(runtime, &mut scan, access).inspect_err(|_| scan.release())?;
+    for (endpoint, contents) in &scan.0 {
+        let is_spare = spares.iter().any(|spare| spare.location() == endpoint.location());
+        let spare_filesystem = match contents {
+            Contents::Blank { filesystem_id, .. } if is_spare => Some(*filesystem_id),
+            _ => None,
+        };
+        assembled.locations.add(endpoint, spare_filesystem);
+    }
+    Ok(assembled)
+}
+
+/// Nothing is claimed unless the volume can be opened.
+fn assemble_and_claim(runtime: &Arc<Runtime>, scan: &mut Scan, access: Access) -> Result<Assembled> {
+    let mut assembled = assemble(runtime, scan, access)?;
+    if access == Access::Read {
+        return Ok(assembled);
+    }
+
+    if scan.0.iter().any(|(endpoint, _)| endpoint.is_remote()) {
+        // A writer elsewhere may commit until it is fenced, so only a scan after the claim counts.
+        let claimed = claim_stores(scan)?;
+        scan.0.retain(|(endpoint, _)| !claimed.iter().any(|other| Arc::ptr_eq(endpoint, other)));
+        for (_, unclaimed) in scan.0.iter_mut().filter(|(_, contents)| matches!(contents, Contents::Node(_)))
+        {
+            *unclaimed = Contents::Unreachable(late());
+        }
+        scan.0.extend(Scan::new(runtime, &claimed, Wait::Patiently).0);
+        assembled = assemble(runtime, scan, access)?;
+    }
+    claim_directories(&assembled.membership.view())?;
+    Ok(assembled)
+}
+
+/// Returns the nodes that are now this writer's, and those that are directories.
+fn claim_stores(scan: &Scan) -> Result<Vec<Arc<Endpoint>>> {
+    let mut calls = Calls::new();
+    for (endpoint, _) in scan.nodes() {
+        calls.start(endpoint, |endpoint| if endpoint.is_remote() { endpoint.node().claim() } else { Ok(()) });
+    }
+
+    let mut claimed = Vec::new();
+    for ((endpoint, _), result) in scan.nodes().zip(calls.finish_patiently(0, |_| false)) {
+        match result {
+            Some(Ok(())) => claimed.push(Arc::clone(endpoint)),
+            Some(Err(error)) if error.kind() == std::io::ErrorKind::Unsupported => {
+                return Err(error).context(format_args!("cannot write to {}", endpoint.location()));
+            }
+            _ => {}
+        }
+    }
+    Ok(claimed)
+}
+
+/// Of two machines that get here at once, at least one fails, so they never share the nodes out.
+fn claim_directories(view: &View) -> Result<()> {
+    let mut directories = view.attachments(MemberSet::ALL);
+    directories.retain(|member| !member.endpoint.is_remote());
+    let mut calls = Calls::new();
+    for directory in &directories {
+        calls.start(&directory.endpoint, |endpoint| endpoint.node().claim());
+    }
+
+    for (directory, result) in directories.iter().zip(calls.finish_patiently(0, |_| true)) {
+        // Other errors come up again at the first write.
+        if matches!(result, Some(Err(error)) if error.kind() == IN_USE) {
+            return Err(Error::InUse(directory.endpoint.location().to_owned()));
+        }
+    }
+    Ok(())
+}
+
+/// The newest root of the volume that most nodes belong to. Fails if anything else is listed.
+fn newest_root(scan: &Scan) -> Result<&Root> {
+    let nodes_of = |volume| scan.nodes().map(|(_, node)| node).filter(move |node| node.volume == volume);
+    let volume = scan.nodes().map(|(_, node)| node.volume).max_by_key(|&volume| nodes_of(volume).count());
+    let roots = volume.into_iter().flat_map(nodes_of).filter_map(|node| node.root.as_ref());
+    let newest = roots.max_by_key(|root| (root.term, root.sequence));
+
+    let few_are_in_use =
+        2 * scan.count(|contents| matches!(contents, Contents::InUse)) < scan.nodes().count();
+    for (endpoint, contents) in &scan.0 {
+        let location = endpoint.location();
+        let is_member =
+            newest.is_some_and(|root| root.members.iter().any(|member| member.location == location));
+        match contents {
+            Contents::Blank { .. } if volume.is_none() => {}
+            // A daemon that has ended keeps its lock on a disk that hangs.
+            Contents::InUse if few_are_in_use && is_member => {}
+            _ => contents.ensure_ours(location, volume)?,
+        }
+    }
+
+    let newest = newest.ok_or_else(|| no_volume(scan))?;
+    ensure_no_fork(scan, newest)?;
+    Ok(newest)
+}
+
+fn no_volume(scan: &Scan) -> Error {
+    let line = |(endpoint, contents): &(Arc<Endpoint>, Contents)| match contents {
+        Contents::Unreachable(error) => format!("\n  {}: {error}", endpoint.location()),
+        Contents::Blank { remains: None, .. } => format!("\n  {}: missing or empty", endpoint.location()),
+        _ => format!("\n  {}: its root is missing or damaged", endpoint.location()),
+    };
+    let lines: String = scan.0.iter().map(line).collect();
+    Error::Refused(format!(
+        "found no volume; check that the disks are mounted, or make one with `regenfs init`:{lines}"
+    ))
+}
+
+fn ensure_no_fork(scan: &Scan, newest: &Root) -> Result<()> {
+    let (mut ours, mut theirs) = (Vec::new(), Vec::new());
+    for (endpoint, node) in scan.nodes() {
+        let Some(root) = &node.root else { continue };
+        let side = if newest.has_forked_from(root, node.label.as_ref()) { &mut theirs } else { &mut ours };
+        side.push(format!("\n  {} (commit {})", endpoint.location(), root.sequence));
+    }
+    if theirs.is_empty() {
+        return Ok(());
+    }
+    Err(Error::Refused(format!(
+        "these nodes were written separately, and their histories have forked.\nOne history:{}\n\
+         The other:{}\nNothing was changed. Mount each side alone with -o ro, copy what you need, \
+         then empty the nodes of the side that you give up, and mount all with -o degraded.",
+        ours.concat(),
+        theirs.concat()
+    )))
+}
+
+fn unlisted_in_reshape(scan: &Scan) -> Vec<&str> {
+    let Some(root) = newest_root(scan).ok().filter(|root| root.layouts.len() > 1) else { return Vec::new() };
+    let is_listed = |member: &Member| {
+        scan.0.iter().any(|(endpoint, _)| endpoint.location() == member.location)
+            || scan.nodes().any(|(_, node)| node.has_serial(member.serial))
+    };
+    root.members.iter().filter(|member| !is_listed(member)).map(|member| member.location.as_str()).collect()
+}
+
+fn assemble(runtime: &Arc<Runtime>, scan: &Scan, access: Access) -> Result<Assembled> {
+    let mut root = newest_root(scan)?.clone();
+    let payload = std::mem::take(&mut root.payload);
+    let membership = Membership::new(runtime, VolumeInfo::new(&root, access), &root)?;
+
+    let witnesses = attach_all(&membership, scan, &root)?;
+    for (endpoint, contents) in &scan.0 {
+        if let Some(expected) = membership.view().expected_at(endpoint.location()) {
+            membership.explain_absence(expected.record.id, Trouble::of_absence(&expected.record, contents));
+        }
+    }
+
+    let view = membership.view();
+    ensure_decodable(&view, &root, access)?;
+    let is_majority =
+        |layout: &Arc<Layout>| 2 * (witnesses & layout.member_set()).len() > layout.members.len();
+    let has_majority = view.layouts().iter().all(is_majority) || is_everyone_here(&root, scan, witnesses);
+    if access == Access::Write && !has_majority {
+        return Err(Error::Refused(format!(
+            "no more than half of the nodes are here, so the others may hold newer data:{}\n\
+             Bring them back, mount with -o ro, or use -o degraded if they are lost for good.",
+            view.describe(MemberSet::ALL - witnesses)
+        )));
+    }
+    Ok(Assembled { membership, locations: Locations::new(), root, payload, has_majority })
+}
+
+/// Attaches each node as its member, or as a former node. Returns the members that would know of a
+/// newer root.
+fn attach_all(membership: &Membership, scan: &Scan, root: &Root) -> Result<MemberSet> {
+    let age = |node: &NodeRecords| node.root.as_ref().map(|root| (root.term, root.sequence));
+    let mut newest_first: Vec<_> = scan.nodes().collect();
+    newest_first.sort_by_key(|(_, node)| Reverse(age(node)));
+
+    let (mut attached, mut witnesses) = (BTreeMap::new(), MemberSet::EMPTY);
+    for (endpoint, node) in newest_first {
+        let (view, location) = (membership.view(), endpoint.location());
+        let member = view.identify(node, location).map(|entry| entry.record.id);
+        match (member, member.and_then(|member| attached.get(&member))) {
+            (Some(member), None) => {
+                membership.attach(member, endpoint, node);
+                attached.insert(member, (location, age(node)));
+                // A crash can leave a new node with the newest term promised and its root not yet written.
+                let last_promise = node.label.as_ref().and_then(|label| label.promised.last());
+                if node.root.is_some() || last_promise == Some(&root.term) {
+                    witnesses.insert(member);
+                }
+            }
+            (_, Some(&(first, first_age))) if first_age == age(node) => {
+                return Err(Error::Refused(format!(
+                    "{first} and {location} are copies of one node; list only the one that is current"
+                )));
+            }
+            // It was replaced, or rebuilt in place while it had only been moved away.
+            _ => {
+                membership.learn_promises(node);
+                if let Some(role) = view.former_role(node, location) {
+                    membership.admit_former(role, endpoint);
+                }
+            }
+        }
+    }
+    Ok(witnesses)
+}
+
+fn ensure_decodable(view: &View, root: &Root, access: Access) -> Result<()> {
+    let readable = view.readable();
+    let formers = if access == Access::Read { view.former_members() } else { MemberSet::EMPTY };
+    let has_newest_state = view.current_layout().margin((readable & root.writers) | formers).is_some();
+    if has_newest_state && view.can_decode(readable | formers) {
+        return Ok(());
+    }
+
+    let helpful = if root.writers.is_subset(readable) { MemberSet::ALL } else { root.writers };
+    Err(Error::Away(format!(
+        "too few nodes hold the newest state of volume {}; it needs some of these:{}",
+        root.volume,
+        view.describe(helpful - readable)
+    )))
+}
+
+/// If every member is here, and bears a root or has promised the newest term, no newer root can exist.
+fn is_everyone_here(root: &Root, scan: &Scan, witnesses: MemberSet) -> bool {
+    let has_promised = |member: &Member| {
+        let mut labels = scan.nodes().filter_map(|(_, node)| node.label.as_ref());
+        labels.any(|label| label.serial == member.serial && label.promised.contains(&root.term))
+    };
+    root.members.iter().all(|member| witnesses.contains(member.id) || has_promised(member))
+}

@@ -1,0 +1,177 @@
+//! Segments on the nodes: encoding and writing them, and reading verified bytes back.
+
+mod damage;
+pub mod encode;
+pub mod fetch;
+pub mod fetched;
+pub mod folders;
+pub mod shard_sets;
+
+use super::block::{BLOCK, PAYLOAD, Salt, copy_out};
+use super::endpoint::{Endpoint, calls};
+use super::layout::{Geometry, Run, Segment, SegmentId};
+use super::member_set::{MemberId, MemberSet};
+use super::membership::broadcast::write_to_all;
+use super::membership::view::View;
+use super::membership::{LabelledNode, Membership};
+use super::paths;
+use super::records::VolumeId;
+use crate::base::error::Context;
+use crate::base::{Buffer, Error, Result};
+use damage::DamageReports;
+use encode::Encoded;
+use fetch::{Fetch, Purpose, Want};
+use fetched::Fetched;
+use std::io;
+use std::ops::Range;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+
+pub struct SegmentIo {
+    volume: VolumeId,
+    membership: Arc<Membership>,
+    damage: DamageReports,
+}
+
+impl SegmentIo {
+    pub(super) fn new(membership: &Arc<Membership>) -> Self {
+        Self {
+            volume: membership.info().id,
+            membership: Arc::clone(membership),
+            damage: DamageReports::default(),
+        }
+    }
+
+    pub fn damage(&self) -> &DamageReports {
+        &self.damage
+    }
+
+    /// Names a new set of shards, and places it in the current layout.
+    pub fn new_geometry(&self, id: SegmentId, len: usize) -> Geometry {
+        let layout = Arc::clone(self.membership.view().current_layout());
+        let segment =
+            Segment { id, stamp: self.membership.runtime().random(), layout: layout.id, len: len as u32 };
+        Geometry { rows: layout.rows(len), segment, layout }
+    }
+
+    pub fn encode(&self, geometry: Geometry, blocks: Buffer) -> Encoded {
+        Encoded::new(self.volume, geometry, blocks)
+    }
+
+    /// Makes a segment durable on all writable members. Returns those that have it.
+    pub fn write(&self, encoded: &Arc<Encoded>) -> Result<MemberSet> {
+        let (geometry, view) = (&encoded.geometry, self.membership.view());
+        view.ensure_writable()?;
+
+        let mut targets = view.attachments(view.writable() & geometry.layout.member_set());
+        let written = write_to_all(&self.membership, &targets, geometry.shard_bytes(), |target| {
+            let (encoded, path) = (Arc::clone(encoded), paths::shard(self.volume, geometry.segment.name()));
+            let node = geometry.layout.node_of(target.member);
+            move |endpoint: &Endpoint| put_shard(endpoint, &path, &encoded.shard(node))
+        });
+        targets.retain(|target| written.contains(target.member));
+        self.membership.segment_written(&geometry.layout, &targets)
+    }
+
+    /// Writes the shards of `members` from symbols that were fetched whole. Returns those that succeeded.
+    pub fn restore_shards(&self, fetched: Fetched, members: MemberSet) -> MemberSet {
+        let view = self.membership.view();
+        let targets = view.attachments(view.writable() & members);
+        let (bytes, fetched) = (fetched.geometry.shard_bytes(), Arc::new(fetched));
+        let written = write_to_all(&self.membership, &targets, bytes, |target| {
+            self.shard_writer(&fetched, target.member)
+        });
+        self.count_repair(written, bytes);
+        written
+    }
+
+    /// As `restore_shards`, to a node that is going to play `member`.
+    pub fn copy_shard_to(&self, node: &LabelledNode, member: MemberId, fetched: Fetched) -> Result<()> {
+        let bytes = fetched.geometry.shard_bytes();
+        calls::call(&node.endpoint, self.shard_writer(&Arc::new(fetched), member))
+            .context(format_args!("cannot write to {}", node.endpoint.location()))?;
+        self.count_repair(MemberSet::only(member), bytes);
+        Ok(())
+    }
+
+    fn count_repair(&self, members: MemberSet, bytes: u64) {
+        let view = self.membership.view();
+        for entry in members.iter().filter_map(|member| view.member(member)) {
+            entry.counters.repair_bytes_written.fetch_add(bytes, Relaxed);
+        }
+    }
+
+    fn shard_writer(
+        &self,
+        fetched: &Arc<Fetched>,
+        member: MemberId,
+    ) -> impl FnOnce(&Endpoint) -> io::Result<()> + Send + use<> {
+        let (fetched, path) =
+            (Arc::clone(fetched), paths::shard(self.volume, fetched.geometry.segment.name()));
+        move |endpoint| put_shard(endpoint, &path, &fetched.shard(member))
+    }
+
+    /// Gets as many of the wanted blocks as can be had.
+    pub fn fetch(&self, geometry: &Geometry, wants: &[Want], purpose: Purpose) -> Fetched {
+        Fetch::new(&self.membership, &self.damage, geometry, wants, purpose).finish()
+    }
+
+    /// Fetches the blocks that hold a range of decoded bytes, and no others.
+    pub fn fetch_bytes(&self, geometry: &Geometry, range: Range<usize>, purpose: Purpose) -> Result<Fetched> {
+        if range.end > geometry.segment.len as usize {
+            return Err(Error::malformed("an address in the log"));
+        }
+        Ok(self.fetch(geometry, &Want::for_bytes(geometry, range), purpose))
+    }
+
+    pub fn fetch_stripe(&self, geometry: &Geometry, stripe: usize) -> Fetched {
+        self.fetch(geometry, &Want::for_bytes(geometry, geometry.stripe_bytes(stripe)), Purpose::Serve)
+    }
+
+    /// Fills `into` with decoded bytes, from `offset` on.
+    pub fn read(&self, geometry: &Geometry, offset: usize, into: &mut [u8]) -> Result<()> {
+        if self.read_quickly(geometry, offset, into).is_some() {
+            return Ok(());
+        }
+        self.fetch_bytes(geometry, offset..offset + into.len(), Purpose::Serve)?.read(offset, into)
+    }
+
+    /// The common small read: a few blocks, on nodes that are well. Anything else, damage included, is
+    /// left to `fetch`.
+    fn read_quickly(&self, geometry: &Geometry, offset: usize, into: &mut [u8]) -> Option<()> {
+        const BYTES_MAX: usize = 48 << 10;
+        /// More symbols are better read side by side.
+        const RUNS_MAX: usize = 3;
+        let range = offset..offset + into.len();
+        if into.len() > BYTES_MAX
+            || range.end > geometry.segment.len as usize
+            || geometry.runs(range.clone()).count() > RUNS_MAX
+        {
+            return None;
+        }
+        let view = self.membership.view();
+        geometry
+            .runs(range)
+            .try_for_each(|run| self.read_run(&view, geometry, &run, &mut into[run.from..][..run.len]))
+    }
+
+    fn read_run(&self, view: &View, geometry: &Geometry, run: &Run, into: &mut [u8]) -> Option<()> {
+        let layout = &geometry.layout;
+        let slot = layout.code.slots().iter().find(|slot| slot.symbol == run.symbol)?;
+        let source = view.attachment(layout.members[slot.node]).filter(|source| !source.is_lagging())?;
+
+        let rows = run.rows();
+        let mut blocks = Buffer::new(rows.len() * BLOCK);
+        let path = paths::shard(self.volume, geometry.segment.name());
+        source.endpoint.node().read_quickly(&path, geometry.shard_offset(*slot, rows.start), &mut blocks)?;
+
+        let salt = Salt::new(self.volume, &geometry.segment, run.symbol);
+        let is_intact = rows.zip(blocks.chunks(BLOCK)).all(|(row, block)| salt.verify(row, block));
+        is_intact.then(|| copy_out(&blocks, run.offset % PAYLOAD, into))
+    }
+}
+
+fn put_shard(endpoint: &Endpoint, path: &str, parts: &[&[u8]]) -> io::Result<()> {
+    endpoint.node().put(path, parts)?;
+    endpoint.measure()
+}

@@ -1,0 +1,71 @@
+//! Telling what a segment is from its shards alone, for when its row of the table is lost.
+
+use super::folders::Listings;
+use crate::array::block::{BLOCK, PAYLOAD};
+use crate::array::layout::{Geometry, Layout, Segment, SegmentId, ShardName};
+use crate::array::member_set::MemberSet;
+use crate::array::membership::view::View;
+use crate::array::records::SEGMENT_BYTES_MAX;
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+/// The shards of one name, as the nodes list them.
+#[derive(Clone, Copy)]
+pub struct ShardSet {
+    pub name: ShardName,
+    holders: MemberSet,
+    /// The largest, since a shard may have been truncated.
+    shard_bytes: u64,
+}
+
+impl ShardSet {
+    /// For each segment in a folder, the sets of shards that may have been committed.
+    ///
+    /// A crash can leave a set with the same id and other bytes. Any set that was committed went to a
+    /// quorum, so it shows on the nodes that are here unless the others are a quorum themselves.
+    pub fn find_all(view: &View, listings: &Listings) -> BTreeMap<SegmentId, Vec<Self>> {
+        let absent = MemberSet::ALL - listings.members.keys().copied().collect();
+        if view.layouts().iter().any(|layout| layout.is_quorum(absent)) {
+            return BTreeMap::new();
+        }
+
+        let mut sets: BTreeMap<ShardName, Self> = BTreeMap::new();
+        let formers = listings.formers.iter().map(|(member, listing)| (member, listing));
+        for (&member, listing) in listings.members.iter().chain(formers) {
+            for (&name, &size) in &listing.sizes {
+                let set =
+                    sets.entry(name).or_insert(Self { name, holders: MemberSet::EMPTY, shard_bytes: 0 });
+                set.holders.insert(member);
+                set.shard_bytes = set.shard_bytes.max(size);
+            }
+        }
+
+        let mut by_segment: BTreeMap<SegmentId, Vec<Self>> = BTreeMap::new();
+        for set in sets.into_values() {
+            if set.layouts_that_decode(view, absent).next().is_some() {
+                by_segment.entry(set.name.id).or_default().push(set);
+            }
+        }
+        by_segment
+    }
+
+    /// The layouts that have all its holders, and could decode it if `others` held it too.
+    fn layouts_that_decode(self, view: &View, others: MemberSet) -> impl Iterator<Item = &Arc<Layout>> {
+        view.layouts().iter().filter(move |layout| {
+            self.holders.is_subset(layout.member_set()) && layout.margin(self.holders | others).is_some()
+        })
+    }
+
+    /// The ways in which these shards could be read. Each takes the last row to be full.
+    pub fn possible_geometries(self, view: &View) -> Vec<Geometry> {
+        let geometry_under = |layout: &Arc<Layout>| {
+            let rows = self.shard_bytes / (layout.code.symbols_per_node() * BLOCK) as u64;
+            let len =
+                rows.saturating_mul((layout.code.data_symbols() * PAYLOAD) as u64).min(SEGMENT_BYTES_MAX);
+            let segment =
+                Segment { id: self.name.id, stamp: self.name.stamp, layout: layout.id, len: len as u32 };
+            view.geometry(segment).ok().filter(|geometry| geometry.shard_bytes() == self.shard_bytes)
+        };
+        self.layouts_that_decode(view, MemberSet::EMPTY).filter_map(geometry_under).collect()
+    }
+}
