@@ -5,7 +5,7 @@ use crate::array::member_set::MemberId;
 use crate::array::paths;
 use crate::array::records::{Label, RECORD_BYTES_MAX, Record, Root, VolumeId};
 use crate::base::{Error, Result};
-use crate::node::{Entry, IN_USE, JOURNAL, LABEL, Node, PARTIAL, ROOT, found};
+use crate::node::{Entry, GONE, IN_USE, JOURNAL, LABEL, Node, PARTIAL, ROOT, found};
 use std::io;
 
 pub enum Contents {
@@ -104,6 +104,11 @@ fn examine(endpoint: &Endpoint) -> io::Result<Contents> {
     let filesystem_id = node.filesystem_id()?;
     if found(node.attach())?.is_none() {
         return Ok(Contents::Blank { filesystem_id, remains: None });
+    }
+
+    // If a disk was mounted just now, the filesystem below its mount point would be recorded as its own.
+    if node.filesystem_id()? != filesystem_id {
+        return Err(io::Error::new(GONE, "its disk was mounted or unmounted just now"));
     }
 
     let entries = node.list("")?;

@@ -1,6 +1,7 @@
 //! Particular races, brought about by holding up one call to a drive.
 
 use super::{Joinable, start_workers};
+use crate::array::NodeState;
 use crate::base::MIB;
 use crate::base::sync::scheduler;
 use crate::daemon::Volume;
@@ -67,7 +68,7 @@ fn a_survey_does_not_credit_a_node_that_was_emptied_while_it_ran() {
 
         world.drive(2, |drive| drive.platter = None);
         world.pass(&volume, 20);
-        assert!(volume.array.has_all_members() && world.shards(2).len() < world.shards(1).len());
+        assert!(volume.array.view().has_all_members() && world.shards(2).len() < world.shards(1).len());
         survey.join();
         assert_eq!(volume.status().tolerates, 0);
         volume.close().unwrap();
@@ -83,8 +84,8 @@ fn a_reshape_does_not_report_success_before_its_last_root_is_written() {
         let command = Joinable::start("reshape", reshape);
 
         // The new nodes leave just when the old ones have been dropped, in memory only.
-        wait_until(world, || volume.array.layouts().len() == 2);
-        wait_until(world, || volume.array.layouts().len() == 1);
+        wait_until(world, || volume.array.view().layouts().len() == 2);
+        wait_until(world, || !volume.array.view().is_reshaping());
         world.unmount_drives(&[4, 5]);
         let has_succeeded = command.join().is_ok();
         world.cut_power();
@@ -93,7 +94,7 @@ fn a_reshape_does_not_report_success_before_its_last_root_is_written() {
 
         world.unmount_drives(&[]);
         let volume = world.open("").unwrap();
-        assert!(!has_succeeded || volume.array.layouts().len() == 1, "the old nodes are still members");
+        assert!(!has_succeeded || !volume.array.view().is_reshaping(), "the old nodes are still members");
         crate::sim::run::converge_on(world, &volume);
         files::verify(&volume, Ino::ROOT, "file", LEN).unwrap();
         volume.close().unwrap();
@@ -138,6 +139,28 @@ fn a_node_whose_journal_write_was_begun_behind_a_hung_one_is_taken_back() {
         commit.join().unwrap();
         wait_until(world, || volume.status().nodes[1].reason.is_none());
         assert!(world.runtime.since(started) < HANG / 2);
+        volume.close().unwrap();
+    });
+}
+
+#[test]
+fn a_disk_that_is_mounted_during_a_probe_is_not_taken_for_the_one_below_it() {
+    stage("rs:2+1", |world, volume| {
+        let volume = start_workers(volume);
+        let state = || volume.status().nodes[2].state;
+        world.unmount_drives(&[2]);
+        wait_until(world, || state() == NodeState::Unmounted);
+
+        let attaching =
+            hold_up(world, Duration::from_secs(5), |drive, call, _| (drive, call) == (2, Call::Attach));
+        wait_until(world, || attaching.load(Relaxed));
+        world.unmount_drives(&[]);
+        wait_until(world, || state() == NodeState::Ok);
+
+        // Its empty mount point must not pass for an emptied node, and be filled.
+        world.unmount_drives(&[2]);
+        world.runtime.sleep(Duration::from_secs(10));
+        assert_eq!(state(), NodeState::Unmounted);
         volume.close().unwrap();
     });
 }
