@@ -3,6 +3,7 @@
 pub mod adaptive;
 pub mod buffer;
 pub mod error;
+pub mod last_time;
 pub mod limits;
 pub mod pool;
 pub mod runtime;

@@ -90,7 +90,7 @@ impl Volume {
     /// What the background work has last seen.
     pub fn status(&self) -> Status {
         let (health, budget, layout) =
-            (self.repairer.health(), self.store.budget(), self.array.view().current_layout().clone());
+            (self.repairer.health(), self.index.store.budget(), self.array.view().current_layout().clone());
         let automatic = self.auto_repair.load(Relaxed);
         let mut nodes = NodeReport::of_all(&self.array.view());
         let whole = nodes.iter().all(|node| node.state == NodeState::Ok) && health.lacking.is_empty();

@@ -7,7 +7,7 @@ use crate::array::{Access, Array, SharedDisk};
 use crate::base::{Error, Result, Runtime};
 use crate::code::Code;
 use crate::fs::{Caller, Fs};
-use crate::index::Store;
+use crate::index::Index;
 use crate::node::{Node, location};
 use crate::repair::Repairer;
 use std::sync::Arc;
@@ -16,7 +16,7 @@ use std::time::Duration;
 
 pub struct Volume {
     pub array: Arc<Array>,
-    pub store: Arc<Store>,
+    pub index: Arc<Index>,
     pub fs: Arc<Fs>,
     pub repairer: Repairer,
     /// Whether damage is repaired unasked.
@@ -44,7 +44,8 @@ impl Volume {
     ) -> Result<Vec<SharedDisk>> {
         let options = Options::default();
         let opened = Array::create(runtime, nodes, code)?;
-        let volume = Self::new(Store::new(opened.array, opened.log, options.cache_bytes), &options);
+        let volume =
+            Self::new(Arc::clone(&opened.array), Index::create(opened, options.cache_bytes), &options);
         volume.fs.format(owner)?;
         volume.repairer.mark_scrubbed();
         let shared = SharedDisk::find_all(&volume.array.view());
@@ -69,10 +70,10 @@ impl Volume {
         let journal_lost = loss.is_some();
         let opened = match loss {
             Some(error) if !options.rewind => Err(error),
-            _ => Store::recover(recovered, options.cache_bytes),
+            _ => Index::recover(recovered, options.cache_bytes),
         };
-        let opened = opened.and_then(|store| {
-            let volume = Self { warnings, journal_lost, ..Self::new(store, options) };
+        let opened = opened.and_then(|index| {
+            let volume = Self { warnings, journal_lost, ..Self::new(Arc::clone(&array), index, options) };
             volume.fs.mender.mend_when_due();
             volume.fs.attributes(crate::fs::Ino::ROOT)?;
             if options.access() != Access::Read {
@@ -80,7 +81,7 @@ impl Volume {
                     // Nodes that can decode may still be too few to write, until emptied ones rejoin.
                     volume.repairer.gather();
                 }
-                volume.store.checkpoint()?;
+                volume.index.committer.checkpoint()?;
                 volume.fs.mender.catch_up();
             }
             Ok(volume)
@@ -109,15 +110,15 @@ impl Volume {
         }
     }
 
-    fn new(store: Store, options: &Options) -> Self {
-        let (array, store) = (Arc::clone(&store.array), Arc::new(store));
-        let mut fs = Fs::new(Arc::clone(&store));
+    fn new(array: Arc<Array>, index: Index, options: &Options) -> Self {
+        let index = Arc::new(index);
+        let mut fs = Fs::new(Arc::clone(&index));
         fs.synchronous = options.synchronous;
-        let repairer = Repairer::new(Arc::clone(&array), store.clone());
+        let repairer = Repairer::new(Arc::clone(&array), index.catalog.clone());
         repairer.rate.store(options.repair_rate, Relaxed);
         Self {
             array,
-            store,
+            index,
             fs: Arc::new(fs),
             repairer,
             auto_repair: AtomicBool::new(options.repair && !options.read_only),
@@ -140,6 +141,6 @@ impl Volume {
     /// Makes everything durable, and lets go of the nodes.
     pub fn close(&self) -> Result<()> {
         self.repairer.stop();
-        self.store.close()
+        self.index.close()
     }
 }

@@ -68,12 +68,12 @@ pub fn start(volume: &Arc<Volume>, options: &Options) -> Result<()> {
     for _ in 0..2 {
         repeat("write", volume, |volume| {
             volume.array.runtime.bells.write.wait(4 * ROUND);
-            volume.store.outbox.drain()
+            volume.index.write_sealed()
         })?;
     }
     repeat("commit", volume, |volume| {
         volume.array.runtime.bells.commit.wait(ROUND);
-        volume.store.tick()
+        volume.index.committer.tick()
     })?;
     repeat("clean", volume, |volume| {
         if !volume.fs.clean()? {

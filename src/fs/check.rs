@@ -45,7 +45,7 @@ impl Fs {
         let (mut check, mut from) = (Check::default(), Key::at(Ino::ROOT.0, 0, 0));
         loop {
             let keys = from..Key::at(u64::MAX, u8::MAX, 0);
-            let batch = self.store.view(|txn| txn.list::<()>(&keys, 1024))?;
+            let batch = self.index.store.view(|txn| txn.list::<()>(&keys, 1024))?;
             let Some((last, ())) = batch.last() else { break };
             from = Key::named(last.object, last.kind, last.position, &[&last.name[..], &[0]].concat());
             for (key, ()) in &batch {
@@ -59,12 +59,12 @@ impl Fs {
             reached += u64::from(matches!(step, Step::Leave(..)));
             true
         });
-        let objects = self.store.view(|txn| Ok(txn.counters.objects))?;
+        let objects = self.index.store.view(|txn| Ok(txn.counters.objects))?;
         check.tally.ino = Ino::ROOT;
         check.expect(reached == check.named_directories, "does not lead to all directories");
         check.expect(check.link_balance == 0, "leads to files whose link counts are wrong");
         check.expect(check.objects == objects, "leads to another number of files than is recorded");
-        check.problems.extend(self.store.verify(check.referenced)?);
+        check.problems.extend(crate::index::verify(&self.index, check.referenced)?);
         check.problems.truncate(PROBLEMS_MAX);
         Ok(check.problems)
     }
@@ -84,9 +84,9 @@ impl Check {
             self.tally = Tally { ino, ..Tally::default() };
         }
         match key.kind {
-            INODE => self.tally.inode = fs.store.view(|txn| Inode::find(txn, ino))?,
+            INODE => self.tally.inode = fs.index.store.view(|txn| Inode::find(txn, ino))?,
             EXTENT => {
-                let Some(extent) = fs.store.view(|txn| txn.get(key))? else { return Ok(()) };
+                let Some(extent) = fs.index.store.view(|txn| txn.get(key))? else { return Ok(()) };
                 let mapped = Mapped::from_entry(key.position, extent)?;
                 self.expect(mapped.range.start >= self.tally.extents_end, "has extents that overlap");
                 self.tally.extents_end = mapped.range.end;
@@ -95,7 +95,7 @@ impl Check {
             }
             NAME => self.tally.names += 1,
             ENTRY => {
-                let Some((child, inode, agrees)) = fs.store.view(|txn| entry(txn, key))? else {
+                let Some((child, inode, agrees)) = fs.index.store.view(|txn| entry(txn, key))? else {
                     return Ok(());
                 };
                 self.expect(agrees, "has an entry that disagrees with its name or its inode");
@@ -114,7 +114,7 @@ impl Check {
             self.expect(ino.0 == 0, "does not exist, but parts of it do");
             return Ok(());
         };
-        let (pending, last) = fs.store.view(|txn| {
+        let (pending, last) = fs.index.store.view(|txn| {
             Ok((txn.get::<()>(&Key::at(VOLUME, PENDING, ino.0))?.is_some(), txn.counters.last_object))
         })?;
         self.objects += 1;

@@ -4,7 +4,7 @@ use super::extents::{self, Mapped};
 use super::inode::{Ino, Inode};
 use super::{Fs, errno};
 use crate::base::{Buffer, Error, Result};
-use crate::index::Txn;
+use crate::index::{Mapping, Txn};
 use crate::log::space::Need;
 use std::ops::Range;
 
@@ -31,7 +31,7 @@ fn file_range(offset: u64, len: u64) -> Result<Range<u64>> {
 impl Fs {
     /// Short only at the end of the file.
     pub fn read(&self, ino: Ino, offset: u64, len: usize) -> Result<Buffer> {
-        self.store.mark_used();
+        self.index.last_use.set_now();
         let locate = |txn: &Txn| {
             let size = Inode::load_file(txn, ino)?.size;
             let range = offset.min(size)..offset.saturating_add(len as u64).min(size);
@@ -40,16 +40,19 @@ impl Fs {
                 ((mapped.range.start - range.start) as usize, mapped.extent())
             };
             let extents = extents::overlapping(txn, ino, &range, usize::MAX)?;
-            Ok(((range.end - range.start) as usize, extents.into_iter().map(place).collect()))
+            Ok(Mapping {
+                len: (range.end - range.start) as usize,
+                extents: extents.into_iter().map(place).collect(),
+            })
         };
-        self.mender.around_damage(|| self.store.read(locate))
+        self.mender.around_damage(|| self.index.reader.read(locate))
     }
 
     /// Returns how much was written, which is less than all only if the rest met an error.
     pub fn write(&self, ino: Ino, offset: u64, data: &[u8], drop_privileges: bool) -> Result<usize> {
         file_range(offset, data.len() as u64)?;
         let mut written = 0;
-        for part in data.chunks(self.store.data_bytes_max()) {
+        for part in data.chunks(self.index.store.data_bytes_max()) {
             match self.write_part(ino, offset + written as u64, part, drop_privileges) {
                 Ok(()) => written += part.len(),
                 Err(error) if written == 0 => return Err(error),
@@ -101,7 +104,7 @@ impl Fs {
     pub fn allocate(&self, ino: Ino, offset: u64, len: u64, how: Allocation) -> Result<()> {
         let (mut range, now) = (file_range(offset, len)?, self.now());
         let stored = self.view(|txn| Inode::load_file(txn, ino))?.stored;
-        if how.check_space && len.saturating_sub(stored) > self.store.budget().available() {
+        if how.check_space && len.saturating_sub(stored) > self.index.store.budget().available() {
             return Err(Error::NO_SPACE);
         }
         loop {

@@ -23,13 +23,13 @@ pub use rename::Rename;
 pub use walk::Step;
 
 use crate::base::sync::Mutex;
-use crate::base::{Error, Result};
-use crate::index::{Store, Txn};
+use crate::base::{Error, Result, Runtime};
+use crate::index::{Index, Txn};
 use crate::log::space::Need;
 use std::sync::Arc;
 
 pub struct Fs {
-    pub store: Arc<Store>,
+    index: Arc<Index>,
     /// Whether every change is committed before it returns.
     pub synchronous: bool,
     pub mender: Mender,
@@ -47,36 +47,40 @@ fn errno<T>(errno: i32) -> Result<T> {
 }
 
 impl Fs {
-    pub fn new(store: Arc<Store>) -> Self {
-        Self { mender: Mender::new(Arc::clone(&store)), store, synchronous: false, holds: Mutex::default() }
+    pub fn new(index: Arc<Index>) -> Self {
+        Self { mender: Mender::new(Arc::clone(&index)), index, synchronous: false, holds: Mutex::default() }
     }
 
     /// Makes the root directory of an empty store.
     pub fn format(&self, owner: Caller) -> Result<()> {
         let root = Inode { parent: Ino::ROOT, ..Inode::new(libc::S_IFDIR | 0o755, owner, self.now()) };
-        self.store.change_regardless(|txn| {
+        self.index.writer.change_regardless(|txn| {
             (txn.counters.last_object, txn.counters.objects) = (Ino::ROOT.0, 1);
             root.save(txn, Ino::ROOT);
             Ok(())
         })
     }
 
+    pub fn runtime(&self) -> &Runtime {
+        &self.index.runtime
+    }
+
     pub fn now(&self) -> Time {
-        Time::of(self.store.array.runtime.wall())
+        Time::of(self.index.runtime.wall())
     }
 
     /// Makes all changes so far durable, to any file.
     pub fn sync(&self) -> Result<()> {
-        self.store.mark_used();
-        match self.store.commit() {
-            Err(Error::Errno(libc::ENOSPC)) if self.await_deletions() => self.store.commit(),
+        self.index.last_use.set_now();
+        match self.index.committer.commit() {
+            Err(error) if error.is_no_space() && self.await_deletions() => self.index.committer.commit(),
             result => result,
         }
     }
 
     pub fn usage(&self) -> Result<Usage> {
-        let budget = self.store.budget();
-        let files = self.store.view(|txn| Ok(txn.counters.objects))?;
+        let budget = self.index.store.budget();
+        let files = self.index.store.view(|txn| Ok(txn.counters.objects))?;
         Ok(Usage { capacity: budget.capacity(), available: budget.available(), files })
     }
 
@@ -84,12 +88,12 @@ impl Fs {
     pub fn clean(&self) -> Result<bool> {
         self.mender.catch_up();
         self.finish_pending();
-        self.mender.around_damage(|| self.store.clean::<Extents>())
+        self.mender.around_damage(|| self.index.cleaner.clean::<Extents>())
     }
 
     fn view<T>(&self, mut read: impl FnMut(&Txn) -> Result<T>) -> Result<T> {
-        self.store.mark_used();
-        self.mender.around_damage(|| self.store.view(&mut read))
+        self.index.last_use.set_now();
+        self.mender.around_damage(|| self.index.store.view(&mut read))
     }
 
     /// Runs a transaction, and commits it if the mount is synchronous.
@@ -115,45 +119,15 @@ impl Fs {
         data: &[u8],
         mut change: impl FnMut(&mut Txn) -> Result<T>,
     ) -> Result<T> {
-        self.store.mark_used();
+        self.index.last_use.set_now();
         self.mender.catch_up();
-        self.mender.around_damage(|| self.change_with_room(need, data, &mut change))
+        let make_room = || self.make_room(need, data.len() as u64);
+        self.mender.around_damage(|| self.index.writer.change(need, data, make_room, &mut change))
     }
 
-    /// Frees space for the transaction first if need be. That is what slows writers down.
-    fn change_with_room<T>(
-        &self,
-        need: Need,
-        data: &[u8],
-        mut change: impl FnMut(&mut Txn) -> Result<T>,
-    ) -> Result<T> {
-        /// Other writers may take what was freed.
-        const TRIES: usize = 100;
-        let mut result = self.store.change(need, data, &mut change);
-        for _ in 0..TRIES {
-            if !result.as_ref().is_err_and(Error::is_no_space) {
-                break;
-            }
-            let made_room = match self.make_room(need, data.len() as u64) {
-                Err(Error::Errno(libc::ENOSPC)) => false,
-                made_room => made_room?,
-            };
-            if made_room {
-                result = self.store.change(need, data, &mut change);
-                continue;
-            }
-            if need == Need::Shrink {
-                // Deleting is the way out of a full volume, so it is always tried.
-                result = self.store.change_regardless(&mut change);
-            }
-            break;
-        }
-        result
-    }
-
+    /// Returns whether it has freed enough. New data also waits for files that were just deleted.
     fn make_room(&self, need: Need, bytes: u64) -> Result<bool> {
-        self.store.array.view().ensure_writable()?;
-        Ok(self.store.reclaim::<Extents>(need, bytes)?
-            || need == Need::Grow && self.await_deletions() && self.store.reclaim::<Extents>(need, bytes)?)
+        let reclaim = || self.index.cleaner.reclaim::<Extents>(need, bytes);
+        Ok(reclaim()? || (need == Need::Grow && self.await_deletions() && reclaim()?))
     }
 }

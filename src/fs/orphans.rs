@@ -126,7 +126,7 @@ impl Fs {
     pub(super) fn orphaned(&self, ino: Option<Ino>) {
         let Some(ino) = ino else { return };
         let mut holds = self.holds.lock();
-        holds.last_orphaned = Some(self.store.array.runtime.now());
+        holds.last_orphaned = Some(self.index.runtime.now());
         if holds.counts.contains_key(&ino) {
             holds.orphans.insert(ino);
         } else {
@@ -137,7 +137,7 @@ impl Fs {
 
     /// Waits for files that were just deleted to be freed. Returns whether any may have been.
     pub(super) fn await_deletions(&self) -> bool {
-        let runtime = &self.store.array.runtime;
+        let runtime = &self.index.runtime;
         let (start, untidy) = (runtime.now(), !self.holds.lock().tidy);
         self.finish_pending();
         let recent = self.holds.lock().last_orphaned.is_some_and(|at| start < at + RELEASE_DELAY);
@@ -155,7 +155,7 @@ impl Fs {
 
     /// Finishes what a crash or an error has left pending.
     pub(super) fn finish_pending(&self) {
-        if self.store.array.view().ensure_writable().is_err_and(|error| error.errno() != libc::ENOSPC) {
+        if self.index.writer.ensure_can_delete().is_err() {
             return;
         }
         let (mended, mut holds) = (self.mender.runs(), self.holds.lock());
@@ -165,7 +165,8 @@ impl Fs {
         (holds.tidy, holds.mended) = (true, mended);
         drop(holds);
         let mut from = 0;
-        while let Ok(batch) = self.store.view(|txn| txn.list::<()>(&Key::onward(VOLUME, PENDING, from), 256))
+        while let Ok(batch) =
+            self.index.store.view(|txn| txn.list::<()>(&Key::onward(VOLUME, PENDING, from), 256))
             && let Some(next) = batch.last().and_then(|(key, ())| key.position.checked_add(1))
         {
             from = next;

@@ -103,7 +103,7 @@ impl Fs {
 
     fn is_hit(&self, ino: Ino, inode: &Inode, loss: &Loss) -> Result<bool> {
         // What a directory has lost of its attributes is listed as its marker.
-        let has_marker = inode.is_dir() && self.store.gaps().overlaps(&Key::of_object(ino.0));
+        let has_marker = inode.is_dir() && self.index.store.gaps().overlaps(&Key::of_object(ino.0));
         for name in if has_marker { Vec::new() } else { self.xattr_names(ino)? } {
             self.xattr(ino, &name)?;
         }
@@ -112,10 +112,11 @@ impl Fs {
         }
         let mut range = 0..if inode.kind() == libc::S_IFREG { inode.size } else { 0 };
         loop {
-            let extents = self.store.view(|txn| extents::overlapping(txn, ino, &range, EXTENT_BATCH))?;
+            let extents =
+                self.index.store.view(|txn| extents::overlapping(txn, ino, &range, EXTENT_BATCH))?;
             let Some(last) = extents.last() else { return Ok(false) };
             for mapped in extents.iter().map(|mapped| mapped.clipped(&range)) {
-                if !self.store.knows_segment(mapped.at.segment)? {
+                if !self.index.store.knows_segment(mapped.at.segment)? {
                     return Ok(true);
                 }
                 let (start, end) = (mapped.at.offset, mapped.at.plus(mapped.len()).offset);
@@ -133,7 +134,7 @@ impl Fs {
     /// Moves what is still readable out of damaged segments, so that they can go once the damaged files have.
     /// Unless told to `insist`, it leaves those alone at which it has failed before.
     pub fn salvage(&self, segments: &[SegmentId], insist: bool) -> Result<()> {
-        self.store.evacuate::<Extents>(segments, insist)
+        self.index.cleaner.evacuate::<Extents>(segments, insist)
     }
 }
 

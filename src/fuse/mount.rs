@@ -149,7 +149,7 @@ pub fn mount(
     let polled = Arc::clone(&device);
     let listeners = Listeners::new(THREADS, move || polled.get().is_none_or(is_readable));
     let stale = fs.mender.stale();
-    let overflow = Overflow::new(&fs.store.array.runtime, THREADS - 2);
+    let overflow = Overflow::new(fs.runtime(), THREADS - 2);
     let adapter = Adapter { fs, offered: InitFlags::empty(), listeners, overflow };
     let session = Session::new(adapter, path, &config).map_err(|error| {
         let hint = match error.kind() {

@@ -1,138 +1,165 @@
-//! What the store tells the repair layer about its segments.
+//! The segments that are in use, as the repair layer sees them: those of data and those of pages alike.
 
-use super::key::{Key, VOLUME};
+use super::commit::Committer;
 use super::store::Store;
-use super::table::{self, MEMO, Usage};
-use crate::array::{Segment, SegmentId, ShardName};
+use super::store::txn::Txn;
+use super::tree::key::{Key, VOLUME};
+use super::usage::{self, MEMO, Usage};
+use crate::array::{Array, Segment, SegmentId, ShardName};
 use crate::base::Result;
-use crate::log::Pin;
+use crate::base::last_time::LastTime;
+use crate::log::{Log, Pin};
 use crate::repair::{Catalog, Known, Memo};
 use std::ops::Range;
-use std::sync::atomic::Ordering::Relaxed;
+use std::sync::Arc;
 use std::time::Duration;
 
-impl Store {
+/// How long `checkpoint_and_free` waits for readers of the segments that it frees.
+const READERS_PATIENCE: Duration = Duration::from_secs(60);
+
+pub struct SegmentCatalog {
+    array: Arc<Array>,
+    log: Arc<Log>,
+    store: Arc<Store>,
+    committer: Arc<Committer>,
+    last_use: Arc<LastTime>,
+}
+
+impl SegmentCatalog {
+    pub(super) fn new(
+        array: &Arc<Array>,
+        log: &Arc<Log>,
+        store: &Arc<Store>,
+        committer: &Arc<Committer>,
+        last_use: &Arc<LastTime>,
+    ) -> Self {
+        Self {
+            array: Arc::clone(array),
+            log: Arc::clone(log),
+            store: Arc::clone(store),
+            committer: Arc::clone(committer),
+            last_use: Arc::clone(last_use),
+        }
+    }
+
     /// Whether these shards hold pages, or are about to be deleted.
-    pub(super) fn is_of_pages(&self, name: ShardName) -> bool {
-        let _committer = self.committer.lock();
-        let state = self.state.read();
-        state.tree.segments.contains_key(&name.id)
-            || state.condemned.contains(&name)
-            || self.retired.contains(name)
+    pub(super) fn is_of_pages_or_dead(&self, name: ShardName) -> Result<bool> {
+        let _paused = self.committer.pause();
+        self.store.view(|txn| Ok(txn.page_segment(name.id).is_some() || self.awaits_deletion(txn, name)))
+    }
+
+    fn awaits_deletion(&self, txn: &Txn, name: ShardName) -> bool {
+        txn.is_condemned(name) || self.log.retired.contains(name)
+    }
+
+    /// Whether the store, a root or a reader may need these shards. No checkpoint may be running.
+    fn is_referenced(&self, txn: &Txn, name: ShardName) -> Result<bool> {
+        if txn.is_lost(&usage::row_key(name.id)) {
+            return Ok(true);
+        }
+        let segment = txn.usage(name.id)?.map(|usage| usage.segment).or(txn.page_segment(name.id));
+        Ok(segment.is_some_and(|segment| segment.name() == name) || self.awaits_deletion(txn, name))
+    }
+
+    fn data_segments(&self, txn: &Txn, ids: &Range<u64>) -> Result<Known> {
+        let (rows, unwritten) = (txn.usages(ids.clone(), usize::MAX)?, self.log.outbox.ids());
+        let written = rows.iter().filter(|usage| usage.is_sealed() && !unwritten.contains(&usage.segment.id));
+        let keys = usage::rows(ids.clone());
+        Ok(Known {
+            segments: written.map(|usage| usage.segment).collect(),
+            unknown: txn.gaps().within(&keys).map(|(lost, _)| usage::ids_in(&lost)).collect(),
+        })
     }
 }
 
-impl Catalog for Store {
+impl Catalog for SegmentCatalog {
     fn pin(&self) -> Pin {
-        self.retired.pin()
+        self.log.retired.pin()
     }
 
     fn segments(&self, ids: Range<u64>) -> Known {
-        let keys = table::rows(ids.clone());
         // In one view, or a row that comes back meanwhile would be neither listed nor unknown.
-        let data = self.view(|txn| {
-            let (mut rows, unwritten) = (txn.usages(ids.clone(), usize::MAX)?, self.outbox.ids());
-            rows.retain(|usage| usage.is_sealed() && !unwritten.contains(&usage.segment.id));
-            let unknown = txn.gaps.within(&keys).map(|(keys, _)| table::ids_in(&keys)).collect();
-            Ok(Known { segments: rows.iter().map(|usage| usage.segment).collect(), unknown })
-        });
+        let data = self.store.view(|txn| self.data_segments(txn, &ids));
         let data = data.unwrap_or_else(|_| Known { segments: Vec::new(), unknown: vec![ids.clone()] });
 
-        let tree = self.state.read().tree.clone();
-        let pages =
-            tree.segments.range(SegmentId(ids.start)..SegmentId(ids.end)).map(|(_, entry)| entry.segment);
-        Known { segments: pages.chain(data.segments).collect(), ..data }
+        let tree = self.store.tree();
+        let pages = tree.segments.range(SegmentId(ids.start)..SegmentId(ids.end));
+        Known { segments: pages.map(|(_, entry)| entry.segment).chain(data.segments).collect(), ..data }
     }
 
     fn has_gaps(&self) -> bool {
-        !self.gaps().is_empty()
+        !self.store.gaps().is_empty()
     }
 
     fn first_id(&self, from: u64) -> Option<u64> {
-        let data = self.view(|txn| txn.usages(from..u64::MAX, 1)).ok().and_then(|mut rows| rows.pop());
-        let pages = self.state.read().tree.segments.range(SegmentId(from)..).next().map(|(id, _)| *id);
-        data.map(|usage| usage.segment.id).into_iter().chain(pages).min().map(|id| id.0)
+        let rows = self.store.view(|txn| txn.usages(from..u64::MAX, 1)).unwrap_or_default();
+        let of_pages = self.store.tree().segments.range(SegmentId(from)..).next().map(|(id, _)| id.0);
+        rows.iter().map(|usage| usage.segment.id.0).chain(of_pages).min()
     }
 
     fn next_id(&self) -> u64 {
-        let head = self.state.read().head.as_ref().map(|head| head.id);
-        head.into_iter()
-            .chain(self.outbox.ids())
-            .map(|id| id.0)
-            .fold(self.next_segment.load(Relaxed), u64::min)
+        // In the order in which a segment passes through them, so that none is missed on its way.
+        let unused = self.log.ids.next();
+        let unwritten = self.store.open_segment().into_iter().chain(self.log.outbox.ids());
+        unwritten.map(|id| id.0).fold(unused, u64::min)
     }
 
-    fn unreferenced(&self, mut names: Vec<ShardName>) -> Result<Vec<ShardName>> {
-        // No checkpoint is running, and none has left a root on some nodes that needs more than this state.
-        let _committer = self.committer.lock();
+    fn unreferenced(&self, names: Vec<ShardName>) -> Result<Vec<ShardName>> {
+        // A running checkpoint has written segments that the store does not know yet.
+        let _paused = self.committer.pause();
+        // One that has failed may have left a root on some nodes that needs them.
         if !self.array.view().is_term_current() {
             return Ok(Vec::new());
         }
-        let mut failure = Ok(());
-        names.retain(|&name| {
-            let needed = self.view(|txn| {
-                let pages = txn.state.tree.segments.get(&name.id).map(|entry| entry.segment);
-                if txn.is_lost(&table::row_key(name.id)) {
-                    return Ok(true);
-                }
-                let segment = txn.usage(name.id)?.map(|usage| usage.segment).or(pages);
-                Ok(segment.is_some_and(|segment| segment.name() == name)
-                    || txn.state.condemned.contains(&name))
-            });
-            !needed.unwrap_or_else(|error| {
-                failure = Err(error);
-                true
-            }) && !self.retired.contains(name)
-        });
-        failure.map(|()| names)
+
+        let mut unreferenced = Vec::new();
+        for name in names {
+            if !self.store.view(|txn| self.is_referenced(txn, name))? {
+                unreferenced.push(name);
+            }
+        }
+        Ok(unreferenced)
     }
 
     fn replace(&self, old: Segment, new: Segment) -> Result<()> {
-        let _committer = self.committer.lock();
-        let mut state = self.state.write();
-        if state.tree.segments.get(&old.id).is_some_and(|entry| entry.segment == old) {
-            let mut tree = (*state.tree).clone();
-            tree.segments.entry(old.id).and_modify(|entry| entry.segment = new);
-            state.set_tree(tree);
-            state.condemned.push(old.name());
-            state.version += 1;
-            state.unjournaled = None;
+        // A running checkpoint would put back the tree that it began with.
+        let _paused = self.committer.pause();
+        if self.store.replace_page_segment(old, new) {
             return Ok(());
         }
-        drop(state);
+
         self.array.view().ensure_writable()?;
-        // Mending waits for the committer, so this must not wait for mending. It changes no count.
-        self.apply(None, &[], |txn| {
+        self.store.change_in_passing(|txn| {
             if let Some(usage) = txn.usage(old.id)?.filter(|usage| usage.segment == old) {
                 txn.set_usage(Some(usage), Some(Usage { segment: new, ..usage }));
-                txn.condemned.push(old.name());
+                txn.condemn(old.name());
             }
             Ok(())
         })
     }
 
     fn checkpoint_and_free(&self) -> Result<()> {
-        self.checkpoint()?;
-        self.retired.delete(Duration::from_secs(60));
+        self.committer.checkpoint()?;
+        self.log.retired.delete(READERS_PATIENCE);
         Ok(())
     }
 
     fn stored_bytes(&self) -> u64 {
-        let budget = self.budget();
+        let budget = self.store.budget();
         budget.stored.saturating_add(budget.index_live + budget.index_dead)
     }
 
     fn idle_for(&self) -> Duration {
-        self.unused_for()
+        self.last_use.elapsed()
     }
 
     fn memo(&self) -> Memo {
-        self.view(|txn| txn.get(&Key::at(VOLUME, MEMO, 0))).ok().flatten().unwrap_or_default()
+        self.store.view(|txn| txn.get(&Key::at(VOLUME, MEMO, 0))).ok().flatten().unwrap_or_default()
     }
 
     fn save_memo(&self, memo: &Memo) -> Result<()> {
         self.array.view().ensure_writable()?;
-        self.apply(None, &[], |txn| {
+        self.store.change_in_passing(|txn| {
             txn.put(Key::at(VOLUME, MEMO, 0), memo);
             Ok(())
         })

@@ -3,32 +3,42 @@
 //! Changes collect in memory and in the journal. A checkpoint merges them into a copy-on-write
 //! B+tree whose pages are records in the log.
 
-mod audit;
-mod catalog;
-mod checkpoint;
-mod cleaner;
-mod commit;
-mod gaps;
-mod key;
-mod lost_parents;
-mod mending;
-mod merge;
-mod page;
-mod payload;
-mod state;
-mod store;
-mod table;
-mod table_repair;
-mod tree;
-mod txn;
+// From the top down. Each uses only those below it.
 mod verify;
 
-pub use cleaner::{Mover, Piece};
-pub use gaps::Gaps;
-pub use key::{Key, VOLUME};
-pub use mending::Mending;
+mod mend;
+
+mod parts;
+
+mod cleaner;
+
+mod catalog;
+
+mod writer;
+
+mod reader;
+
+mod commit;
+
+mod store;
+
+mod usage;
+
+mod tree;
+
+pub use cleaner::relocate::{Mover, Piece};
+pub use mend::Mending;
+pub use mend::refill::refill_gaps;
+pub use mend::table::recount;
+pub use parts::Index;
+pub use reader::{Extent, Mapping};
+pub use store::Store;
 #[cfg(test)]
-pub use payload::WITHOUT_TOP_COPY;
-pub use state::Condition;
-pub use store::{Extent, Store};
-pub use txn::Txn;
+pub use store::payload::WITHOUT_TOP_COPY;
+pub use store::state::Condition;
+pub use store::txn::Txn;
+pub use tree::gaps::Gaps;
+pub use tree::key::{Key, VOLUME};
+#[cfg(test)]
+pub use verify::all_pages;
+pub use verify::verify;

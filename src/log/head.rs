@@ -1,6 +1,6 @@
 //! The open segment. It lives in memory, and in the journal, until it is sealed and written once.
 
-use super::{Address, Owner};
+use super::address::{Address, Owner};
 use crate::array::{Array, Geometry, Purpose, SegmentId, copy_in, copy_out, segment_buffer};
 use crate::base::wire::{self, Magic};
 use crate::base::{Buffer, Error, Result};

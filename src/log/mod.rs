@@ -1,41 +1,38 @@
 //! The log of segments: appending to it, reading it, and giving its space back.
 
+mod address;
 mod head;
+mod ids;
 mod outbox;
-mod reader;
+mod prefetch;
 mod retired;
 pub mod space;
 
+pub use address::{Address, Owner};
 pub use head::{Head, Tail, find_summary, read_summary};
-pub use outbox::Outbox;
-pub use reader::{Reader, Span};
+pub use ids::SegmentIds;
+pub use outbox::{Outbox, Sealed};
+pub use prefetch::{Prefetcher, Span};
 pub use retired::{Pin, Retired};
 
-use crate::array::SegmentId;
-use bincode::{Decode, Encode};
+use crate::array::Array;
+use std::sync::Arc;
 
-/// A position in a segment's decoded bytes. It stays valid when the segment is encoded anew.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Encode, Decode)]
-pub struct Address {
-    pub segment: SegmentId,
-    pub offset: u32,
+/// The parts of the log that any thread may use. The open segment belongs to the store.
+pub struct Log {
+    pub ids: SegmentIds,
+    pub outbox: Outbox,
+    pub prefetcher: Prefetcher,
+    pub retired: Retired,
 }
 
-impl Address {
-    /// Saturates, so that a malformed address stays out of range.
-    pub fn plus(self, bytes: u64) -> Self {
-        let offset = u32::try_from(u64::from(self.offset).saturating_add(bytes)).unwrap_or(u32::MAX);
-        Self { offset, ..self }
+impl Log {
+    pub fn new(array: &Arc<Array>, next_segment: u64, cache_bytes: usize) -> Self {
+        Self {
+            ids: SegmentIds::new(next_segment, array.info.segment_bytes),
+            outbox: Outbox::new(array),
+            prefetcher: Prefetcher::new(Arc::clone(array), cache_bytes),
+            retired: Retired::new(array),
+        }
     }
-}
-
-/// Whom a stretch of a segment was written for. The cleaner asks the index whether that still holds.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Encode, Decode)]
-pub struct Owner {
-    pub file: u64,
-    /// In the file.
-    pub position: u64,
-    /// In the segment.
-    pub offset: u32,
-    pub len: u32,
 }

@@ -44,7 +44,7 @@ impl Map {
             segment: at.segment,
             bytes: at.offset as usize..at.offset as usize + len,
         };
-        let pages = volume.store.all_pages().into_iter();
+        let pages = crate::index::all_pages(&volume.index).into_iter();
         let pages =
             pages.map(|(at, len, first, keys)| PageMap { place: stretch(at, len), first, keys }).collect();
         let mut extents = Vec::new();
@@ -53,8 +53,8 @@ impl Map {
             extents.extend(piece.map(|piece| (Ino(piece.file), stretch(piece.at, piece.len as usize))));
             Ok(())
         };
-        volume.store.scan_known(&Key::all(), visit).unwrap();
-        let segments = volume.store.segments(0..u64::MAX).segments.into_iter();
+        volume.index.store.scan_known(&Key::all(), visit).unwrap();
+        let segments = volume.index.catalog.segments(0..u64::MAX).segments.into_iter();
         let geometries =
             segments.map(|segment| (segment.id, volume.array.view().geometry(segment).unwrap())).collect();
         let nodes = NodeReport::of_all(&volume.array.view()).into_iter();

@@ -15,7 +15,7 @@ use std::time::Duration;
 
 /// Writes new files until the volume refuses. Returns the error.
 fn fill(volume: &Volume, prefix: &str) -> Error {
-    let bytes = vec![1; volume.store.data_bytes_max()];
+    let bytes = vec![1; volume.index.store.data_bytes_max()];
     let write = |n: u32| {
         let new = New { mode: libc::S_IFREG, ..New::default() };
         let (ino, _) = volume.fs.create(Ino::ROOT, Some(format!("{prefix}{n}").as_bytes()), new)?;
@@ -49,7 +49,7 @@ fn nothing_more_is_accepted_while_commits_fail() {
     // No page can hold this, so every checkpoint fails while the nodes are well.
     let poison = Key::at(VOLUME, 99, 0);
     let set = |value: Option<Vec<u8>>| {
-        volume.store.change_regardless(|txn| {
+        volume.index.writer.change_regardless(|txn| {
             match &value {
                 Some(value) => txn.put(poison.clone(), value),
                 None => txn.delete(poison.clone()),
@@ -58,7 +58,7 @@ fn nothing_more_is_accepted_while_commits_fail() {
         })
     };
     set(Some(vec![0; 30_000])).unwrap();
-    volume.store.checkpoint().unwrap_err();
+    volume.index.committer.checkpoint().unwrap_err();
     volume.fs.write(ino, 0, b"refused", false).unwrap_err();
     set(None).unwrap();
     volume.fs.write(ino, 0, b"accepted", false).unwrap();
@@ -76,7 +76,7 @@ fn a_file_with_many_large_attributes_is_deleted_in_small_steps() {
     let volume = world.open("").unwrap();
     assert_eq!(volume.fs.xattr_names(ino).unwrap().len(), 200);
     volume.fs.remove(Ino::ROOT, b"file", false).unwrap();
-    assert!(volume.store.most_pages_held() < 50, "{}", volume.store.most_pages_held());
+    assert!(volume.index.store.most_pages_held() < 50, "{}", volume.index.store.most_pages_held());
     assert_eq!(volume.fs.check().unwrap(), [""; 0]);
 }
 
@@ -89,7 +89,7 @@ fn an_idle_volume_leaves_its_disks_alone_even_if_it_is_damaged_or_full() {
         if is_full {
             fill(&volume, "more");
         }
-        volume.store.checkpoint().unwrap();
+        volume.index.committer.checkpoint().unwrap();
         if is_damaged {
             let map = Map::of(&volume);
             map.destroy(&world, map.row_at(map.extents[0].1.segment, 0), &map.drives());
@@ -119,7 +119,7 @@ fn disks_that_all_spin_up_in_turn_are_waited_for() {
 
     world.drive(2, |drive| drive.stall = Duration::from_secs(61));
     files::create(&volume, Ino::ROOT, "more", 100);
-    volume.store.checkpoint().unwrap();
+    volume.index.committer.checkpoint().unwrap();
     assert_eq!(volume.status().nodes[2].state, NodeState::Slow);
 }
 
@@ -136,10 +136,10 @@ fn deep_tree() -> World {
     for n in 0..NAMES {
         files::create(&volume, Ino::ROOT, &long_name(n), n % 7 * 10);
     }
-    volume.store.checkpoint().unwrap();
+    volume.index.committer.checkpoint().unwrap();
     for n in (0..NAMES).step_by(500) {
         volume.fs.remove(Ino::ROOT, long_name(n).as_bytes(), false).unwrap();
-        volume.store.checkpoint().unwrap();
+        volume.index.committer.checkpoint().unwrap();
     }
     volume.close().unwrap();
     world
@@ -185,7 +185,7 @@ fn an_open_file_without_a_name_never_reads_lost_extents_as_holes() {
     }
     volume.fs.hold(ino);
     volume.fs.remove(Ino::ROOT, b"file", false).unwrap();
-    volume.store.checkpoint().unwrap();
+    volume.index.committer.checkpoint().unwrap();
     let map = Map::of(&volume);
     let page = &map.pages[map.pages.len() / 2].place;
     map.destroy(&world, map.row_at(page.segment, page.bytes.start), &[0, 1]);
@@ -204,7 +204,7 @@ fn a_deleted_leaf_that_was_written_before_a_lost_parent_stays_deleted() {
         (0..1000).for_each(|at| txn.put(Key::named(1, 9, at, &[b'x'; 250]), &vec![1_u8; 2000]));
         Ok(())
     };
-    volume.store.change_regardless(put).unwrap();
+    volume.index.writer.change_regardless(put).unwrap();
     volume.close().unwrap();
     let map = Map::of(&world.open("ro").unwrap());
     let (lost, next) = (&map.pages[2], &map.pages[3]);
@@ -216,12 +216,12 @@ fn a_deleted_leaf_that_was_written_before_a_lost_parent_stays_deleted() {
         first_leaf.keys.iter().for_each(|key| txn.delete(key.clone()));
         Ok(())
     };
-    volume.store.change_regardless(delete).unwrap();
+    volume.index.writer.change_regardless(delete).unwrap();
     volume.close().unwrap();
     map.destroy(&world, map.row_at(lost.place.segment, lost.place.bytes.start + 4088), &[0, 1]);
     let volume = world.open("ro").unwrap();
-    Mending::begin(&volume.store).isolate().unwrap();
-    assert_eq!(volume.store.view(|txn| txn.get_known::<()>(&next.first)).unwrap(), None);
+    Mending::begin(&volume.index).isolate().unwrap();
+    assert_eq!(volume.index.store.view(|txn| txn.get_known::<()>(&next.first)).unwrap(), None);
 }
 
 #[test]
@@ -231,7 +231,7 @@ fn a_synchronous_deletion_whose_commit_finds_no_room_still_frees_the_file() {
     let ino = files::create(&volume, Ino::ROOT, "file", 100_000);
     let limit = |capacity| (0..3).for_each(|drive| world.drive(drive, |drive| drive.capacity = capacity));
     limit(0);
-    volume.store.checkpoint().unwrap_err();
+    volume.index.committer.checkpoint().unwrap_err();
     volume.fs.hold(ino);
     assert_eq!(volume.fs.remove(Ino::ROOT, b"file", false).unwrap_err().errno(), libc::ENOSPC);
     volume.fs.release(ino, 1);
@@ -259,7 +259,7 @@ fn a_read_tells_nodes_that_are_away_from_bytes_that_are_lost() {
     let world = World::new(1, "rs:2+1", None);
     let volume = world.open("").unwrap();
     let ino = files::create(&volume, Ino::ROOT, "file", 1000);
-    volume.store.checkpoint().unwrap();
+    volume.index.committer.checkpoint().unwrap();
     let map = Map::of(&volume);
     let read = || volume.fs.read(ino, 0, 1000).map(drop);
 

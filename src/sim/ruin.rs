@@ -83,7 +83,7 @@ impl Ruin {
                 self.model = self.model.after(&op, made).unwrap();
             }
             if self.rng.u32(..60) == 0 {
-                volume.store.checkpoint().unwrap();
+                volume.index.committer.checkpoint().unwrap();
             }
         }
         volume.close().unwrap();
@@ -148,7 +148,7 @@ impl Ruin {
                     self.step(&volume);
                 }
             }
-            if !volume.store.gaps().is_empty() {
+            if !volume.index.store.gaps().is_empty() {
                 self.count("gaps");
             }
         }
@@ -207,7 +207,7 @@ impl Ruin {
     fn may_lack_rows(&self, volume: &Volume) -> bool {
         self.stats.contains_key("rearranging")
             && !volume.array.view().has_all_members()
-            && volume.store.gaps().overlaps(&Key::onward(VOLUME, 0, 0))
+            && volume.index.store.gaps().overlaps(&Key::onward(VOLUME, 0, 0))
     }
 
     fn expect_the_rest_readable(&mut self, volume: &Volume) {

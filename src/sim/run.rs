@@ -193,8 +193,11 @@ impl Run {
     fn step(&mut self, volume: &Volume) {
         let doing = match self.rng.u32(..100) {
             0..62 => {
-                let op =
-                    self.model().clone().random_op(&mut self.rng, volume.store.data_bytes_max(), self.greedy);
+                let op = self.model().clone().random_op(
+                    &mut self.rng,
+                    volume.index.store.data_bytes_max(),
+                    self.greedy,
+                );
                 self.apply(volume, &op);
                 "crash in an operation"
             }
@@ -214,7 +217,7 @@ impl Run {
                 "crash in the timer"
             }
             84..89 => {
-                let _ = volume.store.outbox.drain().and_then(|()| volume.fs.clean());
+                let _ = volume.index.write_sealed().and_then(|()| volume.fs.clean());
                 "crash in cleaning"
             }
             89..94 => {
@@ -235,7 +238,7 @@ impl Run {
 
     fn apply(&mut self, volume: &Volume, op: &Op) {
         // While pages are out of reach, so are names, and the filesystem may answer unlike the model.
-        let is_whole = || volume.store.gaps().is_empty();
+        let is_whole = || volume.index.store.gaps().is_empty();
         if self.weather == Weather::Partitions
             && !(self.model().is_in_reach(&volume.fs, op)
                 && (is_whole() || self.model().after(op, Ino(0)).is_ok()))
@@ -267,7 +270,7 @@ impl Run {
     fn read_or_hold(&mut self, volume: &Volume) -> &'static str {
         let ino = *self.rng.choice(self.states[self.states.len() - 1].0.keys()).unwrap();
         match Model::read(&volume.fs, ino) {
-            Ok(_) if self.model().is_dir(ino) && !volume.store.gaps().is_empty() => {}
+            Ok(_) if self.model().is_dir(ino) && !volume.index.store.gaps().is_empty() => {}
             Ok(file) => assert!(file == self.model().0[&ino], "{ino:?} reads wrongly"),
             Err(error) => self.expect_excuse(volume, &error),
         }
@@ -412,9 +415,9 @@ impl Run {
         }
         converge_on(&self.world, &volume);
         volume.repairer.repair_now().unwrap();
-        let budget = volume.store.budget();
+        let budget = volume.index.store.budget();
         assert!(budget.stored == 0 && budget.index_live + budget.index_dead < 100_000, "{budget:?}");
-        let wanted = volume.store.segments(0..u64::MAX).segments.len();
+        let wanted = volume.index.catalog.segments(0..u64::MAX).segments.len();
         for drive in drives_of(&volume) {
             let shards = |names: &BTreeMap<String, u64>| {
                 names.keys().filter(|name| name.matches('/').count() == 2).cloned().collect()

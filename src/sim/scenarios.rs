@@ -139,7 +139,7 @@ fn the_most_endangered_segments_are_rebuilt_first() {
     write(&volume, "early", 500_000);
     world.unmount_drives(&[1]);
     write(&volume, "late", 200_000);
-    volume.store.checkpoint().unwrap();
+    volume.index.committer.checkpoint().unwrap();
     world.unmount_drives(&[]);
     world.drive(0, |drive| drive.platter = None);
     world.pass(&volume, 12);
@@ -154,7 +154,7 @@ fn a_degraded_small_read_fetches_only_its_rows() {
     let world = World::new(1, "msr:6,3,4", Some(64 * MIB));
     let volume = world.open("").unwrap();
     let ino = write(&volume, "file", 1 << 20);
-    volume.store.checkpoint().unwrap();
+    volume.index.committer.checkpoint().unwrap();
     let bytes_for = |offset| {
         let before = world.machine.lock().bytes_read;
         assert_eq!(volume.fs.read(ino, offset, 100).unwrap()[..], [7; 100]);
@@ -276,7 +276,7 @@ fn a_node_that_is_full_of_dead_shards_is_emptied_and_taken_back() {
     write(&volume, "file", 1_000_000);
     let used = world.platter(0, |platter| platter.used()).unwrap();
     world.drive(0, |drive| drive.capacity = used);
-    volume.store.checkpoint().unwrap();
+    volume.index.committer.checkpoint().unwrap();
     assert_eq!(volume.status().nodes[0].state, crate::array::NodeState::Full);
     volume.fs.remove(Ino::ROOT, b"file", false).unwrap();
     for _ in 0..5 {

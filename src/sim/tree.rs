@@ -22,8 +22,8 @@ fn put(volume: &Volume, positions: impl Iterator<Item = u64>) {
         }
         Ok(())
     };
-    volume.store.change(Need::Grow, &[], change).unwrap();
-    volume.store.checkpoint().unwrap();
+    volume.index.writer.try_change(Need::Grow, &[], change).unwrap();
+    volume.index.committer.checkpoint().unwrap();
 }
 
 fn with_bytes_read<T>(world: &World, work: impl FnOnce() -> T) -> (T, u64) {
@@ -47,7 +47,7 @@ fn the_index_matches_a_map_as_it_grows_deep_and_shrinks_again() {
                 }
                 Ok(())
             };
-            volume.store.change(Need::Grow, &[], change).unwrap();
+            volume.index.writer.try_change(Need::Grow, &[], change).unwrap();
             if rng.u32(..50) == 0 {
                 volume.fs.clean().unwrap();
             }
@@ -55,15 +55,15 @@ fn the_index_matches_a_map_as_it_grows_deep_and_shrinks_again() {
             map.extend(value.map(|value| (key, value)));
         }
         if round % 6 == 0 {
-            let stored: Vec<(Key, Vec<u8>)> = volume.store.view(|txn| txn.list(&all, 200)).unwrap();
+            let stored: Vec<(Key, Vec<u8>)> = volume.index.store.view(|txn| txn.list(&all, 200)).unwrap();
             assert!(stored.iter().map(|(key, value)| (key, value)).eq(map.iter().take(200)));
             for (key, value) in &map {
-                assert_eq!(volume.store.view(|txn| txn.get(key)).unwrap().as_ref(), Some(value));
+                assert_eq!(volume.index.store.view(|txn| txn.get(key)).unwrap().as_ref(), Some(value));
             }
-            assert_eq!(volume.store.verify(BTreeMap::new()).unwrap(), [""; 0]);
+            assert_eq!(crate::index::verify(&volume.index, BTreeMap::new()).unwrap(), [""; 0]);
         }
     }
-    assert_eq!(volume.store.view(|txn| txn.list::<()>(&all, usize::MAX)).unwrap().len(), map.len());
+    assert_eq!(volume.index.store.view(|txn| txn.list::<()>(&all, usize::MAX)).unwrap().len(), map.len());
 }
 
 #[test]
@@ -71,12 +71,12 @@ fn pages_are_moved_out_of_a_mostly_dead_segment_wherever_they_lie_in_the_tree() 
     let volume = World::new(1, "rs:1+1", Some(2000 * MIB)).open("").unwrap();
     put(&volume, 0..1000);
     put(&volume, 0..700);
-    let before = volume.store.budget();
+    let before = volume.index.store.budget();
     assert!(before.index_dead > before.index_live / 2, "{before:?}");
-    volume.store.checkpoint().unwrap();
-    let after = volume.store.budget();
+    volume.index.committer.checkpoint().unwrap();
+    let after = volume.index.store.budget();
     assert!(after.index_dead < after.index_live / 10, "{after:?}");
-    assert_eq!(volume.store.verify(BTreeMap::new()).unwrap(), [""; 0]);
+    assert_eq!(crate::index::verify(&volume.index, BTreeMap::new()).unwrap(), [""; 0]);
 }
 
 #[test]
@@ -89,15 +89,15 @@ fn scattered_changes_leave_few_pages_for_the_mount_after_a_crash() {
     let (volume, clean) = with_bytes_read(&world, || world.open("").unwrap());
     for position in (0..2000).step_by(20) {
         let change = |txn: &mut Txn| txn.get::<u8>(&small(position)).map(|_| txn.put(small(position), &1_u8));
-        volume.store.change(Need::Grow, &[], change).unwrap();
+        volume.index.writer.try_change(Need::Grow, &[], change).unwrap();
     }
-    volume.store.commit().unwrap();
+    volume.index.committer.commit().unwrap();
     drop(volume);
     world.reboot();
     let (volume, crashed) = with_bytes_read(&world, || world.open("").unwrap());
     assert!(crashed < clean + MIB / 2, "{crashed} against {clean}");
     for position in (0..2000).step_by(20) {
-        assert_eq!(volume.store.view(|txn| txn.get(&small(position))).unwrap(), Some(1_u8));
+        assert_eq!(volume.index.store.view(|txn| txn.get(&small(position))).unwrap(), Some(1_u8));
     }
 }
 
@@ -107,17 +107,17 @@ fn a_backlog_of_dead_pages_is_worked_off_in_bounded_steps_and_not_by_the_mount()
     let volume = world.open("").unwrap();
     put(&volume, 0..10_000);
     put(&volume, (0..10_000).filter(|position| position % 40 < 28));
-    let mut before = volume.store.budget();
+    let mut before = volume.index.store.budget();
     assert!(before.index_dead > 20 * before.segment, "{before:?}");
     drop(volume);
     let volume = world.open("").unwrap();
-    assert_eq!(volume.store.budget().index_dead, before.index_dead);
+    assert_eq!(volume.index.store.budget().index_dead, before.index_dead);
     for _ in 0..20 {
-        volume.store.checkpoint().unwrap();
-        let after = volume.store.budget();
+        volume.index.committer.checkpoint().unwrap();
+        let after = volume.index.store.budget();
         assert!(after.index_dead + 3 * after.segment > before.index_dead, "{before:?} {after:?}");
         before = after;
     }
     assert!(before.index_dead < before.index_live / 3, "{before:?}");
-    assert_eq!(volume.store.verify(BTreeMap::new()).unwrap(), [""; 0]);
+    assert_eq!(crate::index::verify(&volume.index, BTreeMap::new()).unwrap(), [""; 0]);
 }

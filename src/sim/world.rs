@@ -162,7 +162,7 @@ impl World {
         let round = |_: &u32| {
             self.runtime.sleep(Duration::from_millis(250));
             volume.probe(false);
-            volume.store.tick().is_err()
+            volume.index.committer.tick().is_err()
         };
         (0..quarter_seconds).filter(round).count() == 0
     }

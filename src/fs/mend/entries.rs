@@ -75,7 +75,7 @@ fn found_name(ino: Ino) -> Vec<u8> {
 
 impl Round<'_> {
     pub(super) fn now(&self) -> Time {
-        Time::of(self.mending.store().array.runtime.wall())
+        Time::of(self.mending.runtime().wall())
     }
 
     fn note_change(&mut self, dir: Ino, name: Vec<u8>) {

@@ -12,7 +12,7 @@ use super::extents::Extents;
 use super::inode::{INODE, Ino};
 use crate::base::sync::{self, Mutex, Rank};
 use crate::base::{Error, Result};
-use crate::index::{Condition, Key, Mending, Mover, Store};
+use crate::index::{self, Condition, Index, Key, Mending, Mover};
 use crossbeam_channel::{Receiver, Sender};
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
@@ -41,7 +41,7 @@ struct LastTry {
 }
 
 pub struct Mender {
-    store: Arc<Store>,
+    index: Arc<Index>,
     /// Held while mending.
     last_try: Mutex<Option<LastTry>>,
     /// Counts the times that the index was mended.
@@ -70,9 +70,9 @@ impl Round<'_> {
 }
 
 impl Mender {
-    pub fn new(store: Arc<Store>) -> Self {
+    pub fn new(index: Arc<Index>) -> Self {
         let stale = crossbeam_channel::unbounded();
-        Self { store, last_try: sync::mutex(Rank::Mender, None), runs: AtomicU64::new(0), stale }
+        Self { index, last_try: sync::mutex(Rank::Mender, None), runs: AtomicU64::new(0), stale }
     }
 
     pub fn stale(&self) -> Receiver<Stale> {
@@ -99,7 +99,7 @@ impl Mender {
 
     /// Call before a change, which must not build on an index that contradicts itself.
     pub fn catch_up(&self) {
-        if self.store.condition() == Condition::Unmended {
+        if self.index.store.condition() == Condition::Unmended {
             self.mend_if(|_| false);
         }
     }
@@ -109,8 +109,9 @@ impl Mender {
         if self.last_try.lock().is_some_and(|last| self.since(last) < RETRY_AFTER) {
             return;
         }
-        let epoch = self.store.array.view().epoch();
-        let is_untidy = self.store.condition() == Condition::Untidy && self.store.unused_for() > RETRY_AFTER;
+        let epoch = self.index.nodes_epoch();
+        let is_untidy =
+            self.index.store.condition() == Condition::Untidy && self.index.last_use.elapsed() > RETRY_AFTER;
         self.mend_if(|last| is_untidy || last.is_none_or(|last| last.epoch != epoch));
     }
 
@@ -125,15 +126,15 @@ impl Mender {
     }
 
     fn since(&self, last: LastTry) -> Duration {
-        self.store.array.runtime.since(last.at)
+        self.index.runtime.since(last.at)
     }
 
     /// Mends new damage, and if `retry` says so, takes another look at what is known.
     fn mend_if(&self, retry: impl Fn(Option<LastTry>) -> bool) {
-        let (store, mut last_try) = (&self.store, self.last_try.lock());
+        let (store, mut last_try) = (&self.index.store, self.last_try.lock());
         let is_new = store.has_page_failed() || store.condition() == Condition::Unmended;
         let is_known = !store.gaps().is_empty() || store.condition() == Condition::Untidy;
-        let is_resting = last_try.is_some_and(|last| store.array.runtime.now() < last.rest_until);
+        let is_resting = last_try.is_some_and(|last| self.index.runtime.now() < last.rest_until);
         if (is_new || is_known && retry(*last_try))
             && !is_resting
             && let Err(error) = self.mend(&mut last_try, is_new)
@@ -143,18 +144,18 @@ impl Mender {
     }
 
     fn mend(&self, last_try: &mut Option<LastTry>, read_all_pages: bool) -> Result<()> {
-        let (store, epoch) = (&self.store, self.store.array.view().epoch());
-        let started = store.array.runtime.now();
+        let (store, epoch) = (&self.index.store, self.index.nodes_epoch());
+        let started = self.index.runtime.now();
         let result = (|| {
-            let mut mending = Mending::begin(store);
+            let mut mending = Mending::begin(&self.index);
             if read_all_pages {
                 mending.isolate()?;
             }
-            mending.refill()?;
+            index::refill_gaps(&mending)?;
             // After a deletion, a program that goes on deleting is not made to wait each time.
             let is_due = match store.condition() {
                 Condition::Consistent => false,
-                Condition::Untidy => read_all_pages || store.unused_for() > RETRY_AFTER,
+                Condition::Untidy => read_all_pages || self.index.last_use.elapsed() > RETRY_AFTER,
                 Condition::Unmended => true,
             };
             if is_due {
@@ -164,7 +165,7 @@ impl Mender {
             }
             Ok(())
         })();
-        let at = store.array.runtime.now();
+        let at = self.index.runtime.now();
         let rest =
             if result.is_ok() { Duration::ZERO } else { RETRY_AFTER.max(4 * at.saturating_sub(started)) };
         *last_try = Some(LastTry { at, epoch, rest_until: at + rest });
@@ -172,7 +173,7 @@ impl Mender {
     }
 
     fn reconcile(&self, mending: &Mending) -> Result<()> {
-        let was_new = self.store.condition() == Condition::Unmended;
+        let was_new = self.index.store.condition() == Condition::Unmended;
         for _ in 0..ROUNDS_MAX {
             let mut round = Round { mending, stale: &self.stale.0, changed: false, damaged: 0, objects: 0 };
             objects::mend_all(&mut round)?;
@@ -181,7 +182,7 @@ impl Mender {
                 continue;
             }
             let damaged = round.damaged + recount(mending, round.objects)?;
-            if self.store.gaps().is_empty() {
+            if self.index.store.gaps().is_empty() {
                 return Ok(());
             }
             if damaged == 0 {
@@ -190,7 +191,7 @@ impl Mender {
             }
             if was_new {
                 let message = "a part of the index cannot be read; `regenfs scrub` lists the files";
-                self.store.array.runtime.emit("data_lost", None, message.to_owned());
+                self.index.runtime.emit("data_lost", None, message.to_owned());
             }
             return Ok(());
         }
@@ -216,6 +217,6 @@ fn recount(mending: &Mending, objects: u64) -> Result<u64> {
         txn.counters.objects = objects;
         Ok(())
     })?;
-    let without_row = mending.recount(referenced, !store.gaps().overlaps(&files))?;
+    let without_row = index::recount(mending, referenced, !store.gaps().overlaps(&files))?;
     Ok(without_row.iter().filter(|id| needed.contains(id)).count() as u64)
 }

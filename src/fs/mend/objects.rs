@@ -74,7 +74,7 @@ fn mend(round: &mut Round, tally: &Tally) -> Result<()> {
 pub fn make_stand_in(round: &mut Round, ino: Ino, parent: Ino) -> Result<()> {
     let tally = Tally::of(round.mending.store(), ino)?;
     let made = Inode::new(STAND_IN_MODE, Caller::of_process(), round.now());
-    let last_cookie = tally.last_cookie + (1 << 32) + (round.mending.store().array.runtime.random() >> 12);
+    let last_cookie = tally.last_cookie + (1 << 32) + (round.mending.runtime().random() >> 12);
     let inode = Inode { parent, last_cookie, ..made };
     round.changed = true;
     round.mending.change(|txn| {

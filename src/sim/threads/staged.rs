@@ -27,7 +27,7 @@ fn stage(code: &'static str, test: fn(&Rc<World>, Volume)) {
             let world = Rc::new(World::new(number, code, Some(4 * MIB)));
             let volume = world.open("").unwrap();
             files::create(&volume, Ino::ROOT, "file", LEN);
-            volume.store.checkpoint().unwrap();
+            volume.index.committer.checkpoint().unwrap();
             test(&world, volume);
         });
     }

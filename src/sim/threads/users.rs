@@ -105,7 +105,7 @@ pub fn read(mount: &Mount, rng: &mut Rng) {
 
 pub fn sync(mount: &Mount, rng: &mut Rng) {
     let written = mount.files.written();
-    let result = if rng.bool() { mount.volume.fs.sync() } else { mount.volume.store.checkpoint() };
+    let result = if rng.bool() { mount.volume.fs.sync() } else { mount.volume.index.committer.checkpoint() };
     if mount.expect(result).is_some() {
         mount.files.note_durable(&written);
         mount.count("sync");

@@ -1,12 +1,12 @@
 //! What a root carries for the index.
 
-use super::gaps::Gaps;
-use super::page::{Page, PageRef};
 use super::state::{Condition, Counters};
-use super::tree::{PageSegment, Tree};
 use crate::array::SegmentId;
 use crate::array::records::FEATURE_GAPS;
 use crate::base::{Result, wire};
+use crate::index::tree::gaps::Gaps;
+use crate::index::tree::page::{Page, PageRef};
+use crate::index::tree::{PageSegment, Tree};
 use bincode::{Decode, Encode};
 use std::collections::BTreeMap;
 use std::sync::Arc;

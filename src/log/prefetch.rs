@@ -3,7 +3,8 @@
 //! Readers are followed along the log, not along files, so small files that were written together
 //! are read together.
 
-use super::{Address, Pin};
+use super::address::Address;
+use super::retired::Pin;
 use crate::array::{Array, Fetched, Geometry, SegmentId, ShardName};
 use crate::base::pool::Pool;
 use crate::base::sync::{Mutex, Once, Rank};
@@ -40,7 +41,7 @@ struct Stream {
     planned: Option<(SegmentId, usize)>,
 }
 
-pub struct Reader {
+pub struct Prefetcher {
     array: Arc<Array>,
     stripes: Mutex<LruCache<(ShardName, usize), Stripe>>,
     /// Most recent last.
@@ -49,7 +50,7 @@ pub struct Reader {
     pool: Pool,
 }
 
-impl Reader {
+impl Prefetcher {
     pub fn new(array: Arc<Array>, cache_bytes: usize) -> Self {
         let stripes = NonZeroUsize::new(cache_bytes / STRIPE_BYTES).unwrap_or(NonZeroUsize::MIN);
         Self {

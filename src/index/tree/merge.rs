@@ -1,26 +1,38 @@
 //! Making the next tree: the last one plus a sorted batch of changes, sharing all untouched pages.
 
-use super::key::{Key, KeyRef};
+use super::cache::PageCache;
+use super::key::{Key, KeyRef, Value};
 use super::page::{PAGE_BYTES, Page, PageRef, encode_entry, encode_page};
-use super::state::Value;
-use super::store::Store;
-use super::tree::{PageSegment, Tree};
-use crate::array::SegmentId;
+use super::{PageSegment, Tree};
+use crate::array::{Array, SegmentId};
 use crate::base::Result;
 use crate::base::wire::{self, FRAME_HEADER};
-use crate::log::Head;
+use crate::log::{Head, SegmentIds};
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 use std::sync::Arc;
 
-/// Those beyond this leave the cache by age.
+/// Replaced pages beyond this many leave the cache by age.
 const REPLACED_MAX: usize = 100_000;
 
 type Change<'a> = (&'a Key, &'a Option<Value>);
 
-/// Where the pages of the segments that are to be emptied are looked for.
+/// Segments of pages that a merge is to empty.
+pub struct Victims {
+    pub segments: BTreeSet<SegmentId>,
+    /// The first key of each of their pages, sorted. Without these, all parents are searched for them.
+    pub first_keys: Option<Vec<Key>>,
+}
+
+pub struct Merged {
+    pub tree: Tree,
+    /// Pages of the old tree that the new one no longer has.
+    pub replaced: Vec<PageRef>,
+}
+
+/// Where the pages of the victims are looked for.
 #[derive(Clone, Copy)]
-pub enum Visits<'a> {
+enum Visits<'a> {
     /// The first key of each, sorted.
     At(&'a [Key]),
     /// Under every page above the leaves.
@@ -47,11 +59,12 @@ struct Loose {
 
 /// Walks the old tree in key order, and builds the new one from the leaves up as it goes.
 pub struct Merge<'a> {
-    store: &'a Store,
+    array: &'a Array,
+    pages: &'a PageCache,
+    ids: &'a SegmentIds,
     old: &'a Tree,
     tree: Tree,
-    /// Segments to be emptied.
-    victims: &'a BTreeSet<SegmentId>,
+    victims: &'a Victims,
     /// By level.
     loose: Vec<Loose>,
     head: Option<Head>,
@@ -60,23 +73,21 @@ pub struct Merge<'a> {
     replaced: Vec<PageRef>,
     /// How many more new leaves take the place of old ones in the cache. The rest, which hold new
     /// keys only, must not push out pages that are in use.
-    heirs: usize,
+    leaves_to_cache: usize,
 }
 
 impl<'a> Merge<'a> {
-    /// Writes the new pages. Also returns old ones that the new tree no longer has.
-    pub fn run(
-        store: &'a Store,
+    pub fn new(
+        array: &'a Array,
+        pages: &'a PageCache,
+        ids: &'a SegmentIds,
         old: &'a Tree,
-        changes: &BTreeMap<Key, Option<Value>>,
-        victims: &'a BTreeSet<SegmentId>,
-        visits: Visits,
-    ) -> Result<(Tree, Vec<PageRef>)> {
-        if changes.is_empty() && victims.is_empty() && !old.has_stand_ins() {
-            return Ok((old.clone(), Vec::new()));
-        }
-        let mut merge = Self {
-            store,
+        victims: &'a Victims,
+    ) -> Self {
+        Self {
+            array,
+            pages,
+            ids,
             old,
             tree: Tree::new(None, old.segments.clone()),
             victims,
@@ -84,18 +95,27 @@ impl<'a> Merge<'a> {
             head: None,
             last_child: None,
             replaced: Vec::new(),
-            heirs: 0,
-        };
-        let changes: Vec<Change> = changes.iter().collect();
-        match old.top {
-            Some(top) => merge.rewrite(top, &*merge.load(top)?, &changes, visits)?,
-            None => merge.leaf(None, &changes)?,
+            leaves_to_cache: 0,
         }
-        merge.finish()
+    }
+
+    /// Writes the new pages to the nodes.
+    pub fn run(mut self, changes: &BTreeMap<Key, Option<Value>>) -> Result<Merged> {
+        if changes.is_empty() && self.victims.segments.is_empty() && !self.old.has_stand_ins() {
+            return Ok(Merged { tree: self.old.clone(), replaced: Vec::new() });
+        }
+
+        let changes: Vec<Change> = changes.iter().collect();
+        let visits = self.victims.first_keys.as_deref().map_or(Visits::All, Visits::At);
+        match self.old.top {
+            Some(top) => self.rewrite(top, &*self.load(top)?, &changes, visits)?,
+            None => self.leaf(None, &changes)?,
+        }
+        self.finish()
     }
 
     fn load(&self, at: PageRef) -> Result<Arc<Page>> {
-        self.store.pages.load(&self.store.array, self.old, at)
+        self.pages.load(self.old, at)
     }
 
     fn rewrite(
@@ -108,31 +128,37 @@ impl<'a> Merge<'a> {
         if let Some(segment) = self.tree.segments.get_mut(&at.at.segment) {
             segment.live = segment.live.saturating_sub(at.len.into());
         }
-        self.store.pages.remove(at);
-        self.replaced.extend((self.replaced.len() < REPLACED_MAX).then_some(at));
+        self.pages.remove(at);
+        if self.replaced.len() < REPLACED_MAX {
+            self.replaced.push(at);
+        }
         if page.level == 0 {
-            self.heirs = 4;
+            self.leaves_to_cache = 4;
             return self.leaf(Some(page), changes);
         }
+
         let mut changed: Vec<usize> = changes.iter().map(|(key, _)| page.route(key.borrowed())).collect();
         changed.dedup();
         let wanted = |index| {
             page.child(index).ok().filter(|child| {
-                changed.binary_search(&index).is_ok() || self.victims.contains(&child.at.segment)
+                changed.binary_search(&index).is_ok() || self.victims.segments.contains(&child.at.segment)
             })
         };
-        self.store.pages.preload(&self.store.array, self.old, (0..page.len()).filter_map(wanted).collect());
+        self.pages.preload(self.old, (0..page.len()).filter_map(wanted).collect());
+
         for index in 0..page.len() {
             let belongs = |key: &Key| index + 1 == page.len() || key.borrowed() < page.key(index + 1);
             let (own_changes, own_visits);
             (own_changes, changes) = changes.split_at(changes.partition_point(|(key, _)| belongs(key)));
             own_visits = visits.split_off(belongs);
+
             let at = page.child(index)?;
             let below = usize::from(page.level) - 1;
             let touched = !own_changes.is_empty()
-                || self.victims.contains(&at.at.segment)
+                || self.victims.segments.contains(&at.at.segment)
                 || self.old.is_stand_in(at)
-                || below > 0 && !matches!(own_visits, Visits::At([]));
+                || (below > 0 && !matches!(own_visits, Visits::At([])));
+
             // A remainder that would make a very small page joins its neighbour.
             let scant =
                 self.loose.get(below).is_some_and(|loose| (1..PAGE_BYTES / 4).contains(&loose.bytes.len()));
@@ -204,20 +230,20 @@ impl<'a> Merge<'a> {
         if self.head.as_ref().is_some_and(|head| !head.fits(FRAME_HEADER + 1 + entries.len())) {
             self.write_segment()?;
         }
-        let head = self.head.get_or_insert_with(|| self.store.new_head());
+        let head = self.head.get_or_insert_with(|| self.ids.open_segment());
         let bytes = encode_page(head.end(), level, entries);
         let at = PageRef { at: head.end(), len: bytes.len() as u16 };
         head.append(&bytes);
         // Parsing also makes sure that nothing is committed which could not be read back.
         let page = Arc::new(Page::parse(at.at, &bytes)?);
-        self.store.pages.insert(at, Arc::clone(&page), level > 0 || self.heirs > 0);
-        self.heirs = self.heirs.saturating_sub(1);
+        self.pages.insert(at, Arc::clone(&page), level > 0 || self.leaves_to_cache > 0);
+        self.leaves_to_cache = self.leaves_to_cache.saturating_sub(1);
         Ok((at, page))
     }
 
     fn write_segment(&mut self) -> Result<()> {
         let Some(head) = self.head.take() else { return Ok(()) };
-        let array = &self.store.array;
+        let array = self.array;
         let (geometry, blocks) = head.seal(array);
         let segment = geometry.segment;
         array.segments.write(&Arc::new(array.segments.encode(geometry, blocks)))?;
@@ -225,7 +251,7 @@ impl<'a> Merge<'a> {
         Ok(())
     }
 
-    fn finish(mut self) -> Result<(Tree, Vec<PageRef>)> {
+    fn finish(mut self) -> Result<Merged> {
         let mut level = 0;
         while level < self.loose.len() {
             if level > 0 && level + 1 == self.loose.len() && self.loose[level].ends.len() == 1 {
@@ -236,6 +262,6 @@ impl<'a> Merge<'a> {
             level += 1;
         }
         self.write_segment()?;
-        Ok((self.tree, self.replaced))
+        Ok(Merged { tree: self.tree, replaced: self.replaced })
     }
 }

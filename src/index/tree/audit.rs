@@ -1,37 +1,15 @@
 //! Walking the whole tree to find the pages that cannot be read, and making a tree without them.
 
+use super::cache::PageCache;
 use super::gaps::Source;
+use super::holes::{Audit, Hole};
 use super::key::Key;
-use super::lost_parents;
-use super::page::{Page, PageRef};
-use super::tree::{PageCache, Tree};
-use crate::array::ensure_answering;
-use crate::array::{Array, SegmentId};
+use super::page::Page;
+use super::{Tree, lost_parents};
+use crate::array::{Array, ensure_answering};
 use crate::base::{Error, Result};
-use std::collections::BTreeMap;
 use std::ops::Range;
 use std::sync::Arc;
-
-/// A page of the tree that cannot be read.
-pub struct Hole {
-    pub page: PageRef,
-    /// Not known for the top.
-    pub level: Option<u8>,
-    pub keys: Range<Key>,
-}
-
-impl Hole {
-    pub fn source(&self) -> Source {
-        Source { page: self.page, is_parent: self.level != Some(0) }
-    }
-}
-
-#[derive(Default)]
-pub struct Audit {
-    /// The bytes that the tree refers to in each segment, holes included.
-    pub reached: BTreeMap<SegmentId, u64>,
-    pub holes: Vec<Hole>,
-}
 
 /// A tree in which every page can be read, and the keys that it has no word of.
 pub struct Patched {
@@ -40,7 +18,7 @@ pub struct Patched {
 }
 
 pub struct Auditor<'a> {
-    pub array: &'a Arc<Array>,
+    pub array: &'a Array,
     pub cache: &'a PageCache,
 }
 
@@ -48,31 +26,31 @@ impl Auditor<'_> {
     pub fn audit(&self, tree: &Tree) -> Result<Audit> {
         let mut audit = Audit::default();
         if let Some(top) = tree.top {
-            let page = self.cache.load(self.array, tree, top);
+            let page = self.cache.load(tree, top);
             self.visit(tree, Hole { page: top, level: None, keys: Key::all() }, page, &mut audit)?;
         }
         Ok(audit)
     }
 
-    /// `place` is the hole that the page would leave.
-    fn visit(&self, tree: &Tree, place: Hole, page: Result<Arc<Page>>, audit: &mut Audit) -> Result<()> {
-        *audit.reached.entry(place.page.at.segment).or_default() += u64::from(place.page.len);
+    /// `if_lost` is the hole that the page would leave.
+    fn visit(&self, tree: &Tree, if_lost: Hole, page: Result<Arc<Page>>, audit: &mut Audit) -> Result<()> {
+        *audit.reached.entry(if_lost.page.at.segment).or_default() += u64::from(if_lost.page.len);
         let children = page.and_then(|page| Ok((page.children()?, page)));
         let (children, page) = match children {
             Ok(found) => found,
             Err(error) if error.is_unreadable() => {
-                audit.holes.push(place);
+                audit.holes.push(if_lost);
                 return Ok(());
             }
             Err(error) => return Err(error),
         };
 
-        self.cache.preload(self.array, tree, children.clone());
+        self.cache.preload(tree, children.clone());
         for (index, at) in children.into_iter().enumerate() {
             let end =
-                if index + 1 < page.len() { page.key(index + 1).owned() } else { place.keys.end.clone() };
+                if index + 1 < page.len() { page.key(index + 1).owned() } else { if_lost.keys.end.clone() };
             let hole = Hole { page: at, level: Some(page.level - 1), keys: page.key(index).owned()..end };
-            let child = self.cache.load(self.array, tree, at);
+            let child = self.cache.load(tree, at);
             let child = child.and_then(|child| page.ensure_parent_of(index, &child).map(|()| child));
             self.visit(tree, hole, child, audit)?;
         }

@@ -4,10 +4,10 @@
 //! one of its level or below overlaps it. What remains is held against the live bytes that the root
 //! records for each segment, and a page that this leaves in doubt counts as lost.
 
-use super::audit::{Audit, Hole};
+use super::holes::{Audit, Hole};
 use super::key::Key;
 use super::page::{PAGE_BYTES_MAX, Page, PageRef};
-use super::tree::{PageSegment, Tree};
+use super::{PageSegment, Tree};
 use crate::array::{Array, Purpose, SegmentId};
 use crate::base::Result;
 use crate::log::Address;

@@ -1,18 +1,16 @@
 //! All that has changed since the last checkpoint. One lock guards it, and is never held across I/O.
 
-use super::gaps::Gaps;
-use super::key::Key;
-use super::page::{PAGE_BYTES, PageRef};
-use super::table::{self, Usage};
-use super::tree::Tree;
+use super::changes::Changes;
 use crate::array::{Array, SegmentId, ShardName};
 use crate::base::wire;
+use crate::index::tree::gaps::Gaps;
+use crate::index::tree::key::{Key, Value};
+use crate::index::tree::{Tree, TreeBytes};
+use crate::index::usage::{self, Usage};
 use crate::log::{Head, Outbox};
 use bincode::{Decode, Encode};
-use std::collections::{BTreeMap, BTreeSet, HashSet};
+use std::collections::BTreeSet;
 use std::sync::Arc;
-
-pub type Value = Box<[u8]>;
 
 /// Totals that every commit carries whole.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Encode, Decode)]
@@ -36,38 +34,14 @@ pub enum Condition {
     Unmended,
 }
 
-/// New values, and `None` for deleted keys.
-#[derive(Clone, Default)]
-pub struct Changes {
-    pub map: BTreeMap<Key, Option<Value>>,
-    /// Their names and values.
-    pub bytes: usize,
-    /// The leaves that their transactions read, which are roughly those that a merge will rewrite.
-    pub leaves: HashSet<PageRef>,
-}
-
-impl Changes {
-    pub fn insert(&mut self, key: Key, value: Option<Value>) {
-        let (name, size) = (key.name.len(), |value: &Option<Value>| value.as_ref().map_or(0, |v| v.len()));
-        self.bytes += name + size(&value);
-        self.bytes -= self.map.insert(key, value).map_or(0, |old| name + size(&old));
-    }
-
-    /// What calls for a checkpoint: their memory, or if they lie scattered, their leaves. Those are
-    /// scaled so that a merge rewrites about as many as the cache holds.
-    pub fn weight(&self) -> usize {
-        (self.bytes + 128 * self.map.len()).max(self.leaves.len() * PAGE_BYTES / 3)
-    }
-}
-
 #[derive(Default)]
-pub struct State {
+pub(super) struct State {
     pub changes: Changes,
     /// The changes that a running checkpoint is merging. They lie between `changes` and `tree`.
     pub merging: Option<Arc<Changes>>,
     pub tree: Arc<Tree>,
     /// What `tree.bytes()` gives.
-    pub tree_bytes: (u64, u64),
+    pub tree_bytes: TreeBytes,
     pub gaps: Arc<Gaps>,
     pub condition: Condition,
     /// Counts the times that pages were found lost.
@@ -83,10 +57,11 @@ pub struct State {
     /// Shards that have left the index, and that the last root may still refer to.
     pub condemned: Vec<ShardName>,
     /// The last checkpoint has begun, so a change would be accepted and never committed.
-    pub closing: bool,
+    pub is_closing: bool,
 }
 
 impl State {
+    /// Changes a key, and notes that for the journal.
     pub fn set(&mut self, key: Key, value: Option<Value>) {
         /// More than any journal holds.
         const UNJOURNALED_MAX: usize = 4 << 20;
@@ -103,7 +78,9 @@ impl State {
 
     /// The journal has no record for these, so the next commit is a checkpoint.
     pub fn set_gaps(&mut self, gaps: Gaps, condition: Condition) {
-        (self.gaps, self.condition, self.unjournaled) = (Arc::new(gaps), condition, None);
+        self.gaps = Arc::new(gaps);
+        self.condition = condition;
+        self.unjournaled = None;
     }
 
     pub fn set_tree(&mut self, tree: Tree) {
@@ -113,16 +90,24 @@ impl State {
 
     /// The table's row for the open segment. A checkpoint seals, so it is always among the changes.
     pub fn head_usage(&self) -> Option<Usage> {
-        let row = self.changes.map.get(&table::row_key(self.head.as_ref()?.id))?;
+        let row = self.changes.map().get(&usage::row_key(self.head.as_ref()?.id))?;
         wire::decode(row.as_ref()?, "a row").ok()
     }
 
+    /// The most that the next checkpoint adds to what the outbox holds.
+    pub fn unwritten_bytes(&self) -> u64 {
+        let changes = std::iter::once(&self.changes).chain(self.merging.as_deref());
+        let pages: u64 = changes.map(|changes| changes.merge_cost(self.tree_bytes.live)).sum();
+        pages + self.head.as_ref().map_or(0, |head| head.size() as u64)
+    }
+
+    /// Hands the open segment to the outbox, and gives its row the name of its shards.
     pub fn seal(&mut self, array: &Array, outbox: &Outbox) {
         let usage = self.head_usage();
         let (Some(head), Some(usage)) = (self.head.take(), usage) else { return };
         let (geometry, blocks) = head.seal(array);
         let sealed = Usage { segment: geometry.segment, ..usage };
-        for (key, value) in table::updates(Some(usage), Some(sealed), array.info.segment_bytes) {
+        for (key, value) in usage::updates(Some(usage), Some(sealed), array.info.segment_bytes) {
             self.set(key, value);
         }
         outbox.push(geometry, blocks);

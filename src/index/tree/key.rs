@@ -14,6 +14,8 @@ pub struct Key<Name = Box<[u8]>> {
     pub name: Name,
 }
 
+pub type Value = Box<[u8]>;
+
 pub type KeyRef<'a> = Key<&'a [u8]>;
 
 impl Key {

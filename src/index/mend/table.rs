@@ -1,36 +1,36 @@
 //! Making the table of segments anew where it is lost: from the shards, and from the files' extents.
 
-use super::key::{Key, VOLUME};
-use super::mending::Mending;
-use super::state::Condition;
-use super::table::{self, MEMO, Usage, row_key};
+use super::Mending;
 use crate::array::{Array, FOLDER_SEGMENTS, Geometry, Purpose, SegmentId, ShardSet, Wait};
 use crate::base::{Result, wire};
+use crate::index::store::state::Condition;
+use crate::index::tree::key::{Key, VOLUME};
+use crate::index::usage::{self, MEMO, Usage, row_key};
 use crate::log::find_summary;
 use std::collections::{BTreeMap, BTreeSet};
 
 /// Gives a row to each segment whose own lies in a gap, if its shards say beyond doubt what it is.
-pub fn restore_rows(mending: &Mending) -> Result<()> {
-    let store = mending.store();
-    let gaps = store.gaps();
-    if !gaps.overlaps(&table::rows(0..u64::MAX)) {
+pub(super) fn restore_rows(mending: &Mending) -> Result<()> {
+    let (array, gaps) = (&mending.index.array, mending.store().gaps());
+    if !gaps.overlaps(&usage::rows(0..u64::MAX)) {
         return Ok(());
     }
-    for folder in store.array.folders.list_all() {
+    for folder in array.folders.list_all() {
         let start = folder.saturating_mul(FOLDER_SEGMENTS);
-        if !gaps.overlaps(&table::rows(start..start.saturating_add(FOLDER_SEGMENTS))) {
+        if !gaps.overlaps(&usage::rows(start..start.saturating_add(FOLDER_SEGMENTS))) {
             continue;
         }
-        let listings = store.array.folders.list(folder, Wait::Patiently).unwrap_or_default();
-        for (id, sets) in ShardSet::find_all(&store.array.view(), &listings) {
-            let is_of_pages = |set: &ShardSet| store.is_of_pages(set.name);
+        let listings = array.folders.list(folder, Wait::Patiently).unwrap_or_default();
+        for (id, sets) in ShardSet::find_all(&array.view(), &listings) {
+            let is_of_pages =
+                |set: &ShardSet| mending.index.catalog.is_of_pages_or_dead(set.name).unwrap_or(true);
             if !gaps.contains(&row_key(id)) || sets.iter().any(is_of_pages) {
                 continue;
             }
-            let Some(usage) = choose(&store.array, &sets) else { continue };
+            let Some(usage) = choose(array, &sets) else { continue };
             mending.change(|txn| {
                 txn.set_usage(None, Some(usage));
-                txn.close_gaps(&table::rows(id.0..id.0.saturating_add(1)));
+                txn.close_gaps(&usage::rows(id.0..id.0.saturating_add(1)));
                 txn.condition = Condition::Unmended;
                 Ok(())
             })?;
@@ -73,7 +73,8 @@ fn identify(array: &Array, set: ShardSet) -> Option<Usage> {
     }
 }
 
-/// See [`Mending::recount`].
+/// Makes the table agree with `referenced`, the bytes that files are known to have in each segment.
+/// Unless that is `complete`, no count is lowered. Returns those of the segments that have no row.
 pub fn recount(
     mending: &Mending,
     mut referenced: BTreeMap<SegmentId, u64>,
@@ -81,7 +82,7 @@ pub fn recount(
 ) -> Result<Vec<SegmentId>> {
     let store = mending.store();
     let (mut stored, mut live) = (0_u64, 0_u64);
-    store.scan_known(&table::rows(0..u64::MAX), |key, _| {
+    store.scan_known(&usage::rows(0..u64::MAX), |key, _| {
         let id = SegmentId(key.position);
         let found = u32::try_from(referenced.remove(&id).unwrap_or(0)).unwrap_or(u32::MAX);
         let usage = mending.change(|txn| {
@@ -90,7 +91,7 @@ pub fn recount(
             if new != old {
                 txn.set_usage(Some(old), Some(new));
             }
-            for mark in new.marks(txn.segment_bytes) {
+            for mark in txn.marks_of(new) {
                 if txn.get_known::<()>(&mark)?.is_none() {
                     txn.put(mark, &());
                 }
@@ -110,16 +111,16 @@ pub fn recount(
 
 /// The marks follow from the rows, and the memo only saves work. So nothing is lost with them.
 fn drop_stale_marks(mending: &Mending) -> Result<()> {
-    let marks = table::rows(0..u64::MAX).end..Key::at(VOLUME, MEMO, 0);
+    let marks = usage::rows(0..u64::MAX).end..Key::at(VOLUME, MEMO, 0);
     mending.store().scan_known(&marks, |key, _| {
-        let row = row_key(table::marked_id(key));
+        let row = row_key(usage::marked_id(key));
         mending.change(|txn| {
             let usage = txn.get_known::<Usage>(&row)?;
-            if !usage.is_some_and(|usage| usage.marks(txn.segment_bytes).contains(key)) {
+            if !usage.is_some_and(|usage| txn.marks_of(usage).contains(key)) {
                 txn.delete(key.clone());
             }
             Ok(())
         })
     })?;
-    mending.close_gaps(&(marks.start..Key::at(VOLUME, table::KINDS, 0)))
+    mending.close_gaps(&(marks.start..Key::at(VOLUME, usage::KINDS, 0)))
 }

@@ -1,12 +1,12 @@
 //! A transaction: it reads one state of the index, and its changes take effect together or not at all.
 
-use super::gaps::Gaps;
-use super::key::{Key, KeyRef};
-use super::state::{Condition, Counters, State, Value};
-use super::tree::{Cursor, Pages};
+use super::state::{Condition, Counters, State};
 use crate::array::ShardName;
 use crate::base::{Result, wire};
-use crate::log::Address;
+use crate::index::tree::cursor::{Cursor, Pages};
+use crate::index::tree::gaps::Gaps;
+use crate::index::tree::key::{Key, KeyRef, Value};
+use crate::log::{Address, Head};
 use bincode::{Decode, Encode};
 use std::borrow::Cow;
 use std::collections::BTreeMap;
@@ -17,7 +17,7 @@ const WHAT: &str = "an entry of the index";
 /// Its closure may be run several times, so it must have no effects but through this.
 pub struct Txn<'a> {
     pub(super) state: &'a State,
-    pub(super) pages: Pages<'a>,
+    pages: Pages<'a>,
     pub(super) segment_bytes: usize,
     /// Where the transaction's data would go, and its length.
     pub(super) room: Option<(Address, u32)>,
@@ -25,23 +25,66 @@ pub struct Txn<'a> {
     pub(super) appended: Option<(u64, u64)>,
     pub(super) writes: BTreeMap<Key, Option<Value>>,
     pub(super) condemned: Vec<ShardName>,
-    pub(super) gaps: Cow<'a, Gaps>,
+    gaps: Cow<'a, Gaps>,
     pub condition: Condition,
     pub counters: Counters,
 }
 
 /// What a transaction has done. The fields are those of [`Txn`].
 pub(super) struct Effects {
-    pub writes: BTreeMap<Key, Option<Value>>,
-    pub appended: Option<(u64, u64)>,
-    pub condemned: Vec<ShardName>,
+    writes: BTreeMap<Key, Option<Value>>,
+    appended: Option<(u64, u64)>,
+    condemned: Vec<ShardName>,
     /// `None` if they are as they were.
-    pub gaps: Option<Gaps>,
-    pub condition: Condition,
-    pub counters: Counters,
+    gaps: Option<Gaps>,
+    condition: Condition,
+    counters: Counters,
 }
 
-impl Txn<'_> {
+impl Effects {
+    fn changes_gaps(&self, state: &State) -> bool {
+        self.gaps.is_some() || self.condition != state.condition
+    }
+
+    pub fn would_change(&self, state: &State) -> bool {
+        !self.writes.is_empty() || self.changes_gaps(state) || self.counters != state.counters
+    }
+
+    /// `state` is the one that the transaction ran on, and `data` what it was given.
+    pub fn apply_to(self, state: &mut State, data: &[u8]) {
+        if let (Some((file, position)), Some(head)) = (self.appended, &mut state.head) {
+            head.append_for(file, position, data);
+        }
+        if self.changes_gaps(state) {
+            let gaps = self.gaps.unwrap_or_else(|| Gaps::clone(&state.gaps));
+            state.set_gaps(gaps, self.condition);
+        }
+        for (key, value) in self.writes {
+            state.set(key, value);
+        }
+        state.condemned.extend(self.condemned);
+        state.counters = self.counters;
+        state.version += 1;
+    }
+}
+
+impl<'a> Txn<'a> {
+    /// The open segment must have room for `data_len` bytes.
+    pub(super) fn new(state: &'a State, pages: Pages<'a>, segment_bytes: usize, data_len: usize) -> Self {
+        Self {
+            state,
+            pages,
+            segment_bytes,
+            room: state.head.as_ref().filter(|_| data_len > 0).map(|head| (head.end(), data_len as u32)),
+            appended: None,
+            writes: BTreeMap::new(),
+            condemned: Vec::new(),
+            gaps: Cow::Borrowed(&state.gaps),
+            condition: state.condition,
+            counters: state.counters,
+        }
+    }
+
     pub(super) fn into_effects(self) -> Effects {
         let Self { writes, appended, condemned, gaps, condition, counters, .. } = self;
         let gaps = if let Cow::Owned(changed) = gaps { Some(changed) } else { None };
@@ -50,8 +93,25 @@ impl Txn<'_> {
 
     /// Newest first.
     fn layers(&self) -> impl Iterator<Item = &BTreeMap<Key, Option<Value>>> {
-        let merging = self.state.merging.iter().map(|changes| &changes.map);
-        [&self.writes, &self.state.changes.map].into_iter().chain(merging)
+        let merging = self.state.merging.iter().map(|changes| changes.map());
+        [&self.writes, self.state.changes.map()].into_iter().chain(merging)
+    }
+
+    pub(in crate::index) fn open_segment(&self) -> Option<&Head> {
+        self.state.head.as_ref()
+    }
+
+    /// Counts the times that pages were found lost.
+    pub(in crate::index) fn isolations(&self) -> u64 {
+        self.state.isolations
+    }
+
+    pub(in crate::index) fn gaps(&self) -> &Gaps {
+        &self.gaps
+    }
+
+    pub(in crate::index) fn gaps_mut(&mut self) -> &mut Gaps {
+        self.gaps.to_mut()
     }
 
     /// Whether `key` lies in a gap, so that nothing is known about it.
@@ -85,6 +145,10 @@ impl Txn<'_> {
     /// Name and value together must stay under 5,000 bytes.
     pub fn put(&mut self, key: Key, value: &impl Encode) {
         self.writes.insert(key, Some(wire::encode(value).into()));
+    }
+
+    pub(in crate::index) fn put_encoded(&mut self, key: Key, value: &[u8]) {
+        self.writes.insert(key, Some(value.into()));
     }
 
     pub fn delete(&mut self, key: Key) {

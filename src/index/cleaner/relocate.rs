@@ -1,0 +1,141 @@
+//! Moving the live bytes out of one segment.
+
+use crate::array::{Array, Geometry, Purpose, SegmentId};
+use crate::base::{Error, Result};
+use crate::index::store::Store;
+use crate::index::store::txn::Txn;
+use crate::index::tree::key::Key;
+use crate::index::usage::Usage;
+use crate::index::writer::Writer;
+use crate::log::space::Need;
+use crate::log::{Address, Log, Owner, read_summary};
+
+/// Bytes of a file, at the address that they are thought to have.
+#[derive(Clone, Copy, Debug)]
+pub struct Piece {
+    pub file: u64,
+    pub position: u64,
+    pub at: Address,
+    pub len: u32,
+}
+
+impl Piece {
+    pub fn part(&self, skip: u64, len: u64) -> Self {
+        Self { file: self.file, position: self.position + skip, at: self.at.plus(skip), len: len as u32 }
+    }
+}
+
+/// What the cleaner needs of whoever keeps the extents.
+pub trait Mover {
+    /// The parts of `piece` that its file still has at that address.
+    fn live_parts(txn: &Txn, piece: Piece) -> Result<Vec<Piece>>;
+
+    /// Points a live `piece` at its copy, and releases the original.
+    fn repoint(txn: &mut Txn, piece: Piece, to: Address) -> Result<()>;
+
+    /// The bytes that an entry of the index refers to, if it is an extent.
+    fn piece_of(key: &Key, value: &[u8]) -> Option<Piece>;
+}
+
+/// Copies the live bytes of a segment to the end of the log.
+pub(super) struct Relocation<'a> {
+    pub array: &'a Array,
+    pub log: &'a Log,
+    pub store: &'a Store,
+    pub writer: &'a Writer,
+}
+
+impl Relocation<'_> {
+    /// Moves all that can be read. Fails if something is left.
+    pub fn empty<M: Mover>(&self, id: SegmentId) -> Result<()> {
+        let _pin = self.log.retired.pin();
+        let Some(usage) = self.row_if_live(id)? else { return Ok(()) };
+        self.log.outbox.flush(&[id])?;
+        let geometry = self.array.view().geometry(usage.segment)?;
+
+        let pieces = self.live_pieces::<M>(&geometry, usage.stored)?;
+        let stripe_of = |piece: &Piece| geometry.stripe_of(piece.at.offset as usize);
+        for neighbours in pieces.chunk_by(|a, b| stripe_of(a) == stripe_of(b)) {
+            self.move_neighbours::<M>(&geometry, neighbours)?;
+        }
+
+        match self.row_if_live(id)? {
+            Some(_) => Err(Error::Lost("some of its data cannot be read".to_owned())),
+            None => Ok(()),
+        }
+    }
+
+    fn row_if_live(&self, id: SegmentId) -> Result<Option<Usage>> {
+        Ok(self.store.view(|txn| txn.usage(id))?.filter(|usage| usage.live > 0))
+    }
+
+    /// In order, and each small enough for one transaction.
+    fn live_pieces<M: Mover>(&self, geometry: &Geometry, stored: u32) -> Result<Vec<Piece>> {
+        let (step, mut pieces) = (self.store.data_bytes_max(), Vec::new());
+        for whole in self.written_pieces::<M>(geometry, stored)? {
+            for skip in (0..whole.len.into()).step_by(step) {
+                let part = whole.part(skip, (u64::from(whole.len) - skip).min(step as u64));
+                match self.store.view(|txn| M::live_parts(txn, part)) {
+                    Ok(live) => pieces.extend(live),
+                    // That file's extents are lost. The bytes of the other files are still moved.
+                    Err(error) if error.is_unreadable() => {}
+                    Err(error) => return Err(error),
+                }
+            }
+        }
+        pieces.sort_by_key(|piece| piece.at);
+        Ok(pieces)
+    }
+
+    /// What a segment may still hold: by its summary, or if that is lost, by a look at every extent.
+    fn written_pieces<M: Mover>(&self, geometry: &Geometry, stored: u32) -> Result<Vec<Piece>> {
+        let id = geometry.segment.id;
+        let piece_of = |owner: Owner| {
+            let at = Address { segment: id, offset: owner.offset };
+            Piece { file: owner.file, position: owner.position, at, len: owner.len }
+        };
+        match read_summary(self.array, geometry, stored) {
+            Ok(owners) => return Ok(owners.into_iter().map(piece_of).collect()),
+            Err(error) if error.is_unreadable() && self.array.view().has_all_members() => {}
+            Err(error) => return Err(error),
+        }
+
+        let mut pieces = Vec::new();
+        self.store.scan_known(&Key::all(), |key, value| {
+            pieces.extend(M::piece_of(key, value).filter(|piece| piece.at.segment == id));
+            Ok(())
+        })?;
+        Ok(pieces)
+    }
+
+    /// Moves pieces that are in order, with one fetch. Those that cannot be read are left.
+    fn move_neighbours<M: Mover>(&self, geometry: &Geometry, pieces: &[Piece]) -> Result<()> {
+        let start = pieces.first().map_or(0, |piece| piece.at.offset as usize);
+        let end = pieces.iter().map(|piece| piece.at.offset as usize + piece.len as usize).max().unwrap_or(0);
+        let fetched = self.array.segments.fetch_bytes(geometry, start..end, Purpose::Serve)?;
+
+        let mut bytes = Vec::new();
+        for piece in pieces {
+            bytes.resize(piece.len as usize, 0);
+            if fetched.read(piece.at.offset as usize, &mut bytes).is_ok() {
+                self.writer.try_change(Need::Clean, &bytes, |txn| move_piece::<M>(txn, *piece))?;
+            }
+        }
+        Ok(())
+    }
+}
+
+/// Parts of the piece may have been overwritten since it was read. Their copies are dead at once.
+fn move_piece<M: Mover>(txn: &mut Txn, piece: Piece) -> Result<()> {
+    let parts = M::live_parts(txn, piece)?;
+    if parts.is_empty() {
+        return Ok(());
+    }
+    let copy = txn.append(piece.file, piece.position)?;
+    let mut dead = piece.len;
+    for part in parts {
+        M::repoint(txn, part, copy.plus(part.position - piece.position))?;
+        dead = dead.saturating_sub(part.len);
+    }
+    txn.release(copy.segment, dead.into())
+}

@@ -1,0 +1,87 @@
+//! The parts of the index, wired together.
+
+use super::catalog::SegmentCatalog;
+use super::cleaner::Cleaner;
+use super::commit::Committer;
+use super::reader::Reader;
+use super::store::Store;
+use super::store::recovery::Recovered;
+use super::tree::cache::PageCache;
+use super::writer::Writer;
+use crate::array::{Array, Opened};
+use crate::base::last_time::LastTime;
+use crate::base::{Result, Runtime};
+use crate::log::Log;
+use std::sync::Arc;
+use std::time::Duration;
+
+/// It has no state of its own. The layers below are not reached through it.
+pub struct Index {
+    pub runtime: Arc<Runtime>,
+    pub store: Arc<Store>,
+    pub reader: Reader,
+    pub writer: Writer,
+    pub committer: Arc<Committer>,
+    pub cleaner: Cleaner,
+    pub catalog: Arc<SegmentCatalog>,
+    /// When a program last used the volume. Background work gives way to that.
+    pub last_use: Arc<LastTime>,
+    pub(super) array: Arc<Array>,
+    pub(super) log: Arc<Log>,
+    pub(super) pages: Arc<PageCache>,
+}
+
+impl Index {
+    /// An empty index. Nothing is durable until its first checkpoint.
+    pub fn create(opened: Opened, cache_bytes: usize) -> Self {
+        Self::new(opened, Recovered::empty(), cache_bytes)
+    }
+
+    /// The state of the last root, with its journal replayed in memory.
+    pub fn recover(opened: Opened, cache_bytes: usize) -> Result<Self> {
+        let segment_bytes = opened.array.info.segment_bytes;
+        let recovered = Recovered::replay(&opened.payload, &opened.journal.records, segment_bytes)?;
+        Ok(Self::new(opened, recovered, cache_bytes))
+    }
+
+    fn new(opened: Opened, recovered: Recovered, cache_bytes: usize) -> Self {
+        let (for_pages, for_stripes, for_changes) = (cache_bytes / 2, cache_bytes * 3 / 8, cache_bytes / 8);
+        let Opened { array, log: commit_log, .. } = opened;
+        let log = Arc::new(Log::new(&array, recovered.next_segment, for_stripes));
+        let pages = Arc::new(PageCache::new(&array, for_pages));
+        let store = Arc::new(Store::new(&array, &log, &pages, recovered));
+        let committer = Arc::new(Committer::new(&array, &log, &pages, &store, commit_log, for_changes));
+        let last_use = Arc::new(LastTime::new(&array.runtime));
+        Self {
+            runtime: Arc::clone(&array.runtime),
+            reader: Reader::new(&array, &log, &store),
+            writer: Writer::new(&array, &log, &store, &committer),
+            cleaner: Cleaner::new(&array, &log, &store, &committer, &last_use),
+            catalog: Arc::new(SegmentCatalog::new(&array, &log, &store, &committer, &last_use)),
+            store,
+            committer,
+            last_use,
+            array,
+            log,
+            pages,
+        }
+    }
+
+    /// Changes when nodes come or go, after which what could not be read is worth another try.
+    pub fn nodes_epoch(&self) -> u64 {
+        self.array.view().epoch()
+    }
+
+    /// Writes the sealed segments that nobody else is writing.
+    pub fn write_sealed(&self) -> Result<()> {
+        self.log.outbox.drain()
+    }
+
+    /// Makes everything durable for the last time, and lets go of the nodes even if that fails.
+    pub fn close(&self) -> Result<()> {
+        let result = self.committer.close();
+        self.log.retired.delete(Duration::from_secs(1));
+        self.array.detach();
+        result
+    }
+}

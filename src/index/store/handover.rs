@@ -1,0 +1,163 @@
+//! What the committer takes from the store and gives back. Only the holder of its lock calls these.
+
+use super::Store;
+use super::changes::Changes;
+use super::recovery::JournalRecord;
+use super::state::{Condition, Counters};
+use crate::array::{Segment, SegmentId, ShardName};
+use crate::base::wire;
+use crate::index::tree::Tree;
+use crate::index::tree::audit::Patched;
+use crate::index::tree::gaps::Gaps;
+use crate::index::tree::key::{Key, VOLUME};
+use crate::index::usage::row_key;
+use crate::log::Head;
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
+/// The transactions since the last commit, as a record for the journal.
+pub struct Unjournaled {
+    pub record: Vec<u8>,
+    pub version: u64,
+    /// The segments that must be durable before the record is begun.
+    pub sealed: Vec<SegmentId>,
+}
+
+/// One state of the store, for a checkpoint. Transactions go on, on top of it.
+pub struct Frozen {
+    pub changes: Arc<Changes>,
+    pub tree: Arc<Tree>,
+    pub gaps: Arc<Gaps>,
+    pub condition: Condition,
+    pub counters: Counters,
+    pub version: u64,
+    /// The segments that must be durable before its root is begun.
+    pub sealed: Vec<SegmentId>,
+    /// Those that can be deleted once its root is durable.
+    pub condemned: Vec<ShardName>,
+    pub to_evacuate: BTreeSet<SegmentId>,
+}
+
+impl Store {
+    /// `None` if only a checkpoint can commit them. If the record does not become durable,
+    /// `require_checkpoint` must follow.
+    pub(in crate::index) fn take_unjournaled(&self) -> Option<Unjournaled> {
+        let mut state = self.state.write();
+        state.unjournaled.as_ref()?;
+        // Much data is better written once, as a short segment, than twice.
+        if state.head.as_ref().is_some_and(|head| head.unjournaled() > self.segment_bytes() / 16) {
+            state.seal(&self.array, &self.log.outbox);
+        }
+
+        let record = JournalRecord {
+            changes: std::mem::take(state.unjournaled.as_mut()?),
+            tail: state.head.as_mut().and_then(Head::take_tail),
+            counters: state.counters,
+            next_segment: self.log.ids.next(),
+        };
+        let (version, sealed) = (state.version, self.log.outbox.ids());
+        drop(state);
+        Some(Unjournaled { record: wire::encode(&record), version, sealed })
+    }
+
+    pub(in crate::index) fn require_checkpoint(&self) {
+        self.state.write().unjournaled = None;
+    }
+
+    /// Refuses all later changes but those of the last checkpoint itself.
+    pub(in crate::index) fn begin_closing(&self) {
+        self.state.write().is_closing = true;
+    }
+
+    pub(in crate::index) fn seal(&self) {
+        self.state.write().seal(&self.array, &self.log.outbox);
+    }
+
+    /// Segments that died before they were written never are.
+    pub(in crate::index) fn discard_condemned(&self) {
+        self.log.outbox.discard(&self.state.read().condemned);
+    }
+
+    /// Either `finish_checkpoint` or `abort_checkpoint` must follow.
+    pub(in crate::index) fn begin_checkpoint(&self) -> Frozen {
+        let mut state = self.state.write();
+        state.seal(&self.array, &self.log.outbox);
+        let changes = Arc::new(std::mem::take(&mut state.changes));
+        state.merging = Some(Arc::clone(&changes));
+        state.unjournaled = Some(Vec::new());
+        Frozen {
+            changes,
+            tree: Arc::clone(&state.tree),
+            gaps: Arc::clone(&state.gaps),
+            condition: state.condition,
+            counters: state.counters,
+            version: state.version,
+            sealed: self.log.outbox.ids(),
+            condemned: std::mem::take(&mut state.condemned),
+            to_evacuate: state.to_evacuate.clone(),
+        }
+    }
+
+    /// `tree` holds the frozen changes, and its root is durable.
+    pub(in crate::index) fn finish_checkpoint(&self, frozen: &Frozen, tree: Tree) {
+        let mut state = self.state.write();
+        state.merging = None;
+        state.set_tree(tree);
+        state.to_evacuate.retain(|id| !frozen.to_evacuate.contains(id));
+    }
+
+    /// Puts the frozen changes back, under those that were made since.
+    pub(in crate::index) fn abort_checkpoint(&self, frozen: Frozen) {
+        let mut state = self.state.write();
+        state.merging = None;
+        let newer = std::mem::replace(&mut state.changes, Arc::unwrap_or_clone(frozen.changes));
+        state.changes.absorb(newer);
+        state.condemned.extend(frozen.condemned);
+        // The journal lacks the frozen changes, so no record may follow.
+        state.unjournaled = None;
+    }
+
+    /// Switches to a tree without the pages that cannot be read, and makes gaps of their keys.
+    pub(in crate::index) fn install_patched(&self, patched: Patched) {
+        let mut state = self.state.write();
+        let mut gaps = Gaps::clone(&state.gaps);
+        for (keys, source) in patched.gaps {
+            gaps.add(keys, source);
+        }
+
+        // Whatever the lost pages say of these keys is out of date.
+        for key in state.changes.map().keys() {
+            gaps.remove_key(key.borrowed());
+        }
+        // No page can hold the files and segments that are still to come.
+        gaps.remove(&(Key::at(state.counters.last_object.saturating_add(1), 0, 0)..Key::all().end));
+        let first_new = row_key(SegmentId(self.log.ids.next()));
+        gaps.remove(&Key::onward(VOLUME, first_new.kind, first_new.position));
+        if let Some(head) = &state.head {
+            gaps.remove_key(row_key(head.id).borrowed());
+        }
+
+        state.to_evacuate.extend(patched.tree.stand_in_segments());
+        state.set_tree(patched.tree);
+        state.set_gaps(gaps, Condition::Unmended);
+        state.isolations += 1;
+        state.version += 1;
+    }
+
+    /// Switches a segment of pages over to another encoding. Returns false if `old` is not one.
+    pub(in crate::index) fn replace_page_segment(&self, old: Segment, new: Segment) -> bool {
+        let mut state = self.state.write();
+        if state.tree.segments.get(&old.id).is_none_or(|entry| entry.segment != old) {
+            return false;
+        }
+
+        let mut tree = Tree::clone(&state.tree);
+        tree.segments.entry(old.id).and_modify(|entry| entry.segment = new);
+        state.set_tree(tree);
+        state.condemned.push(old.name());
+        state.version += 1;
+        // Only a root lists the segments of pages.
+        state.unjournaled = None;
+        true
+    }
+}

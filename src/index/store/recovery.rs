@@ -1,0 +1,75 @@
+//! The records of the journal, and the state that a root and its journal stand for.
+
+use super::payload::Payload;
+use super::state::{Counters, State};
+use crate::base::{Error, Result, wire};
+use crate::index::tree::key::{Key, Value};
+use crate::index::usage::ID_LIMIT;
+use crate::log::{Head, Tail};
+use bincode::{Decode, Encode};
+
+const WHAT: &str = "a journal record";
+/// The most that a key's name and value may take together.
+const ENTRY_BYTES_MAX: usize = 5000;
+
+/// What one commit adds to the state.
+#[derive(Encode, Decode)]
+pub(super) struct JournalRecord {
+    pub counters: Counters,
+    pub next_segment: u64,
+    /// Pairs of a key and its new value, or none.
+    pub changes: Vec<u8>,
+    pub tail: Option<Tail>,
+}
+
+/// What a store starts from.
+pub struct Recovered {
+    pub(super) state: State,
+    pub next_segment: u64,
+}
+
+impl Recovered {
+    /// For a new volume.
+    pub fn empty() -> Self {
+        Self { state: State::default(), next_segment: 1 }
+    }
+
+    /// The state of a root's payload, with the records of its journal replayed in memory.
+    pub fn replay(payload: &[u8], journal: &[Vec<u8>], segment_bytes: usize) -> Result<Self> {
+        let Payload { counters, mut next_segment, tree, gaps, condition } = Payload::decode(payload)?;
+        let mut state = State { gaps, condition, counters, ..State::default() };
+        state.set_tree(tree);
+
+        for bytes in journal {
+            let record: JournalRecord = wire::decode(bytes, WHAT)?;
+            next_segment = record.next_segment;
+            replay_record(&mut state, &record, segment_bytes)?;
+        }
+
+        // A segment that was sealed was on the nodes before the record that says so was begun.
+        if state.head_usage().is_none_or(|usage| usage.is_sealed()) {
+            state.head = None;
+        }
+        if next_segment >= ID_LIMIT / 2 || state.counters.last_object >= 1 << 62 {
+            return Err(Error::malformed("the root"));
+        }
+        Ok(Self { state, next_segment })
+    }
+}
+
+fn replay_record(state: &mut State, record: &JournalRecord, segment_bytes: usize) -> Result<()> {
+    state.counters = record.counters;
+
+    let mut changes = &record.changes[..];
+    while !changes.is_empty() {
+        let (key, value): (Key, Option<Value>) = wire::take(&mut changes, WHAT)?;
+        if key.name.len() + value.as_ref().map_or(0, |value| value.len()) > ENTRY_BYTES_MAX {
+            return Err(Error::malformed(WHAT));
+        }
+        state.changes.insert(key, value);
+    }
+
+    let Some(tail) = &record.tail else { return Ok(()) };
+    state.head.take_if(|head| head.id != tail.at.segment);
+    state.head.get_or_insert_with(|| Head::new(tail.at.segment, segment_bytes)).replay(tail)
+}

@@ -1,0 +1,103 @@
+//! The table of segments within a transaction: where each is, and how much of it is live.
+
+use super::txn::Txn;
+use crate::array::{Segment, SegmentId, ShardName};
+use crate::base::{Error, Result};
+use crate::index::tree::key::Key;
+use crate::index::usage::{Usage, marked_id, row_key, rows, share_marks, short_marks, updates};
+use crate::log::Address;
+use std::ops::Range;
+
+impl Txn<'_> {
+    pub(in crate::index) fn usage(&self, id: SegmentId) -> Result<Option<Usage>> {
+        let usage: Option<Usage> = self.get(&row_key(id))?;
+        if usage.is_some_and(|usage| usage.segment.id != id) {
+            return Err(Error::malformed("the table of segments"));
+        }
+        Ok(usage)
+    }
+
+    pub(in crate::index) fn required_usage(&self, id: SegmentId) -> Result<Usage> {
+        self.usage(id)?.ok_or_else(|| Error::malformed("the table of segments"))
+    }
+
+    pub(in crate::index) fn set_usage(&mut self, old: Option<Usage>, new: Option<Usage>) {
+        let growth =
+            |bytes: fn(Usage) -> u32| i64::from(new.map_or(0, bytes)) - i64::from(old.map_or(0, bytes));
+        self.counters.stored = self.counters.stored.saturating_add_signed(growth(|usage| usage.stored));
+        self.counters.live = self.counters.live.saturating_add_signed(growth(|usage| usage.live));
+        self.writes.extend(updates(old, new, self.segment_bytes));
+    }
+
+    /// The keys that a row must have beside it.
+    pub(in crate::index) fn marks_of(&self, usage: Usage) -> Vec<Key> {
+        usage.marks(self.segment_bytes)
+    }
+
+    pub(in crate::index) fn page_segment(&self, id: SegmentId) -> Option<Segment> {
+        self.state.tree.segments.get(&id).map(|entry| entry.segment)
+    }
+
+    /// Has shards that the table no longer names deleted, once a root says so.
+    pub(in crate::index) fn condemn(&mut self, name: ShardName) {
+        self.condemned.push(name);
+    }
+
+    pub(in crate::index) fn is_condemned(&self, name: ShardName) -> bool {
+        self.state.condemned.contains(&name)
+    }
+
+    /// Places the transaction's data in the log, as bytes of `file` at `position`. They count as live.
+    pub fn append(&mut self, file: u64, position: u64) -> Result<Address> {
+        let (at, len) = self.room.take().ok_or(Error::Errno(libc::EINVAL))?;
+        let old = self.usage(at.segment)?;
+        let segment = Segment { id: at.segment, ..Segment::default() };
+        let live = old.map_or(0, |old| old.live).saturating_add(len);
+        self.set_usage(old, Some(Usage { segment, stored: at.offset + len, live }));
+        self.appended = Some((file, position));
+        Ok(at)
+    }
+
+    /// Notes that `len` bytes in a segment are no longer referred to.
+    pub fn release(&mut self, segment: SegmentId, len: u64) -> Result<()> {
+        // If the row is lost, it is counted anew when it is back.
+        let Some(old) = self.get_known::<Usage>(&row_key(segment))? else { return Ok(()) };
+        // A count that is too low would get live data deleted.
+        let live =
+            u64::from(old.live).checked_sub(len).ok_or_else(|| Error::malformed("the table of segments"))?;
+        self.set_usage(Some(old), Some(Usage { live: live as u32, ..old }));
+        Ok(())
+    }
+
+    /// Up to `count` of the rows with ids in the range that are not lost.
+    pub(in crate::index) fn usages(&self, ids: Range<u64>, count: usize) -> Result<Vec<Usage>> {
+        let rows = self.list_known::<Usage>(&rows(ids), count)?;
+        if rows.iter().any(|(key, usage)| key.position != usage.segment.id.0) {
+            return Err(Error::malformed("the table of segments"));
+        }
+        Ok(rows.into_iter().map(|(_, usage)| usage).collect())
+    }
+
+    /// Up to `count` sealed segments with live shares in the range, cheapest first.
+    pub(in crate::index) fn by_share(&self, shares: Range<u64>, count: usize) -> Result<Vec<Usage>> {
+        self.marked(&share_marks(shares), count)
+    }
+
+    pub(in crate::index) fn dead_segments(&self, count: usize) -> Result<Vec<Usage>> {
+        self.by_share(0..1, count)
+    }
+
+    pub(in crate::index) fn short(&self, count: usize) -> Result<Vec<Usage>> {
+        self.marked(&short_marks(), count)
+    }
+
+    fn marked(&self, keys: &Range<Key>, count: usize) -> Result<Vec<Usage>> {
+        let mut usages = Vec::new();
+        for (mark, ()) in self.list_known(keys, count)? {
+            if !self.is_lost(&row_key(marked_id(&mark))) {
+                usages.push(self.required_usage(marked_id(&mark))?);
+            }
+        }
+        Ok(usages)
+    }
+}

@@ -1,0 +1,94 @@
+//! Which changes are accepted, and when their callers have to wait.
+//!
+//! Deleting is the way out of a full volume, so it is always tried: also while commits fail, and when
+//! no space can be freed for it. This file alone makes that exception.
+
+use super::commit::Committer;
+use super::store::Store;
+use super::store::txn::Txn;
+use crate::array::Array;
+use crate::base::{Error, Result};
+use crate::log::Log;
+use crate::log::space::Need;
+use std::sync::Arc;
+
+pub struct Writer {
+    array: Arc<Array>,
+    log: Arc<Log>,
+    store: Arc<Store>,
+    committer: Arc<Committer>,
+}
+
+impl Writer {
+    pub(super) fn new(
+        array: &Arc<Array>,
+        log: &Arc<Log>,
+        store: &Arc<Store>,
+        committer: &Arc<Committer>,
+    ) -> Self {
+        Self {
+            array: Arc::clone(array),
+            log: Arc::clone(log),
+            store: Arc::clone(store),
+            committer: Arc::clone(committer),
+        }
+    }
+
+    /// Runs a transaction that may [`Txn::append`] `data`. If the space for `need` is not free, it calls
+    /// `make_room`, which returns whether it has succeeded. That is what slows writers down.
+    pub fn change<T>(
+        &self,
+        need: Need,
+        data: &[u8],
+        make_room: impl Fn() -> Result<bool>,
+        mut change: impl FnMut(&mut Txn) -> Result<T>,
+    ) -> Result<T> {
+        /// Other writers may take what was freed.
+        const TRIES: usize = 100;
+        for _ in 0..TRIES {
+            let result = self.try_change(need, data, &mut change);
+            if !result.as_ref().is_err_and(Error::is_no_space) {
+                return result;
+            }
+            match make_room() {
+                Ok(true) => {}
+                Err(error) if !error.is_no_space() => return Err(error),
+                Ok(false) | Err(_) => break,
+            }
+        }
+        if need == Need::Shrink { self.change_regardless(change) } else { Err(Error::NO_SPACE) }
+    }
+
+    /// As `change`, but fails with `ENOSPC` at once.
+    pub fn try_change<T>(
+        &self,
+        need: Need,
+        data: &[u8],
+        change: impl FnMut(&mut Txn) -> Result<T>,
+    ) -> Result<T> {
+        self.committer.await_writable()?;
+        // Nothing more is accepted while what was accepted before cannot be made durable.
+        if need != Need::Shrink && self.committer.has_failed() {
+            self.committer.commit()?;
+        }
+        if !data.is_empty() {
+            self.log.outbox.make_room()?;
+        }
+        self.committer.bound_memory()?;
+        self.store.change(Some(need), data, change)
+    }
+
+    /// As `change`, with no regard for space or memory.
+    pub fn change_regardless<T>(&self, change: impl FnMut(&mut Txn) -> Result<T>) -> Result<T> {
+        self.ensure_can_delete()?;
+        self.store.change(None, &[], change)
+    }
+
+    /// Fails unless the nodes can be written, or are merely full.
+    pub fn ensure_can_delete(&self) -> Result<()> {
+        match self.array.view().ensure_writable() {
+            Err(error) if !error.is_no_space() => Err(error),
+            _ => Ok(()),
+        }
+    }
+}
