@@ -76,7 +76,7 @@ fn offline<T: Send>(
     for warning in &volume.warnings {
         note(warning);
     }
-    let result = with_progress(|| volume.repairer.progress(), || work(&volume));
+    let result = with_progress(|| volume.repairer.tasks.progress(), || work(&volume));
     let closed = volume.close();
     result.and_then(|value| closed.map(|()| value))
 }
@@ -142,7 +142,7 @@ pub fn repair(args: &Maintenance) -> Result<u8> {
         },
         Target::Nodes(nodes) => offline(&nodes, &Options::parse(&args.options)?, |volume| {
             volume.prepare_for_work();
-            volume.repairer.repair_now().map(|()| volume.fresh_status(Duration::MAX))
+            volume.repairer.scheduler.repair_now().map(|()| volume.fresh_status(Duration::MAX))
         })?,
     };
     show(&status, args.json, report::status);

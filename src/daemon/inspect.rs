@@ -44,7 +44,7 @@ impl Volume {
     /// Call before work on all segments. It restores the table of them where a page is lost.
     pub fn prepare_for_work(&self) {
         self.probe(true);
-        self.repairer.survey_all(Duration::MAX);
+        self.repairer.surveyor.survey_all(Duration::MAX);
         self.fs.mender.follow_up();
     }
 
@@ -61,7 +61,7 @@ impl Volume {
     /// once no file is left in what is lost.
     pub fn work_on_damage(&self) -> Result<()> {
         self.fs.mender.mend_when_due();
-        let lost: Vec<_> = self.repairer.memo().lost.into_iter().collect();
+        let lost: Vec<_> = self.repairer.memo.get().lost.into_iter().collect();
         let may_write = self.auto_repair.load(Relaxed) && self.array.view().ensure_writable().is_ok();
         if may_write && !lost.is_empty() && self.array.view().has_all_members() {
             self.fs.salvage(&lost, false)?;
@@ -76,10 +76,10 @@ impl Volume {
         if !resume {
             self.prepare_for_work();
             if writes {
-                self.repairer.repair_now()?;
+                self.repairer.scheduler.repair_now()?;
             }
         }
-        let scrub = self.repairer.scrub(resume)?;
+        let scrub = self.repairer.scrubber.scrub(resume)?;
         let sound = scrub.loss.is_empty() && self.fresh_status(Duration::MAX).state != State::Unreadable;
         if !sound {
             self.examine_index()?;
@@ -91,7 +91,7 @@ impl Volume {
             self.fs.salvage(&scrub.loss.keys().copied().collect::<Vec<_>>(), true)?;
         }
         if count == 0 && !resume {
-            self.repairer.forgive_losses();
+            self.repairer.memo.forgive_losses();
         }
         let status = self.fresh_status(Duration::MAX);
         let node = |node: &crate::array::NodeReport| {

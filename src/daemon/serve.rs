@@ -20,7 +20,6 @@ use std::net::TcpListener;
 use std::os::unix::net::UnixStream;
 use std::path::Path;
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 /// Connections that are served at once.
@@ -197,10 +196,10 @@ impl Daemon {
         }
         match request {
             Request::Status | Request::AwaitExit => {}
-            Request::Progress => return Ok(json!(repairer.progress())),
+            Request::Progress => return Ok(json!(repairer.tasks.progress())),
             Request::Sync => return volume.fs.sync().map(|()| Value::Null),
             Request::Scrub => return Ok(json!(volume.scrub(false)?)),
-            Request::Repair => repairer.repair_now()?,
+            Request::Repair => repairer.scheduler.repair_now()?,
             Request::Replace { old, new } => repairer.replace(&old, outside(&[new])?.remove(0))?,
             Request::Reshape { code, nodes } => {
                 repairer
@@ -210,7 +209,7 @@ impl Daemon {
                 let name = option.split('=').next().unwrap_or_default().trim();
                 let parsed = Options::parse(std::slice::from_ref(&option));
                 match name {
-                    "repair_rate" => repairer.rate.store(parsed?.repair_rate, Relaxed),
+                    "repair_rate" => repairer.pacer.set_rate_limit(parsed?.repair_rate),
                     "repair" => volume.set_auto_repair(parsed?.repair),
                     "patience" => volume.array.runtime.set_patience(parsed?.patience),
                     _ => {

@@ -2,8 +2,8 @@
 
 use super::Volume;
 use crate::array::NodeState;
-use crate::array::{NodeReport, SharedDisk, Unused};
-use crate::repair::{Health, Progress};
+use crate::array::{NodeReport, SharedDisk, Unused, member_spaces};
+use crate::repair::{Health, Progress, Task};
 use serde::{Deserialize, Serialize};
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
@@ -83,19 +83,22 @@ impl Volume {
     /// Looks at the nodes, and at their shards for at most `time`, before it answers.
     pub fn fresh_status(&self, time: Duration) -> Status {
         self.probe(true);
-        self.repairer.survey_all(time);
+        self.repairer.surveyor.survey_all(time);
         self.status()
     }
 
     /// What the background work has last seen.
     pub fn status(&self) -> Status {
-        let (health, budget, layout) =
-            (self.repairer.health(), self.index.store.budget(), self.array.view().current_layout().clone());
+        let (health, budget, layout) = (
+            self.repairer.surveyor.health(),
+            self.index.store.budget(),
+            self.array.view().current_layout().clone(),
+        );
         let automatic = self.auto_repair.load(Relaxed);
         let mut nodes = NodeReport::of_all(&self.array.view());
         let whole = nodes.iter().all(|node| node.state == NodeState::Ok) && health.lacking.is_empty();
-        let tasks = self.repairer.progress();
-        let spaces = crate::array::member_spaces(&self.array.view());
+        let tasks = self.repairer.tasks.progress();
+        let spaces = member_spaces(&self.array.view());
         let is_full = |node: &NodeReport| {
             let space = spaces.iter().find(|(member, _)| *member == node.member).map(|(_, space)| space);
             space.is_some_and(|space| {
@@ -103,7 +106,7 @@ impl Volume {
                 space.free < shard_bytes || space.free_files == Some(0)
             })
         };
-        let working = automatic || tasks.iter().any(|task| task.task == "rebuild");
+        let working = automatic || tasks.iter().any(|task| task.task == Task::Rebuild.name());
         for node in nodes.iter_mut().filter(|node| node.state == NodeState::Ok) {
             if health.lacking.contains_key(&node.member) {
                 node.state = if working { NodeState::Rebuilding } else { NodeState::Behind };
@@ -140,7 +143,7 @@ impl Volume {
                 bytes_written: nodes.iter().map(|node| node.repair_bytes_written).sum(),
                 bytes_left: health.to_rebuild,
                 automatic,
-                rate_limit: Some(self.repairer.rate.load(Relaxed)).filter(|&rate| rate > 0),
+                rate_limit: self.repairer.pacer.rate_limit(),
             },
             nodes,
             volume: self.array.info.id.to_string(),
@@ -151,7 +154,7 @@ impl Volume {
             tasks,
             spares,
             shared_disks: SharedDisk::find_all(&self.array.view()),
-            scrubbed_at: self.repairer.memo().scrubbed_at,
+            scrubbed_at: self.repairer.memo.get().scrubbed_at,
             log: None,
             advice,
         }

@@ -47,7 +47,7 @@ impl Volume {
         let volume =
             Self::new(Arc::clone(&opened.array), Index::create(opened, options.cache_bytes), &options);
         volume.fs.format(owner)?;
-        volume.repairer.mark_scrubbed();
+        volume.repairer.memo.mark_scrubbed();
         let shared = SharedDisk::find_all(&volume.array.view());
         volume.close().map(|()| shared)
     }
@@ -79,7 +79,7 @@ impl Volume {
             if options.access() != Access::Read {
                 if options.repair && volume.array.view().ensure_writable().is_err() {
                     // Nodes that can decode may still be too few to write, until emptied ones rejoin.
-                    volume.repairer.gather();
+                    volume.repairer.scheduler.bring_nodes_back();
                 }
                 volume.index.committer.checkpoint()?;
                 volume.fs.mender.catch_up();
@@ -115,7 +115,7 @@ impl Volume {
         let mut fs = Fs::new(Arc::clone(&index));
         fs.synchronous = options.synchronous;
         let repairer = Repairer::new(Arc::clone(&array), index.catalog.clone());
-        repairer.rate.store(options.repair_rate, Relaxed);
+        repairer.pacer.set_rate_limit(options.repair_rate);
         Self {
             array,
             index,
@@ -130,17 +130,17 @@ impl Volume {
 
     pub fn set_auto_repair(&self, on: bool) {
         self.auto_repair.store(on && !self.array.info.is_read_only(), Relaxed);
-        self.repairer.interrupt();
+        self.repairer.scheduler.interrupt();
     }
 
     /// Looks at the nodes that are due, or with `thorough` at all.
     pub fn probe(&self, thorough: bool) {
-        self.repairer.watch(thorough, self.auto_repair.load(Relaxed), self.spare_delay);
+        self.repairer.scheduler.watch(thorough, self.auto_repair.load(Relaxed), self.spare_delay);
     }
 
     /// Makes everything durable, and lets go of the nodes.
     pub fn close(&self) -> Result<()> {
-        self.repairer.stop();
+        self.repairer.pacer.stop();
         self.index.close()
     }
 }

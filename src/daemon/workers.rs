@@ -24,10 +24,10 @@ fn repeat(
     let volume = Arc::clone(volume);
     spawn(name, move || {
         let mut last = None;
-        while !volume.repairer.is_stopping() {
+        while !volume.repairer.pacer.is_stopping() {
             let error = round(&volume).err().as_ref().map(Error::to_string);
             if error.is_some() {
-                if error != last && !volume.repairer.is_stopping() {
+                if error != last && !volume.repairer.pacer.is_stopping() {
                     tracing::warn!(thread = name, error, "background work failed, and will be tried again");
                 }
                 volume.array.runtime.sleep(ROUND);
@@ -39,7 +39,7 @@ fn repeat(
 
 pub fn start(volume: &Arc<Volume>, options: &Options) -> Result<()> {
     // Enough to know a small volume before the first status. The repair thread does the rest.
-    volume.repairer.survey_all(Duration::from_millis(100));
+    volume.repairer.surveyor.survey_all(Duration::from_millis(100));
     repeat("watch", volume, |volume| {
         volume.array.runtime.sleep(ROUND);
         volume.probe(false);
@@ -52,7 +52,7 @@ pub fn start(volume: &Arc<Volume>, options: &Options) -> Result<()> {
         Ok(())
     })?;
     repeat("repair", volume, |volume| {
-        if !volume.repairer.step(volume.auto_repair.load(Relaxed)) {
+        if !volume.repairer.scheduler.step(volume.auto_repair.load(Relaxed)) {
             volume.array.runtime.bells.repair.wait(ROUND);
         }
         Ok(())
@@ -84,9 +84,12 @@ pub fn start(volume: &Arc<Volume>, options: &Options) -> Result<()> {
     let Some(interval) = options.scrub_interval else { return Ok(()) };
     repeat("scrub", volume, move |volume| {
         volume.array.runtime.sleep(4 * ROUND);
-        let due = volume.auto_repair.load(Relaxed) && volume.repairer.scrub_is_due(interval);
+        let due = volume.auto_repair.load(Relaxed) && volume.repairer.scrubber.is_due(interval);
         // A rebuild goes first.
-        if due && volume.array.view().ensure_writable().is_ok() && volume.repairer.health().to_rebuild == 0 {
+        if due
+            && volume.array.view().ensure_writable().is_ok()
+            && volume.repairer.surveyor.health().to_rebuild == 0
+        {
             volume.scrub(true)?;
         }
         Ok(())

@@ -1,78 +1,124 @@
-//! Moving a node, dead or alive, to another place.
+//! Moving a node, dead or alive, to another location.
 //!
 //! A node is given up or erased only after a fresh survey has shown that nothing readable depends on it.
 
-use super::{Repairer, Scrub};
-use crate::array::MemberSet;
-use crate::array::{Candidate, LabelledNode, MemberId, SegmentId};
+use super::commands::{CommandLock, ensure_erasable};
+use super::context::Context;
+use super::heal::{Healer, fetch_shards};
+use super::schedule::Scheduler;
+use super::survey::Surveyor;
+use super::tasks::Task;
+use super::verify::Scrub;
+use crate::array::{Candidate, LabelledNode, MemberId, MemberSet, SegmentId};
 use crate::base::{Error, Result, human};
 use crate::node::Node;
 use std::sync::Arc;
 
-impl Repairer {
+pub struct Replacer {
+    context: Context,
+    surveyor: Arc<Surveyor>,
+    healer: Arc<Healer>,
+    scheduler: Arc<Scheduler>,
+    commands: Arc<CommandLock>,
+}
+
+/// One replacement, from when the new node is labelled.
+struct Replacement<'a> {
+    /// What the user has called the old node.
+    old: &'a str,
+    member: MemberId,
+    candidate: Candidate,
+    new: LabelledNode,
+    /// The segments that could not be copied whole.
+    incomplete: Vec<SegmentId>,
+}
+
+impl Replacer {
+    pub(super) fn new(
+        context: &Context,
+        surveyor: &Arc<Surveyor>,
+        healer: &Arc<Healer>,
+        scheduler: &Arc<Scheduler>,
+        commands: &Arc<CommandLock>,
+    ) -> Self {
+        Self {
+            context: context.clone(),
+            surveyor: Arc::clone(surveyor),
+            healer: Arc::clone(healer),
+            scheduler: Arc::clone(scheduler),
+            commands: Arc::clone(commands),
+        }
+    }
+
     /// `old` is a location or an index. A living node is copied before it is given up, so that
     /// redundancy is not reduced meanwhile; then it is emptied.
     pub fn replace(&self, old: &str, new: Arc<dyn Node>) -> Result<()> {
-        let _admin = self.lock_admin()?;
-        let array = &self.array;
+        let _alone = self.commands.take()?;
+        let Context { array, catalog, .. } = &self.context;
         let member = array.view().find_member(old).ok_or_else(|| {
             Error::Refused(format!("{old} is not a node of this volume; `regenfs status` lists them"))
         })?;
         array.view().ensure_replaceable(member)?;
+
         // The survey also shows whether the node still answers.
-        let health = self.fresh_health();
+        let health = self.surveyor.fresh_health();
         let is_alive = array.view().readable().contains(member);
-        if !(is_alive
+        let may_go_on = is_alive
             || array.info.is_forced()
-            || health.is_all_readable() && self.can_reshape_without(member)?)
-        {
+            || (health.is_all_readable() && self.can_reshape_without(member)?);
+        if !may_go_on {
             return Err(depends_on(old));
         }
 
         let candidate = array.reconfigurer.examine(new)?;
-        self.ensure_erasable(&candidate, member)?;
-        let share = array.view().layouts().iter().map(|layout| layout.share()).fold(0.0, f64::max);
-        let bytes = (self.catalog.stored_bytes() as f64 * share) as u64;
-        self.ensure_fits(&candidate, if candidate.has_played(member) { 0 } else { bytes })?;
+        ensure_erasable(&self.surveyor, &candidate, member)?;
+        self.ensure_fits(&candidate, member)?;
         let new = array.reconfigurer.label(&candidate, member)?;
+        let mut replacement = Replacement { old, member, candidate, new, incomplete: Vec::new() };
 
-        let copied =
-            if is_alive { self.copy_all(old, member, &candidate, &new, bytes) } else { Ok(Vec::new()) };
-        let (damaged, outgoing) =
-            match copied.and_then(|ids| Ok((ids, array.reconfigurer.substitute(member, &new)?))) {
-                Ok(done) => done,
-                Err(error) => return Err(self.withdraw(&candidate, &new, error)),
-            };
-        self.catalog.checkpoint_and_free()?;
-        self.repair_now()?;
-        match outgoing {
-            Some(node) if self.has_taken_over(member, &damaged) => array.reconfigurer.erase(&node),
-            Some(node) => return Err(self.keep(&node)),
-            None => {}
+        let copied = if is_alive { self.copy_all(&mut replacement) } else { Ok(()) };
+        let substituted = copied.and_then(|()| array.reconfigurer.substitute(member, &replacement.new));
+        let outgoing = substituted.map_err(|error| self.withdraw(&replacement, error))?;
+        catalog.checkpoint_and_free()?;
+        self.scheduler.repair_now()?;
+
+        let Some(outgoing) = outgoing else { return Ok(()) };
+        if !self.has_taken_over(&replacement) {
+            return Err(self.why_kept(&outgoing));
         }
+        array.reconfigurer.erase(&outgoing);
         Ok(())
     }
 
     /// Whether every block can be decoded that is still to be encoded anew, and of which `member` has a
     /// shard. After that its return would come too late, so a look at the names of shards will not do.
     fn can_reshape_without(&self, member: MemberId) -> Result<bool> {
-        let (current, mut report) = (self.array.view().current_layout().id, Scrub::default());
-        if !self.array.view().is_reshaping() {
+        let view = self.context.array.view();
+        if !view.is_reshaping() {
             return Ok(true);
         }
-        for id in self.ids_from(0) {
-            self.ensure_running()?;
-            let layout = self.geometry(id).map(|geometry| geometry.layout);
-            if layout.is_some_and(|layout| layout.id != current && layout.members.contains(&member)) {
-                self.verify(id, &mut report);
+
+        let mut report = Scrub::default();
+        for id in self.context.ids_from(0) {
+            self.context.pacer.ensure_running()?;
+            let Some(layout) = self.context.geometry(id).map(|geometry| geometry.layout) else { continue };
+            if layout.id != view.current_layout().id && layout.members.contains(&member) {
+                report.verify(&self.context, id);
             }
         }
         Ok(report.loss.is_empty())
     }
 
-    /// Refuses a candidate that cannot take `bytes` of shards.
-    fn ensure_fits(&self, candidate: &Candidate, bytes: u64) -> Result<()> {
-        let needed = bytes + (self.array.info.journal_bytes + self.array.info.segment_bytes) as u64;
+    /// The most that the shards of one member take up.
+    fn node_bytes(&self) -> u64 {
+        let (stored, view) = (self.context.catalog.stored_bytes(), self.context.array.view());
+        view.layouts().iter().map(|layout| layout.shard_bytes(stored)).max().unwrap_or(0)
+    }
+
+    fn ensure_fits(&self, candidate: &Candidate, member: MemberId) -> Result<()> {
+        let info = self.context.array.info;
+        let shards = if candidate.has_played(member) { 0 } else { self.node_bytes() };
+        let needed = shards + (info.journal_bytes + info.segment_bytes) as u64;
         match candidate.space {
             Some(space) if space.free < needed => Err(Error::Refused(format!(
                 "{} is too small: it has {} free, and needs {}. Nothing was changed; use a larger disk",
@@ -84,108 +130,85 @@ impl Repairer {
         }
     }
 
-    /// Refuses a candidate whose old shards would be erased while they may be needed.
-    pub(super) fn ensure_erasable(&self, candidate: &Candidate, member: MemberId) -> Result<()> {
-        if candidate.must_be_erased_for(member) && !self.fresh_health().is_self_contained() {
-            return Err(Error::Refused(format!(
-                "{} was a node of this volume, and may hold data that the others lack. It was left untouched; \
-                 list it at the next mount and run `regenfs repair`, or use an empty directory",
-                candidate.location()
+    fn copy_all(&self, replacement: &mut Replacement) -> Result<()> {
+        let Context { array, catalog, pacer, tasks, .. } = &self.context;
+        let _task = tasks.run(Task::Replace, self.node_bytes());
+
+        // The second pass takes what was written during the first.
+        let mut from = 0;
+        for _ in 0..2 {
+            if array.view().ensure_writable().is_ok() {
+                catalog.checkpoint_and_free()?;
+            }
+            let first_unwritten = catalog.next_id();
+            for id in self.context.ids_from(from) {
+                pacer.ensure_running()?;
+                let started = array.runtime.now();
+                let bytes = self.copy_shard(replacement, id)?;
+                tasks.advance(Task::Replace, bytes);
+                pacer.pause_after(started, bytes);
+            }
+            from = first_unwritten;
+        }
+
+        if self.surveyor.health().catalog_incomplete && !array.info.is_forced() {
+            return Err(Error::Lost(format!(
+                "it is not known what {} holds, because a part of the index cannot be read. It stays a \
+                 node; run `regenfs scrub`, and try again",
+                replacement.old
             )));
         }
         Ok(())
     }
 
-    /// Returns the segments that could not be copied whole.
-    fn copy_all(
-        &self,
-        old: &str,
-        member: MemberId,
-        candidate: &Candidate,
-        new: &LabelledNode,
-        bytes: u64,
-    ) -> Result<Vec<SegmentId>> {
-        let _running = self.run_task("replace", bytes);
-        let (mut damaged, mut from) = (Vec::new(), 0);
-        // The second pass takes what was written during the first.
-        for _ in 0..2 {
-            if self.array.view().ensure_writable().is_ok() {
-                self.catalog.checkpoint_and_free()?;
-            }
-            let next = self.catalog.next_id();
-            for id in self.ids_from(from) {
-                self.ensure_running()?;
-                let started = self.array.runtime.now();
-                let bytes = self.copy(old, member, candidate, new, id, &mut damaged)?;
-                self.advance_task("replace", bytes);
-                self.pace(started, bytes);
-            }
-            from = next;
-        }
-        if self.health().catalog_incomplete && !self.array.info.is_forced() {
-            return Err(Error::Lost(format!(
-                "it is not known what {old} holds, because a part of the index cannot be read. It stays a \
-                 node; run `regenfs scrub`, and try again"
-            )));
-        }
-        Ok(damaged)
-    }
+    /// Copies the member's shard of one segment. Returns the bytes that were written.
+    fn copy_shard(&self, replacement: &mut Replacement, id: SegmentId) -> Result<u64> {
+        let (array, member) = (&self.context.array, replacement.member);
+        let _pin = self.context.catalog.pin();
+        let geometry = self.context.geometry(id).filter(|geometry| geometry.layout.members.contains(&member));
+        let Some(geometry) = geometry else { return Ok(0) };
 
-    /// Copies the member's shard of one segment. Returns its size.
-    fn copy(
-        &self,
-        old: &str,
-        member: MemberId,
-        candidate: &Candidate,
-        new: &LabelledNode,
-        id: SegmentId,
-        damaged: &mut Vec<SegmentId>,
-    ) -> Result<u64> {
-        let _pin = self.catalog.pin();
-        let Some(geometry) = self.geometry(id).filter(|geometry| geometry.layout.members.contains(&member))
-        else {
-            return Ok(0);
-        };
-        let fetched = self.fetch_shards(&geometry, MemberSet::only(member), MemberSet::EMPTY);
+        let fetched = fetch_shards(array, &geometry, MemberSet::only(member), MemberSet::EMPTY);
         if !fetched.is_complete() {
-            if fetched.not_fully_heard().contains(member) && !self.array.info.is_forced() {
-                return Err(depends_on(old));
+            if fetched.not_fully_heard().contains(member) && !array.info.is_forced() {
+                return Err(depends_on(replacement.old));
             }
-            damaged.push(id);
+            replacement.incomplete.push(id);
             // A shard with gaps must not take the place of a better one, or hide that there is none.
-            if candidate.has_played(member) || !fetched.has_blocks_from(member) {
+            if replacement.candidate.has_played(member) || !fetched.has_blocks_from(member) {
                 return Ok(0);
             }
         }
-        self.array.segments.copy_shard_to(new, member, fetched)?;
+        array.segments.copy_shard_to(&replacement.new, member, fetched)?;
         Ok(geometry.shard_bytes())
     }
 
-    /// Whether the new `member` and the others have all that the old node had.
-    fn has_taken_over(&self, member: MemberId, damaged: &[SegmentId]) -> bool {
+    /// Whether the new node and the others have all that the old node had.
+    fn has_taken_over(&self, replacement: &Replacement) -> bool {
         let mut report = Scrub::default();
-        for &id in damaged {
-            self.heal_now(id);
-            self.verify(id, &mut report);
+        for &id in &replacement.incomplete {
+            self.healer.mend_and_tell(&self.healer.permit(), id, MemberSet::ALL);
+            report.verify(&self.context, id);
         }
+        if !report.loss.is_empty() || report.needs_former {
+            return false;
+        }
+
         let is_whole = || {
-            let health = self.fresh_health();
-            health.is_self_contained() && !health.lacking.contains_key(&member)
+            let health = self.surveyor.fresh_health();
+            health.is_self_contained() && !health.lacking.contains_key(&replacement.member)
         };
         // A segment that was on its way when the nodes changed may have come too late for the repair.
-        report.loss.is_empty()
-            && !report.needs_former
-            && (is_whole() || self.repair_now().is_ok() && is_whole())
+        is_whole() || (self.scheduler.repair_now().is_ok() && is_whole())
     }
 
-    /// Leaves a replaced node as it is, and says why.
-    fn keep(&self, node: &LabelledNode) -> Error {
+    fn why_kept(&self, node: &LabelledNode) -> Error {
         let kept = format!(
             "{} was replaced but not emptied, since it may hold data that the others lack. Keep it, and list \
              it when you mount, until `regenfs status` says healthy",
             node.endpoint.location()
         );
-        if self.health().tolerates.is_some() {
+        if self.surveyor.health().tolerates.is_some() {
             Error::Unavailable(kept)
         } else {
             Error::Lost(format!("some data cannot be read. {kept}"))
@@ -193,17 +216,19 @@ impl Repairer {
     }
 
     /// Undoes a replacement that has failed. The copies stay if they may be the last.
-    fn withdraw(&self, candidate: &Candidate, node: &LabelledNode, error: Error) -> Error {
-        // A survey does not see that a node's reads fail.
-        let needless =
-            !error.is_unreadable() && candidate.is_blank() && self.fresh_health().is_self_contained();
-
-        if needless {
-            self.array.reconfigurer.erase(node);
+    fn withdraw(&self, replacement: &Replacement, error: Error) -> Error {
+        let reconfigurer = &self.context.array.reconfigurer;
+        // The error counts too, since a survey does not see that a node's reads fail.
+        let is_needless = !error.is_unreadable()
+            && replacement.candidate.is_blank()
+            && self.surveyor.fresh_health().is_self_contained();
+        if is_needless {
+            reconfigurer.erase(&replacement.new);
             return error;
         }
-        self.array.reconfigurer.keep_as_former(node);
-        let location = node.endpoint.location();
+
+        reconfigurer.keep_as_former(&replacement.new);
+        let location = replacement.candidate.location();
         let why = format!("{error}\nWhat was copied stays in {location}, which is read if it is needed.");
         match error {
             Error::Away(_) => Error::Away(why),

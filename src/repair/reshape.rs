@@ -3,118 +3,113 @@
 //! A segment's old shards go only after its new ones are on all new nodes and a root says so.
 //! Whatever is still in an old layout is the work left, so a reshape resumes by itself.
 
-use super::{Health, Repairer};
-use crate::array::MemberSet;
-use crate::array::{Candidate, Geometry, Layout, MemberId, Purpose};
+use super::commands::{CommandLock, ensure_erasable};
+use super::context::Context;
+use super::heal::WorkPermit;
+use super::survey::Surveyor;
+use super::survey::folder::Finding;
+use super::survey::health::Health;
+use super::tasks::Task;
+use crate::array::{
+    Candidate, Geometry, LabelledNode, Layout, MemberId, MemberSet, Purpose, SharedSpace, member_spaces,
+};
 use crate::base::{Error, Result, human};
 use crate::code::Code;
 use crate::node::Node;
-
 use std::sync::Arc;
-use std::time::Duration;
 
 /// Segments that exist in both layouts at once.
 const BATCH: usize = 4;
+const LAYOUTS_MAX: usize = 4;
+/// The segments that a reshape needs room for, beside what it adds for good.
+const WORKING_SEGMENTS: u64 = 12;
 
-impl Repairer {
-    /// Returns when all data is in `code` on `nodes`, and the other nodes have been emptied.
-    pub fn reshape(&self, code: Code, nodes: Vec<Arc<dyn Node>>) -> Result<()> {
-        self.begin_reshape(code, nodes)?;
-        let mut stalled = 0;
-        while self.array.view().is_reshaping() {
-            self.ensure_running()?;
-            self.array.view().ensure_writable()?;
-            stalled = if self.step(true) { 0 } else { stalled + 1 };
-            if stalled == 100 {
-                return Err(self.why_stalled());
-            }
-            self.array.runtime.sleep(Duration::from_millis(100) * stalled.min(1));
-        }
-        // The repair thread may still be publishing the root without the old nodes, or have failed to.
-        let _work = self.work.lock();
-        self.catalog.checkpoint_and_free()
+pub struct Reshaper {
+    context: Context,
+    surveyor: Arc<Surveyor>,
+    commands: Arc<CommandLock>,
+}
+
+/// The nodes of a new layout.
+#[derive(Default)]
+struct Lineup {
+    members: Vec<MemberId>,
+    /// Those among them that are no members yet.
+    candidates: Vec<(MemberId, Candidate)>,
+}
+
+impl Reshaper {
+    pub fn new(context: &Context, surveyor: &Arc<Surveyor>, commands: &Arc<CommandLock>) -> Self {
+        // Until a survey knows better.
+        context.array.capacity.set_to_reshape(context.catalog.stored_bytes());
+        Self { context: context.clone(), surveyor: Arc::clone(surveyor), commands: Arc::clone(commands) }
     }
 
-    fn why_stalled(&self) -> Error {
-        if self.health().tolerates.is_some() {
-            let why = "the reshape cannot go on while a node is away or fails, or a disk is full. It resumes by \
-                       itself once that is put right; see `regenfs status`";
-            return Error::Unavailable(why.to_owned());
-        }
-        let why = "the reshape waits, because some data cannot be read and a missing or failing node may hold it. \
-                   Bring that back, delete the files that `regenfs scrub` lists, or mount with -o degraded";
-        Error::Away(why.to_owned())
-    }
-
-    fn begin_reshape(&self, code: Code, nodes: Vec<Arc<dyn Node>>) -> Result<()> {
-        let _admin = self.lock_admin()?;
-        let array = &self.array;
+    /// Makes `code` on `nodes` the layout of new segments, durably.
+    pub fn begin(&self, code: Code, nodes: Vec<Arc<dyn Node>>) -> Result<()> {
+        let _alone = self.commands.take()?;
+        let Context { array, catalog, .. } = &self.context;
         array.view().ensure_writable()?;
         code.ensure_nodes(nodes.len())?;
-        let (mut members, mut candidates, mut free_ids) =
-            (Vec::new(), Vec::new(), array.view().free_ids().collect::<Vec<_>>().into_iter());
-        for node in nodes {
-            let location = node.location().to_owned();
-            members.push(match array.view().find_member(&location) {
-                Some(member) if array.view().writable().contains(member) => member,
-                Some(_) => {
-                    return Err(Error::Refused(format!(
-                        "{location} is not well; leave it out, or repair it first"
-                    )));
-                }
-                None => {
-                    let full = || {
-                        Error::Refused("too many nodes at once; let the running reshape finish".to_owned())
-                    };
-                    let id = free_ids.next().ok_or_else(full)?;
-                    let candidate = array.reconfigurer.examine(node)?;
-                    self.ensure_erasable(&candidate, id)?;
-                    candidates.push((id, candidate));
-                    id
-                }
-            });
-        }
-        let current = array.view().current_layout().clone();
-        let same_nodes = members.iter().copied().collect::<MemberSet>() == current.member_set();
-        if same_nodes && current.code.definition().spec() == code.definition().spec() {
+        let Lineup { members, candidates } = self.line_up(nodes)?;
+
+        let current = Arc::clone(array.view().current_layout());
+        let next = Layout::new(0, code, members, array.info.segment_bytes);
+        let is_same_code = current.code.definition().spec() == next.code.definition().spec();
+        if is_same_code && current.member_set() == next.member_set() {
             return Ok(());
         }
-        if array.view().layouts().len() >= 4 {
+        if array.view().layouts().len() >= LAYOUTS_MAX {
             return Err(Error::Refused("several reshapes are unfinished; let them finish first".to_owned()));
         }
-        let next = Layout::new(0, code, members, array.info.segment_bytes);
         self.ensure_space(&current, &next, &candidates)?;
-        let mut labelled = Vec::new();
-        for (id, candidate) in &candidates {
-            match array.reconfigurer.label(candidate, *id) {
-                Ok(node) => labelled.push((*id, node)),
-                Err(error) => {
-                    for ((_, node), _) in labelled.iter().zip(&candidates).filter(|(_, (_, c))| c.is_blank())
-                    {
-                        array.reconfigurer.erase(node);
-                    }
-                    return Err(error);
-                }
-            }
-        }
+
+        let labelled = self.label_all(&candidates)?;
         array.runtime.emit(
             "reshape_started",
             None,
             format!("changing from {} to {}", current.code, next.code),
         );
-        array.capacity.set_to_reshape(self.catalog.stored_bytes());
+        array.capacity.set_to_reshape(catalog.stored_bytes());
         array.reconfigurer.add_layout(next.code, next.members, &labelled);
-        self.catalog.checkpoint_and_free()
+        catalog.checkpoint_and_free()
+    }
+
+    fn line_up(&self, nodes: Vec<Arc<dyn Node>>) -> Result<Lineup> {
+        let (array, view) = (&self.context.array, self.context.array.view());
+        let (mut lineup, mut free_ids) = (Lineup::default(), view.free_ids());
+        for node in nodes {
+            let location = node.location();
+            if let Some(member) = array.view().find_member(location) {
+                if !array.view().writable().contains(member) {
+                    return Err(Error::Refused(format!(
+                        "{location} is not well; leave it out, or repair it first"
+                    )));
+                }
+                lineup.members.push(member);
+                continue;
+            }
+
+            let too_many =
+                || Error::Refused("too many nodes at once; let the running reshape finish".to_owned());
+            let id = free_ids.next().ok_or_else(too_many)?;
+            let candidate = array.reconfigurer.examine(node)?;
+            ensure_erasable(&self.surveyor, &candidate, id)?;
+            lineup.members.push(id);
+            lineup.candidates.push((id, candidate));
+        }
+        Ok(lineup)
     }
 
     /// Each filesystem must hold its new shards, less its old ones, plus the room to work in.
     fn ensure_space(&self, old: &Layout, new: &Layout, candidates: &[(MemberId, Candidate)]) -> Result<()> {
-        let (stored, working) = (self.catalog.stored_bytes(), 12 * self.array.info.segment_bytes as u64);
-        let candidates = candidates.iter().filter_map(|(id, candidate)| Some((*id, candidate.space?)));
-        let spaces = crate::array::member_spaces(&self.array.view()).into_iter().chain(candidates);
-        for group in crate::array::SharedSpace::group(spaces) {
-            let needed = group.growth([old].into_iter(), new, stored) + group.shard_bytes(new, working);
-            let free = group.free(MemberSet::ALL);
+        let Context { array, catalog, .. } = &self.context;
+        let (stored, working) = (catalog.stored_bytes(), WORKING_SEGMENTS * array.info.segment_bytes as u64);
+        let joining = candidates.iter().filter_map(|(id, candidate)| Some((*id, candidate.space?)));
+
+        for group in SharedSpace::group(member_spaces(&array.view()).into_iter().chain(joining)) {
+            let needed = group.growth(std::iter::once(old), new, stored) + group.shard_bytes(new, working);
+            let free = group.free(new.member_set());
             if free < needed {
                 return Err(Error::Refused(format!(
                     "there is too little space for {}: one node's disk has {} free, and needs {}. Nothing was \
@@ -128,101 +123,138 @@ impl Repairer {
         Ok(())
     }
 
-    /// Returns whether it got anywhere. The caller holds the work lock.
-    pub(super) fn reshape_step(&self, health: &Health) -> bool {
-        let current = self.array.view().current_layout().clone();
-        if !self.array.view().is_reshaping() || !current.member_set().is_subset(self.array.view().writable())
-        {
+    /// If one fails, those that were blank are emptied again.
+    fn label_all(&self, candidates: &[(MemberId, Candidate)]) -> Result<Vec<(MemberId, LabelledNode)>> {
+        let reconfigurer = &self.context.array.reconfigurer;
+        let (mut labelled, mut were_blank) = (Vec::new(), Vec::new());
+        for (id, candidate) in candidates {
+            let node = reconfigurer.label(candidate, *id).inspect_err(|_| {
+                for node in &were_blank {
+                    reconfigurer.erase(node);
+                }
+            })?;
+            if candidate.is_blank() {
+                were_blank.push(node.clone());
+            }
+            labelled.push((*id, node));
+        }
+        Ok(labelled)
+    }
+
+    /// Does a little of a reshape, if one is under way. Returns whether it got anywhere.
+    pub fn step(&self, permit: &WorkPermit, health: &Health) -> bool {
+        let Context { array, tasks, .. } = &self.context;
+        let view = array.view();
+        if !view.is_reshaping() || !view.current_layout().member_set().is_subset(view.writable()) {
             return false;
         }
-        self.set_task("reshape", health.to_reshape);
+
+        tasks.set_left(Task::Reshape, health.to_reshape);
         if health.is_up_to_date {
-            self.array.capacity.set_to_reshape(health.to_reshape);
+            array.capacity.set_to_reshape(health.to_reshape);
         }
-        let Some(folder) = health.to_reshape_in else {
-            return health.to_reshape == 0 && self.finish_reshape().is_ok();
-        };
+        match health.to_reshape_in {
+            Some(folder) => self.recode_batch(permit, folder, view.current_layout().id),
+            None => health.to_reshape == 0 && self.finish().is_ok(),
+        }
+    }
+
+    /// Returns whether it got anywhere.
+    fn recode_batch(&self, permit: &WorkPermit, folder: u64, new_layout: u32) -> bool {
+        let Context { array, catalog, pacer, tasks, .. } = &self.context;
+        let is_old = |finding: &Finding| finding.geometry.layout.id != new_layout;
         let mut done = 0;
-        let findings = self.survey(folder).findings;
-        for finding in findings.iter().filter(|finding| finding.geometry.layout.id != current.id) {
+        for Finding { geometry, holders } in self.surveyor.survey(folder).findings.into_iter().filter(is_old)
+        {
             // The few shards that are left of it may be of use with a node that is not here.
-            if finding.holders.margin(&finding.geometry.layout).is_none() && !self.array.info.is_forced() {
+            if holders.margin(&geometry.layout).is_none() && !array.info.is_forced() {
                 continue;
             }
-            let started = self.array.runtime.now();
-            match self.recode(&finding.geometry) {
+
+            let started = array.runtime.now();
+            match self.recode(permit, &geometry) {
                 Ok(()) => done += 1,
                 Err(error) if error.is_unreadable() => continue,
                 Err(_) => break,
             }
-            let len = finding.geometry.segment.len.into();
-            self.advance_task("reshape", len);
-            self.pace(started, len);
-            if done == BATCH || self.ensure_running().is_err() {
+            tasks.advance(Task::Reshape, geometry.segment.len.into());
+            pacer.pause_after(started, geometry.segment.len.into());
+            if done == BATCH || pacer.is_stopping() {
                 break;
             }
         }
-        let advanced = done > 0 && self.catalog.checkpoint_and_free().is_ok();
-        let left =
-            self.survey(folder).findings.iter().any(|finding| finding.geometry.layout.id != current.id);
-        if left && !advanced {
-            self.rest(folder);
+
+        let has_advanced = done > 0 && catalog.checkpoint_and_free().is_ok();
+        let is_finished = !self.surveyor.survey(folder).findings.iter().any(is_old);
+        if !has_advanced && !is_finished {
+            self.surveyor.postpone(folder);
         }
-        advanced || !left
+        has_advanced || is_finished
     }
 
-    fn recode(&self, old: &Geometry) -> Result<()> {
-        let (_pin, len) = (self.catalog.pin(), old.segment.len as usize);
-        if self.segment(old.segment.id) != Some(old.segment) {
+    /// The permit keeps a sweep from deleting the new shards before the catalog has them.
+    fn recode(&self, _: &WorkPermit, old: &Geometry) -> Result<()> {
+        let Context { array, catalog, memo, .. } = &self.context;
+        let (id, len) = (old.segment.id, old.segment.len as usize);
+        let _pin = catalog.pin();
+        if !self.context.is_in_use(old.segment) {
             return Ok(());
         }
         // What other programs leave must be enough to delete files.
-        if self.array.capacity.room_for_reshape() < (len + 3 * self.array.info.segment_bytes) as u64 {
+        if array.capacity.room_for_reshape() < (len + 3 * array.info.segment_bytes) as u64 {
             return Err(Error::NO_SPACE);
         }
+
         let fetched =
-            self.array.segments.fetch_bytes(old, 0..len, Purpose::Repair { without: MemberSet::EMPTY })?;
-        if !fetched.is_complete() && !fetched.not_fully_heard().is_empty() && !self.array.info.is_forced() {
-            self.note_loss(old.segment.id, true);
-            return Err(fetched.shortfall());
+            array.segments.fetch_bytes(old, 0..len, Purpose::Repair { without: MemberSet::EMPTY })?;
+        // What is lost is carried along as lost. What is only away is waited for.
+        if !fetched.is_complete()
+            && !array.info.is_forced()
+            && let away @ Error::Away(_) = fetched.shortfall()
+        {
+            memo.set_lost(id, true);
+            return Err(away);
         }
+
         let (blocks, lost) = fetched.into_blocks();
-        let new = self.array.segments.new_geometry(old.segment.id, len);
-        let mut encoded = self.array.segments.encode(new.clone(), blocks);
+        let new = array.segments.new_geometry(id, len);
+        let mut encoded = array.segments.encode(new.clone(), blocks);
         encoded.mark_lost(&lost);
-        if self.array.segments.write(&Arc::new(encoded))? != new.layout.member_set() {
+        if array.segments.write(&Arc::new(encoded))? != new.layout.member_set() {
             return Err(Error::Unavailable("a new node has failed".to_owned()));
         }
-        self.catalog.replace(old.segment, new.segment)?;
+
+        catalog.replace(old.segment, new.segment)?;
         if !lost.is_empty() {
-            self.note_loss(old.segment.id, true);
+            memo.set_lost(id, true);
         }
         Ok(())
     }
 
-    fn finish_reshape(&self) -> Result<()> {
-        let _admin = self.lock_admin()?;
+    /// Drops the old layouts and empties their nodes, unless a fresh survey finds more to do.
+    fn finish(&self) -> Result<()> {
+        let _alone = self.commands.take()?;
+        let Context { array, catalog, tasks, .. } = &self.context;
         // After this, nothing in an old layout is still on its way or known only to an older root.
-        self.catalog.checkpoint_and_free()?;
-        let health = self.fresh_health();
+        catalog.checkpoint_and_free()?;
+        let health = self.surveyor.fresh_health();
         if health.to_reshape > 0 || health.unsurveyed > 0 {
             return Ok(());
         }
         if health.catalog_incomplete {
             return Err(Error::Lost("it is not known whether the old nodes are still needed".to_owned()));
         }
-        self.catalog.checkpoint_and_free()?;
-        let former = self.array.reconfigurer.drop_old_layouts();
-        self.end_task("reshape");
-        self.catalog.checkpoint_and_free()?;
-        for node in &former {
-            self.array.reconfigurer.erase(node);
+        // The segments that died during the survey must leave the root too.
+        catalog.checkpoint_and_free()?;
+
+        let leaving = array.reconfigurer.drop_old_layouts();
+        tasks.end(Task::Reshape);
+        catalog.checkpoint_and_free()?;
+        for node in &leaving {
+            array.reconfigurer.erase(node);
         }
-        self.array.runtime.emit(
-            "reshape_finished",
-            None,
-            format!("all data is now in {}", self.array.view().current_layout().code),
-        );
+        let message = format!("all data is now in {}", array.view().current_layout().code);
+        array.runtime.emit("reshape_finished", None, message);
         Ok(())
     }
 }

@@ -71,7 +71,7 @@ fn exercise(world: &World, volume: &Volume, model: &mut Model, rng: &mut Rng) {
         match rng.u32(..20) {
             0..5 => drop(volume.fs.sync()),
             5 => drop(volume.index.committer.checkpoint()),
-            6 => drop((world.pass(volume, 5), volume.fs.clean(), volume.repairer.step(true))),
+            6 => drop((world.pass(volume, 5), volume.fs.clean(), volume.repairer.scheduler.step(true))),
             _ => {}
         }
     }

@@ -42,7 +42,7 @@ fn filled(code: &str) -> World {
 fn on_the_edge(spares: &[usize], options: &str) -> (World, Volume) {
     let world = filled("rs:4+2");
     let volume = world.open_with(0..6, spares, options).unwrap();
-    volume.repairer.step(true);
+    volume.repairer.scheduler.step(true);
     for drive in [1, 2] {
         world.drive(drive, |drive| drive.platter = None);
     }
@@ -85,7 +85,7 @@ fn what_was_copied_from_a_node_that_then_dies_is_kept_and_used() {
 #[test]
 fn the_place_of_a_needed_node_that_was_moved_away_is_kept_free() {
     let (world, volume) = on_the_edge(&[], "");
-    volume.repairer.survey_all(Duration::MAX);
+    volume.repairer.surveyor.survey_all(Duration::MAX);
     let moved = world.drive(0, |drive| drive.platter.take());
     world.idle(&volume);
     assert!(world.drive(0, |drive| std::mem::replace(&mut drive.platter, moved)).is_none());
@@ -154,7 +154,7 @@ fn a_node_that_was_given_up_is_not_erased_for_new_work_while_it_is_needed() {
 fn a_node_that_was_rebuilt_in_place_and_its_original_can_be_listed_together() {
     let (world, volume) = on_the_edge(&[], "");
     let moved = world.drive(0, |drive| drive.platter.take());
-    volume.repairer.repair_now().unwrap();
+    volume.repairer.scheduler.repair_now().unwrap();
     volume.close().unwrap();
     world.drive(8, |drive| drive.platter = moved);
     assert_whole(&world, &world.open("").unwrap());
@@ -199,7 +199,7 @@ fn a_node_that_a_reshape_is_waiting_for_is_not_given_up() {
     world.unmount_drives(&[5]);
     let volume = world.open("").unwrap();
     volume.repairer.reshape("rs:3+2".parse().unwrap(), world.nodes(0..5)).unwrap_err();
-    volume.repairer.forgive_losses();
+    volume.repairer.memo.forgive_losses();
     assert!(matches!(replace(&world, &volume, 5, 7), Err(Error::Away(_))));
     world.unmount_drives(&[]);
     assert_whole(&world, &volume);

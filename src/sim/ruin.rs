@@ -164,7 +164,7 @@ impl Ruin {
                 self.apply(volume, &op);
             }
             70..80 => drop((self.world.pass(volume, 9), volume.work_on_damage(), volume.fs.clean())),
-            80..88 => drop(volume.repairer.step(true)),
+            80..88 => drop(volume.repairer.scheduler.step(true)),
             88..92 => drop(volume.scrub(false)),
             // A reshape ends the use of a node that was replaced, so it must not come between.
             92..94 if !(self.is_node_away && volume.array.view().has_all_members()) => {

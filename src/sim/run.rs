@@ -72,7 +72,7 @@ pub fn converge_on(world: &World, volume: &Volume) {
     for _ in 0..200 {
         world.pass(volume, 9);
         volume.work_on_damage().unwrap();
-        let busy = volume.fs.clean().unwrap() | volume.repairer.step(true);
+        let busy = volume.fs.clean().unwrap() | volume.repairer.scheduler.step(true);
         if !busy
             && volume.fresh_status(Duration::MAX).state == State::Healthy
             && !volume.array.view().is_reshaping()
@@ -221,7 +221,7 @@ impl Run {
                 "crash in cleaning"
             }
             89..94 => {
-                volume.repairer.step(true);
+                volume.repairer.scheduler.step(true);
                 "crash in repair"
             }
             94..97 if self.restless => self.administer(volume),
@@ -294,7 +294,7 @@ impl Run {
         }
         match self.rng.u32(..5) {
             0 => {
-                let _ = volume.repairer.repair_now();
+                let _ = volume.repairer.scheduler.repair_now();
                 "crash in repair"
             }
             1 => {
@@ -414,7 +414,7 @@ impl Run {
             op.run(&volume.fs).unwrap();
         }
         converge_on(&self.world, &volume);
-        volume.repairer.repair_now().unwrap();
+        volume.repairer.scheduler.repair_now().unwrap();
         let budget = volume.index.store.budget();
         assert!(budget.stored == 0 && budget.index_live + budget.index_dead < 100_000, "{budget:?}");
         let wanted = volume.index.catalog.segments(0..u64::MAX).segments.len();

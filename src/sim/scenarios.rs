@@ -144,7 +144,7 @@ fn the_most_endangered_segments_are_rebuilt_first() {
     world.drive(0, |drive| drive.platter = None);
     world.pass(&volume, 12);
     assert_eq!(volume.fresh_status(Duration::MAX).tolerates, 1);
-    volume.repairer.step(true);
+    volume.repairer.scheduler.step(true);
     let status = volume.fresh_status(Duration::MAX);
     assert_eq!((status.tolerates, status.state), (2, State::Rebuilding));
 }
@@ -171,22 +171,22 @@ fn a_scrub_resumes_after_a_remount() {
     let world = World::new(1, "msr:6,3,4", None);
     let volume = world.open("").unwrap();
     write(&volume, "file", 1_000_000);
-    let whole = volume.repairer.scrub(false).unwrap().bytes_checked;
+    let whole = volume.repairer.scrubber.scrub(false).unwrap().bytes_checked;
     let (volume, halfway) = (Arc::new(volume), world.machine.lock().bytes_read + whole / 2);
     let own = Arc::clone(&volume);
     world.machine.lock().on_read = Some(Box::new(move |bytes| {
         if bytes > halfway {
-            own.repairer.stop();
+            own.repairer.pacer.stop();
         }
     }));
-    assert!(matches!(volume.repairer.scrub(true), Err(Error::Refused(_))));
+    assert!(matches!(volume.repairer.scrubber.scrub(true), Err(Error::Refused(_))));
     world.machine.lock().on_read = None;
     volume.close().unwrap();
     let volume = world.open("").unwrap();
-    assert!(volume.repairer.scrub_is_due(Duration::MAX));
-    let rest = volume.repairer.scrub(true).unwrap().bytes_checked;
+    assert!(volume.repairer.scrubber.is_due(Duration::MAX));
+    let rest = volume.repairer.scrubber.scrub(true).unwrap().bytes_checked;
     assert!(whole / 4 < rest && rest < whole * 3 / 4, "{rest} of {whole}");
-    assert!(!volume.repairer.scrub_is_due(Duration::from_secs(3600)));
+    assert!(!volume.repairer.scrubber.is_due(Duration::from_secs(3600)));
 }
 
 #[test]
@@ -243,10 +243,10 @@ fn repair_ends_although_its_last_helpers_fail() {
     let ino = write(&volume, "file", 200_000);
     world.unmount_drives(&[2]);
     world.pass(&volume, 12);
-    while volume.repairer.step(true) {}
+    while volume.repairer.scheduler.step(true) {}
     world.drive(0, |drive| drive.unreadable = true);
     assert!(volume.fs.read(ino, 0, 200_000).is_err());
-    assert!((0..20).any(|_| !volume.repairer.step(true)));
+    assert!((0..20).any(|_| !volume.repairer.scheduler.step(true)));
 }
 
 #[test]
@@ -258,7 +258,7 @@ fn a_node_whose_label_and_root_have_both_rotted_is_rebuilt() {
         world.platter(0, |p| p.files.get_mut(&p.names[name]).unwrap().write(0, &[0; 8192]));
     }
     let volume = world.open("").unwrap();
-    volume.repairer.repair_now().unwrap();
+    volume.repairer.scheduler.repair_now().unwrap();
     assert_eq!(volume.status().state, State::Healthy);
 }
 
@@ -281,7 +281,7 @@ fn a_node_that_is_full_of_dead_shards_is_emptied_and_taken_back() {
     volume.fs.remove(Ino::ROOT, b"file", false).unwrap();
     for _ in 0..5 {
         world.pass(&volume, 8);
-        let _ = (volume.fs.clean(), volume.repairer.step(true));
+        let _ = (volume.fs.clean(), volume.repairer.scheduler.step(true));
     }
     assert_eq!(volume.fresh_status(Duration::MAX).state, State::Healthy);
 }

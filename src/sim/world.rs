@@ -114,9 +114,9 @@ impl World {
             self.pass(volume, 9);
             let _ = volume.work_on_damage();
             let cleaned = volume.fs.clean().unwrap_or(false);
-            if !(volume.repairer.step(true) | cleaned) {
+            if !(volume.repairer.scheduler.step(true) | cleaned) {
                 self.pass(volume, 9);
-                if !volume.repairer.step(true) {
+                if !volume.repairer.scheduler.step(true) {
                     return;
                 }
             }

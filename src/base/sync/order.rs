@@ -11,6 +11,8 @@ pub enum Rank {
     Scrub,
     /// A whole `replace`, or the start or end of a reshape.
     Command,
+    /// One step of the background repair.
+    Schedule,
     /// Writing or deleting shards for a repair.
     RepairWork,
     /// Mending the filesystem after pages were lost.
@@ -35,8 +37,7 @@ pub enum Rank {
     Outbox,
     /// One node's piece of a journal record.
     JournalPiece,
-    /// What is known of each folder of shards.
-    Survey,
+
     /// The current view of the members.
     Membership,
 }

@@ -51,7 +51,7 @@ pub fn inspect(mount: &Mount, rng: &mut Rng) {
             mount.count("scrubbed");
             findings.state
         }),
-        1 => mount.expect(volume.repairer.repair_now()).map(|()| volume.status().state),
+        1 => mount.expect(volume.repairer.scheduler.repair_now()).map(|()| volume.status().state),
         _ => Some(volume.fresh_status(Duration::from_secs(1)).state),
     };
     assert!(state != Some(State::Unreadable) || !mount.world.has_power(), "{:?}", volume.status());

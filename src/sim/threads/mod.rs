@@ -111,7 +111,7 @@ fn run(seed: u64) -> Stats {
     if loses_power {
         mount.count("power cut");
         mount.world.cut_power();
-        mount.volume.repairer.stop();
+        mount.volume.repairer.pacer.stop();
     }
     threads.into_iter().for_each(Joinable::join);
     if mount.expect(mount.volume.close()).is_some() && !loses_power {

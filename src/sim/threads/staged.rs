@@ -57,12 +57,12 @@ fn wait_until(world: &World, is_true: impl Fn() -> bool) {
 fn a_survey_does_not_credit_a_node_that_was_emptied_while_it_ran() {
     stage("rs:2+1", |world, volume| {
         let volume = Rc::new(volume);
-        volume.repairer.survey_all(Duration::MAX);
+        volume.repairer.surveyor.survey_all(Duration::MAX);
         let listing = hold_up(world, Duration::from_secs(50), |drive, call, folder| {
             (drive, call) == (0, Call::List) && folder.contains('/')
         });
         let surveyor = Rc::clone(&volume);
-        let survey = Joinable::start("survey", move || surveyor.repairer.survey_all(Duration::MAX));
+        let survey = Joinable::start("survey", move || surveyor.repairer.surveyor.survey_all(Duration::MAX));
         wait_until(world, || listing.load(Relaxed));
         world.runtime.sleep(Duration::from_secs(3));
 
@@ -134,7 +134,7 @@ fn a_node_whose_journal_write_was_begun_behind_a_hung_one_is_taken_back() {
 
         // Node 1 is set aside before its own threads are asked to finish its piece.
         world.unmount_drives(&[1]);
-        volume.repairer.survey_all(Duration::MAX);
+        volume.repairer.surveyor.survey_all(Duration::MAX);
         world.unmount_drives(&[]);
         commit.join().unwrap();
         wait_until(world, || volume.status().nodes[1].reason.is_none());

@@ -1,0 +1,52 @@
+//! What this layer needs to know about segments. The index implements it.
+
+use crate::array::{Segment, SegmentId, ShardName};
+use crate::base::Result;
+use crate::log::Pin;
+use bincode::{Decode, Encode};
+use std::collections::BTreeSet;
+use std::ops::Range;
+use std::time::Duration;
+
+pub struct Known {
+    pub segments: Vec<Segment>,
+    /// The ids for which the catalog cannot be read.
+    pub unknown: Vec<Range<u64>>,
+}
+
+/// What this layer remembers across mounts. Times are seconds since 1970.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Encode, Decode)]
+pub struct Memo {
+    /// When the last scrub ended, or the volume was made.
+    pub scrubbed_at: u64,
+    /// The segment at which an unfinished scrub goes on.
+    pub scrub_from: Option<u64>,
+    /// Some of the segments with blocks that cannot be recovered.
+    pub lost: BTreeSet<SegmentId>,
+}
+
+/// Whoever knows which segments are in use.
+pub trait Catalog: Send + Sync {
+    /// Take it before a segment is looked up, and hold it until its shards are read.
+    fn pin(&self) -> Pin;
+    /// The segments with these ids that have been written.
+    fn segments(&self, ids: Range<u64>) -> Known;
+    /// Whether a part of the index is lost, on which files depend.
+    fn has_gaps(&self) -> bool;
+    /// The least id in use from `from` on.
+    fn first_id(&self, from: u64) -> Option<u64>;
+    /// No segment below this id is still to be written for the first time.
+    fn next_id(&self) -> u64;
+    /// Those of these listed shards that nothing needs, now or after any crash.
+    fn unreferenced(&self, names: Vec<ShardName>) -> Result<Vec<ShardName>>;
+    /// Switches a segment over to another encoding of the same bytes, if it is still in use.
+    fn replace(&self, old: Segment, new: Segment) -> Result<()>;
+    /// Publishes a root, and deletes what that frees.
+    fn checkpoint_and_free(&self) -> Result<()>;
+    /// The decoded bytes of all segments.
+    fn stored_bytes(&self) -> u64;
+    /// How long nobody has used the volume.
+    fn idle_for(&self) -> Duration;
+    fn memo(&self) -> Memo;
+    fn save_memo(&self, memo: &Memo) -> Result<()>;
+}

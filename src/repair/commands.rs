@@ -1,0 +1,33 @@
+//! What the commands that change the members have in common.
+
+use super::survey::Surveyor;
+use crate::array::{Candidate, MemberId};
+use crate::base::sync::{self, Mutex, MutexGuard, Rank};
+use crate::base::{Error, Result};
+
+/// Lets one `replace`, or the start or the end of one reshape, run at a time.
+pub struct CommandLock(Mutex<()>);
+
+impl CommandLock {
+    pub fn new() -> Self {
+        Self(sync::mutex(Rank::Command, ()))
+    }
+
+    /// It never waits.
+    pub fn take(&self) -> Result<MutexGuard<'_, ()>> {
+        let busy = || Error::Refused("another replace or reshape is running; wait for it".to_owned());
+        self.0.try_lock().ok_or_else(busy)
+    }
+}
+
+/// Refuses a candidate whose old shards would be erased while they may be needed.
+pub fn ensure_erasable(surveyor: &Surveyor, candidate: &Candidate, member: MemberId) -> Result<()> {
+    if candidate.must_be_erased_for(member) && !surveyor.fresh_health().is_self_contained() {
+        return Err(Error::Refused(format!(
+            "{} was a node of this volume, and may hold data that the others lack. It was left untouched; \
+             list it at the next mount and run `regenfs repair`, or use an empty directory",
+            candidate.location()
+        )));
+    }
+    Ok(())
+}

@@ -1,0 +1,59 @@
+//! What every kind of repair works with.
+
+use super::catalog::Catalog;
+use super::memo::MemoKeeper;
+use super::pace::Pacer;
+use super::tasks::Tasks;
+use crate::array::{Array, FOLDER_SEGMENTS, Geometry, Segment, SegmentId};
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
+/// It has no state of its own.
+#[derive(Clone)]
+pub struct Context {
+    pub array: Arc<Array>,
+    pub catalog: Arc<dyn Catalog>,
+    pub memo: Arc<MemoKeeper>,
+    pub pacer: Arc<Pacer>,
+    pub tasks: Arc<Tasks>,
+}
+
+impl Context {
+    pub fn new(array: Arc<Array>, catalog: Arc<dyn Catalog>) -> Self {
+        Self {
+            memo: Arc::new(MemoKeeper::new(&array.runtime, &catalog)),
+            pacer: Arc::new(Pacer::new(&array.runtime, &catalog)),
+            tasks: Arc::new(Tasks::new(&array.runtime)),
+            array,
+            catalog,
+        }
+    }
+
+    /// The segment with this id. Its shards stay only while a pin from before this call is held.
+    pub fn segment(&self, id: SegmentId) -> Option<Segment> {
+        self.catalog.segments(id.0..id.0.saturating_add(1)).segments.pop()
+    }
+
+    /// Whether the catalog still has this very encoding.
+    pub fn is_in_use(&self, segment: Segment) -> bool {
+        self.segment(segment.id) == Some(segment)
+    }
+
+    /// As `segment`, under its layout.
+    pub fn geometry(&self, id: SegmentId) -> Option<Geometry> {
+        self.array.view().geometry(self.segment(id)?).ok()
+    }
+
+    /// The ids of all segments from `from` on. It ends soon after those that exist now, however many
+    /// are written meanwhile.
+    pub fn ids_from(&self, from: u64) -> impl Iterator<Item = SegmentId> {
+        const BATCH: u64 = FOLDER_SEGMENTS;
+        let end = self.catalog.next_id() + BATCH;
+        let next_start =
+            move |start: &u64| self.catalog.first_id(start.checked_add(BATCH)?).filter(|&id| id < end);
+        std::iter::successors(self.catalog.first_id(from), next_start).flat_map(|start| {
+            let known = self.catalog.segments(start..start.saturating_add(BATCH));
+            known.segments.iter().map(|segment| segment.id).collect::<BTreeSet<_>>()
+        })
+    }
+}

@@ -1,0 +1,76 @@
+//! Keeping the memo, and telling of segments that cannot be recovered.
+
+use super::catalog::{Catalog, Memo};
+use crate::array::SegmentId;
+use crate::base::Runtime;
+use crate::base::sync::{self, Mutex, Rank};
+use std::sync::Arc;
+
+/// Keeps the memo within one entry of the index.
+const LOST_MAX: usize = 256;
+
+pub struct MemoKeeper {
+    runtime: Arc<Runtime>,
+    catalog: Arc<dyn Catalog>,
+    memo: Mutex<Memo>,
+}
+
+impl MemoKeeper {
+    pub(super) fn new(runtime: &Arc<Runtime>, catalog: &Arc<dyn Catalog>) -> Self {
+        let memo = sync::mutex(Rank::Memo, catalog.memo());
+        Self { runtime: Arc::clone(runtime), catalog: Arc::clone(catalog), memo }
+    }
+
+    pub fn get(&self) -> Memo {
+        self.memo.lock().clone()
+    }
+
+    pub(super) fn is_lost(&self, id: SegmentId) -> bool {
+        self.memo.lock().lost.contains(&id)
+    }
+
+    pub(super) fn set_lost(&self, id: SegmentId, is_lost: bool) {
+        self.update(|memo| {
+            if !is_lost {
+                memo.lost.remove(&id);
+            } else if memo.lost.insert(id) {
+                let message = format!(
+                    "a part of segment {} cannot be recovered; `regenfs scrub` lists the files",
+                    id.0
+                );
+                self.runtime.emit("data_lost", None, message);
+            }
+        });
+    }
+
+    /// Notes that what was lost belongs to no file.
+    pub fn forgive_losses(&self) {
+        self.update(|memo| memo.lost.clear());
+    }
+
+    pub(super) fn set_scrub_position(&self, id: SegmentId) {
+        self.update(|memo| memo.scrub_from = Some(id.0));
+    }
+
+    /// Counts the present as the time of the last scrub.
+    pub fn mark_scrubbed(&self) {
+        let now = self.runtime.wall().as_secs();
+        self.update(|memo| {
+            memo.scrubbed_at = now;
+            memo.scrub_from = None;
+        });
+    }
+
+    fn update(&self, change: impl FnOnce(&mut Memo)) {
+        let mut memo = self.memo.lock();
+        let before = memo.clone();
+        change(&mut memo);
+        while memo.lost.len() > LOST_MAX {
+            memo.lost.pop_last();
+        }
+        if *memo != before {
+            // It only saves work. What it forgets is found again.
+            let _ = self.catalog.save_memo(&memo);
+        }
+    }
+}

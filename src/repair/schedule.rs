@@ -1,0 +1,241 @@
+//! Deciding what to do next: survey, mend what reads have found, rebuild, reshape, in that order.
+
+use super::context::Context;
+use super::heal::{Healer, WorkPermit};
+use super::rebuild::Rebuilder;
+use super::reshape::Reshaper;
+use super::survey::Surveyor;
+use super::sweep::sweep;
+use super::tasks::Task;
+use super::verify::Scrub;
+use crate::array::{MemberSet, Policy};
+use crate::base::sync::{self, Mutex, Rank};
+use crate::base::{Error, Result};
+use std::sync::Arc;
+use std::time::Duration;
+
+/// How long folders are still listed in turn on a volume that nobody uses.
+const PATROL_WHILE_IDLE: Duration = Duration::from_secs(60);
+/// Folders that one step surveys.
+const SURVEYS_MAX: usize = 64;
+/// How long a rebuild waits for further emptied nodes, which then share its reads.
+const GATHERING: Duration = Duration::from_secs(2);
+const POLL: Duration = Duration::from_millis(100);
+
+pub struct Scheduler {
+    context: Context,
+    surveyor: Arc<Surveyor>,
+    healer: Arc<Healer>,
+    rebuilder: Rebuilder,
+    reshaper: Arc<Reshaper>,
+    /// Held for a whole step.
+    schedule: Mutex<Schedule>,
+}
+
+#[derive(Default)]
+struct Schedule {
+    /// The epoch that the last step saw, and when it was first seen. `None` makes the next start over.
+    epoch: Option<u64>,
+    epoch_seen_at: Duration,
+    patrolled_at: Duration,
+}
+
+impl Scheduler {
+    pub(super) fn new(
+        context: &Context,
+        surveyor: &Arc<Surveyor>,
+        healer: &Arc<Healer>,
+        reshaper: &Arc<Reshaper>,
+    ) -> Self {
+        Self {
+            context: context.clone(),
+            surveyor: Arc::clone(surveyor),
+            healer: Arc::clone(healer),
+            rebuilder: Rebuilder::new(context, surveyor, healer),
+            reshaper: Arc::clone(reshaper),
+            schedule: sync::mutex(Rank::Schedule, Schedule::default()),
+        }
+    }
+
+    /// Makes a running step return after the segments in hand.
+    pub fn interrupt(&self) {
+        self.rebuilder.set_interrupted(true);
+    }
+
+    /// Does a little of whatever is due, or only looks unless it `may_write`. Returns whether there
+    /// may be more to do at once.
+    pub fn step(&self, may_write: bool) -> bool {
+        let Context { array, memo, tasks, .. } = &self.context;
+        let (mut schedule, permit) = (self.schedule.lock(), self.healer.permit());
+        self.rebuilder.set_interrupted(false);
+        let permit = (may_write && array.view().ensure_writable().is_ok()).then_some(&permit);
+
+        let (epoch, now) = (array.view().epoch(), array.runtime.now());
+        if schedule.epoch.replace(epoch) != Some(epoch) {
+            schedule.epoch_seen_at = now;
+            // A survey for `status` sweeps nothing, so even one of this epoch is made again.
+            self.surveyor.start_over();
+            permit.inspect(|permit| self.retry_lost(permit));
+        }
+        let has_more_to_survey = self.patrol(&mut schedule, epoch, permit);
+        let Some(permit) = permit else {
+            tasks.end(Task::Rebuild);
+            return has_more_to_survey;
+        };
+
+        if let Some((id, members)) = array.segments.damage().take_one()
+            && !memo.is_lost(id)
+        {
+            self.healer.mend_and_tell(permit, id, members);
+            return true;
+        }
+
+        let health = self.surveyor.health();
+        if health.to_rebuild == 0 && !has_more_to_survey && tasks.end(Task::Rebuild) {
+            let message =
+                format!("the rebuild is done; {} more nodes can be lost", health.tolerates.unwrap_or(0));
+            array.runtime.emit("rebuild_finished", None, message);
+        }
+        if now < schedule.epoch_seen_at + GATHERING && array.watcher.awaits_rebuild() {
+            return has_more_to_survey;
+        }
+        if let Some(urgency) = health.most_urgent {
+            tasks.set_left(Task::Rebuild, health.to_rebuild);
+            self.rebuilder.rebuild_batch(permit, urgency, epoch);
+            return true;
+        }
+        has_more_to_survey || self.reshaper.step(permit, &health)
+    }
+
+    /// A node that has returned may have what was thought lost.
+    fn retry_lost(&self, permit: &WorkPermit) {
+        for id in self.context.memo.get().lost {
+            self.healer.mend_and_tell(permit, id, MemberSet::ALL);
+            Scrub::default().verify(&self.context, id);
+        }
+    }
+
+    /// Surveys the folders that are stale, and otherwise one now and then. With a permit it sweeps them
+    /// too. Returns whether stale ones remain.
+    fn patrol(&self, schedule: &mut Schedule, epoch: u64, permit: Option<&WorkPermit>) -> bool {
+        let is_due = self.is_patrol_due(schedule);
+        if is_due {
+            schedule.patrolled_at = self.context.array.runtime.now();
+            self.surveyor.find_new_folders(Duration::MAX);
+        }
+
+        let queue = self.surveyor.queue(epoch);
+        let count = queue.stale.clamp(usize::from(is_due), SURVEYS_MAX);
+        for &folder in queue.folders.iter().take(count) {
+            let survey = self.surveyor.survey(folder);
+            if permit.is_some_and(|permit| sweep(&self.context, permit, folder, &survey)) {
+                self.surveyor.forget(folder);
+            }
+        }
+        queue.stale > SURVEYS_MAX
+    }
+
+    fn is_patrol_due(&self, schedule: &Schedule) -> bool {
+        let Context { array, catalog, .. } = &self.context;
+        let since_last = array.runtime.since(schedule.patrolled_at);
+        if array.locations.has_remote() {
+            return since_last >= Duration::from_secs(300);
+        }
+        // A listing that the kernel has dropped from its cache would wake the disks of an idle volume.
+        since_last >= Duration::from_secs(2) && catalog.idle_for() <= PATROL_WHILE_IDLE
+    }
+
+    /// Probes the nodes that are due, or with `thorough` all. If it `may_write`, it also starts emptied
+    /// ones afresh, and calls in a spare for one that has been away for `spare_delay`.
+    pub fn watch(&self, thorough: bool, may_write: bool, spare_delay: Duration) {
+        let array = &self.context.array;
+        let mut policy = Policy { rebuild: may_write, thorough, seek_retired: false };
+        if array.watcher.awaits_rebuild() || array.locations.has_retired() {
+            let health = self.surveyor.health();
+            // A directory that holds needed shards may only have been moved, so its location is kept free.
+            policy.rebuild &= array.info.is_forced() || (!health.short_of_shards && health.unsurveyed == 0);
+            policy.seek_retired = !health.is_self_contained() || health.to_rebuild > 0;
+        }
+        array.watcher.probe(policy);
+
+        if may_write
+            && array.reconfigurer.is_spare_due(spare_delay)
+            && self.surveyor.health().is_self_contained()
+        {
+            let epoch = array.view().epoch();
+            if self.surveyor.fresh_health().is_self_contained() {
+                array.reconfigurer.call_in_spare(spare_delay, epoch);
+            }
+        }
+    }
+
+    /// Takes back the nodes that have returned, and starts afresh those that were emptied.
+    pub fn bring_nodes_back(&self) {
+        let array = &self.context.array;
+        let policy = Policy { rebuild: true, thorough: true, seek_retired: true };
+        let started = array.runtime.now();
+        array.watcher.probe(policy);
+        while array.watcher.awaits_rebuild() && array.runtime.since(started) < Duration::from_secs(5) {
+            array.runtime.sleep(POLL);
+            array.watcher.probe(policy);
+        }
+    }
+
+    /// Brings back every node that can be brought back, and returns when nothing more can be done.
+    pub fn repair_now(&self) -> Result<()> {
+        let Context { array, catalog, pacer, .. } = &self.context;
+        self.bring_nodes_back();
+        if !array.view().is_term_current() {
+            catalog.checkpoint_and_free()?;
+        }
+        array.view().ensure_writable()?;
+
+        self.schedule.lock().epoch = None;
+        loop {
+            pacer.ensure_running()?;
+            if self.step(true) {
+                continue;
+            }
+            if self.surveyor.health().most_urgent.is_none() {
+                return Ok(());
+            }
+            array.view().ensure_writable()?;
+            array.runtime.sleep(POLL);
+        }
+    }
+
+    /// Works until no reshape is under way, and a root says so.
+    pub(super) fn finish_reshape(&self) -> Result<()> {
+        const IDLE_STEPS_MAX: usize = 100;
+        let Context { array, catalog, pacer, .. } = &self.context;
+        let mut idle_steps = 0;
+        while array.view().is_reshaping() {
+            pacer.ensure_running()?;
+            array.view().ensure_writable()?;
+            if self.step(true) {
+                idle_steps = 0;
+                continue;
+            }
+            idle_steps += 1;
+            if idle_steps == IDLE_STEPS_MAX {
+                return Err(self.why_reshape_stalls());
+            }
+            array.runtime.sleep(POLL);
+        }
+
+        // Another thread may still be publishing the root without the old nodes, or have failed to.
+        let _permit = self.healer.permit();
+        catalog.checkpoint_and_free()
+    }
+
+    fn why_reshape_stalls(&self) -> Error {
+        if self.surveyor.health().tolerates.is_some() {
+            let why = "the reshape cannot go on while a node is away or fails, or a disk is full. It resumes by \
+                       itself once that is put right; see `regenfs status`";
+            return Error::Unavailable(why.to_owned());
+        }
+        let why = "the reshape waits, because some data cannot be read and a missing or failing node may hold it. \
+                   Bring that back, delete the files that `regenfs scrub` lists, or mount with -o degraded";
+        Error::Away(why.to_owned())
+    }
+}

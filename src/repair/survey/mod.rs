@@ -1,0 +1,178 @@
+//! Comparing the shards that the nodes have with those that the catalog wants.
+//!
+//! No record is kept of what a node lacks. So a rebuild resumes by itself after a crash, and a node
+//! that returns is sent only what it missed.
+
+pub mod folder;
+pub mod health;
+
+use super::context::Context;
+use crate::array::{FOLDER_SEGMENTS, ShardName, Wait};
+use crate::base::sync::Mutex;
+use folder::{Finding, Folder, Holders, Summary, Survey};
+use health::Health;
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+/// How long a folder is left alone after work on it came to nothing.
+const POSTPONEMENT: Duration = Duration::from_secs(5);
+
+pub struct Surveyor {
+    context: Context,
+    folders: Mutex<BTreeMap<u64, Folder>>,
+}
+
+/// The folders in the order in which they are to be surveyed.
+pub struct Queue {
+    pub folders: Vec<u64>,
+    /// How many of the first have no survey of the present epoch.
+    pub stale: usize,
+}
+
+impl Surveyor {
+    pub(super) fn new(context: &Context) -> Self {
+        Self { context: context.clone(), folders: Mutex::default() }
+    }
+
+    /// Learns which folders exist, on the nodes or in the catalog.
+    fn find_folders(&self) {
+        let mut numbers = self.context.array.folders.list_all();
+        numbers.extend(self.catalog_folders(0));
+        let mut folders = self.folders.lock();
+        folders.retain(|number, _| numbers.contains(number));
+        for number in numbers {
+            folders.entry(number).or_default();
+        }
+    }
+
+    fn catalog_folders(&self, from: u64) -> impl Iterator<Item = u64> {
+        let first_from = |folder: u64| {
+            let id = self.context.catalog.first_id(folder.checked_mul(FOLDER_SEGMENTS)?)?;
+            Some(id / FOLDER_SEGMENTS)
+        };
+        std::iter::successors(first_from(from), move |folder| first_from(folder + 1))
+    }
+
+    /// Adds the folders that new segments have opened, looking for at most `time`.
+    pub(super) fn find_new_folders(&self, time: Duration) {
+        let runtime = &self.context.array.runtime;
+        let (started, newest) = (runtime.now(), self.context.catalog.next_id() / FOLDER_SEGMENTS);
+        let from = self.folders.lock().range(..=newest).next_back().map_or(0, |(number, _)| *number);
+        for number in self.catalog_folders(from).take_while(|_| runtime.since(started) <= time) {
+            self.folders.lock().entry(number).or_default();
+        }
+    }
+
+    /// Makes every folder due for a survey, and for work.
+    pub(super) fn start_over(&self) {
+        self.find_folders();
+        for folder in self.folders.lock().values_mut() {
+            folder.postponed_until = Duration::ZERO;
+            folder.is_expired = true;
+        }
+    }
+
+    pub(super) fn postpone(&self, folder: u64) {
+        let until = self.context.array.runtime.now() + POSTPONEMENT;
+        self.folders.lock().entry(folder).or_default().postponed_until = until;
+    }
+
+    pub(super) fn forget(&self, folder: u64) {
+        self.folders.lock().remove(&folder);
+    }
+
+    /// The stale folders first, and then those that were left longest.
+    pub(super) fn queue(&self, epoch: u64) -> Queue {
+        let rank = |(number, folder): (&u64, &Folder)| {
+            (folder.is_fresh(epoch), folder.summary.as_ref().map(|summary| summary.ended_at), *number)
+        };
+        let mut ranked: Vec<_> = self.folders.lock().iter().map(rank).collect();
+        ranked.sort_unstable();
+        Queue {
+            stale: ranked.iter().filter(|(is_fresh, ..)| !is_fresh).count(),
+            folders: ranked.into_iter().map(|(.., number)| number).collect(),
+        }
+    }
+
+    pub(super) fn survey(&self, folder: u64) -> Survey {
+        self.try_survey(folder, Wait::Patiently).unwrap_or_default()
+    }
+
+    /// `None`, with what was known left as it is, if `wait` was too short for a node.
+    fn try_survey(&self, folder: u64, wait: Wait) -> Option<Survey> {
+        let Context { array, catalog, .. } = &self.context;
+        // Without a pin, a segment that dies before the nodes are listed would seem lost.
+        let _pin = catalog.pin();
+        let epoch = array.view().epoch();
+
+        // The catalog comes first: all that it lists was written before the nodes are listed.
+        let start = folder.saturating_mul(FOLDER_SEGMENTS);
+        let known = catalog.segments(start..start.saturating_add(FOLDER_SEGMENTS));
+        let listings = array.folders.list(folder, wait)?;
+
+        let is_unknown = |name: &ShardName| {
+            known.unknown.iter().any(|ids| ids.contains(&name.id.0))
+                && known.segments.iter().all(|segment| segment.id != name.id)
+        };
+        let mut has_unknown = listings.members.values().any(|listing| listing.sizes.keys().any(is_unknown));
+        let (view, mut findings, mut groups) = (array.view(), Vec::new(), BTreeMap::new());
+        for segment in known.segments {
+            let Ok(geometry) = view.geometry(segment) else {
+                // It is no fault if a reshape has just dropped the layout along with this encoding.
+                has_unknown |= self.context.is_in_use(segment);
+                continue;
+            };
+            let holders = Holders::of(&geometry, &listings);
+            *groups.entry((segment.layout, holders)).or_default() += geometry.shard_bytes();
+            findings.push(Finding { geometry, holders });
+        }
+
+        let mut folders = self.folders.lock();
+        let entry = folders.entry(folder).or_default();
+        entry.summary = Some(Summary { epoch, ended_at: array.runtime.now(), groups, has_unknown });
+        entry.is_expired = false;
+        Some(Survey { findings, listings: listings.members })
+    }
+
+    /// Surveys the folders, those first that were left longest, for at most `time`. Only a caller
+    /// with no limit waits for slow nodes.
+    pub fn survey_all(&self, time: Duration) {
+        let array = &self.context.array;
+        let wait = if time == Duration::MAX { Wait::Patiently } else { Wait::Briefly };
+        self.find_new_folders(time);
+
+        let started = array.runtime.now();
+        for folder in self.queue(array.view().epoch()).folders {
+            if array.runtime.since(started) > time || self.try_survey(folder, wait).is_none() {
+                return;
+            }
+        }
+    }
+
+    /// Surveys everything anew. Nothing is given up or erased on older knowledge. If nodes keep
+    /// coming and going meanwhile, the answer is that not all was surveyed.
+    pub(super) fn fresh_health(&self) -> Health {
+        const TRIES: usize = 3;
+        for _ in 0..TRIES {
+            let epoch = self.context.array.view().epoch();
+            self.find_folders();
+            self.survey_all(Duration::MAX);
+            let health = self.health();
+            if self.context.array.view().epoch() == epoch {
+                return health;
+            }
+        }
+        Health { unsurveyed: 1, ..self.health() }
+    }
+
+    /// By the latest surveys. It asks no node.
+    pub fn health(&self) -> Health {
+        let Context { array, catalog, memo, .. } = &self.context;
+        let has_lost_blocks = || memo.get().lost.iter().any(|&id| self.context.segment(id).is_some());
+        let has_losses = catalog.has_gaps() || has_lost_blocks();
+
+        let view = array.view();
+        let health = Health::of(&view, &self.folders.lock(), array.runtime.now());
+        Health { tolerates: health.tolerates.filter(|_| !has_losses), ..health }
+    }
+}

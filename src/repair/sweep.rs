@@ -1,0 +1,47 @@
+//! Deleting what crashes and absences have left on the nodes.
+
+use super::context::Context;
+use super::heal::WorkPermit;
+use super::survey::folder::Survey;
+use crate::array::{FOLDER_SEGMENTS, MemberSet, ShardName};
+use std::collections::BTreeSet;
+use std::time::Duration;
+
+/// Sweeps a folder by its survey. Returns whether the folder itself was deleted.
+pub fn sweep(context: &Context, _: &WorkPermit, folder: u64, survey: &Survey) -> bool {
+    let next_id = context.catalog.next_id();
+    let wanted: BTreeSet<ShardName> =
+        survey.findings.iter().map(|found| found.geometry.segment.name()).collect();
+    let listed = survey.listings.values().flat_map(|listing| listing.sizes.keys().chain(&listing.partial));
+    let strays: BTreeSet<ShardName> = listed.filter(|name| !wanted.contains(name)).copied().collect();
+    let garbage = garbage_among(context, strays, next_id);
+
+    for (&member, listing) in &survey.listings {
+        let whole: Vec<_> = garbage.iter().filter(|name| listing.sizes.contains_key(name)).copied().collect();
+        // Only the holder of the permit writes a shard of a segment that the catalog has.
+        let is_abandoned = |name: &&ShardName| garbage.contains(name) || wanted.contains(name);
+        let partial: Vec<_> = listing.partial.iter().filter(is_abandoned).copied().collect();
+        context.array.folders.delete_shards(MemberSet::only(member), &whole);
+        context.array.folders.delete_partial_shards(MemberSet::only(member), &partial);
+    }
+
+    let was_empty =
+        survey.listings.values().all(|listing| listing.sizes.is_empty() && listing.partial.is_empty());
+    let is_behind_the_log = folder + 1 < next_id / FOLDER_SEGMENTS;
+    let is_useless = was_empty && wanted.is_empty() && is_behind_the_log;
+    if is_useless {
+        context.array.folders.delete_folder(folder);
+    }
+    is_useless
+}
+
+fn garbage_among(context: &Context, strays: BTreeSet<ShardName>, next_id: u64) -> Vec<ShardName> {
+    // The catalog pauses commits for its answer. On a busy volume the segments that are just being
+    // written always look like strays, and are no reason to ask.
+    let is_new = |name: &ShardName| (next_id..next_id + 4).contains(&name.id.0);
+    let is_busy = context.catalog.idle_for() < Duration::from_secs(1);
+    if strays.is_empty() || (is_busy && strays.iter().all(is_new)) {
+        return Vec::new();
+    }
+    context.catalog.unreferenced(strays.into_iter().collect()).unwrap_or_default()
+}

@@ -1,0 +1,104 @@
+//! Reading every block of a segment on every node.
+
+use super::context::Context;
+use super::tasks::Task;
+use crate::array::{BLOCK, Geometry, MemberId, MemberSet, PAYLOAD, Purpose, SegmentId, Want};
+use std::collections::BTreeMap;
+use std::ops::Range;
+
+/// Lost stretches are noted one by one up to this many, and after that as whole segments.
+const RANGES_MAX: usize = 100_000;
+/// Stripes that are read at once.
+const STRIPES: usize = 4;
+
+/// By segment, the decoded bytes that cannot be recovered.
+pub type Loss = BTreeMap<SegmentId, Vec<Range<u32>>>;
+
+#[derive(Clone, Copy, Debug, Default, serde::Serialize, serde::Deserialize)]
+pub struct NodeScrub {
+    pub bad_blocks: u64,
+    /// A damaged label or root.
+    pub bad_records: u64,
+    pub repaired_shards: u64,
+    /// Also counts shards that were missing altogether.
+    pub repaired_bytes: u64,
+}
+
+/// What has been found in the segments that were verified.
+#[derive(Default)]
+pub struct Scrub {
+    pub bytes_checked: u64,
+    pub nodes: BTreeMap<MemberId, NodeScrub>,
+    pub loss: Loss,
+    /// Whether the members alone lack something that a former node has.
+    pub needs_former: bool,
+    lost_blocks: usize,
+}
+
+impl Scrub {
+    /// Reads all shards of a segment, and updates the memo. Returns the members with bad blocks.
+    pub(super) fn verify(&mut self, context: &Context, id: SegmentId) -> MemberSet {
+        let _pin = context.catalog.pin();
+        let Some(geometry) = context.geometry(id) else {
+            context.memo.set_lost(id, false);
+            return MemberSet::EMPTY;
+        };
+
+        let mut damaged = MemberSet::EMPTY;
+        for first in (0..geometry.stripes()).step_by(STRIPES) {
+            let rows = geometry.stripe_rows(first).start..geometry.stripe_rows(first + STRIPES - 1).end;
+            damaged |= self.verify_rows(context, &geometry, &rows);
+        }
+        context.memo.set_lost(id, self.loss.contains_key(&id));
+        context.tasks.advance(Task::Scrub, geometry.segment.len.into());
+        damaged
+    }
+
+    fn verify_rows(&mut self, context: &Context, geometry: &Geometry, rows: &Range<usize>) -> MemberSet {
+        let (array, layout) = (&context.array, &geometry.layout);
+        let wants: Vec<_> =
+            (0..layout.code.symbols()).map(|symbol| Want { symbol, rows: rows.clone() }).collect();
+        let fetched = array.segments.fetch(geometry, &wants, Purpose::Verify);
+        self.bytes_checked += fetched.good_blocks() * BLOCK as u64;
+
+        let mut damaged = MemberSet::EMPTY;
+        for (node, &member) in layout.members.iter().enumerate() {
+            let bad = fetched.bad_blocks(node);
+            self.nodes.entry(member).or_default().bad_blocks += bad;
+            self.bytes_checked += bad * BLOCK as u64;
+            if bad > 0 {
+                damaged.insert(member);
+            }
+        }
+
+        let mut lost = fetched.undecodable();
+        if !lost.is_empty() && !array.view().formers().is_empty() {
+            let data = &wants[..layout.code.data_symbols()];
+            let with_formers =
+                array.segments.fetch(geometry, data, Purpose::Repair { without: MemberSet::EMPTY });
+            self.needs_former |= with_formers.lost().count() < lost.len();
+            lost = with_formers.lost().collect();
+        }
+        for (symbol, row) in lost {
+            self.add_lost_block(geometry, geometry.block_at(symbol, row));
+        }
+        damaged
+    }
+
+    fn add_lost_block(&mut self, geometry: &Geometry, block: usize) {
+        let (len, offset) = (geometry.segment.len, (block * PAYLOAD) as u32);
+        let is_padding = offset >= len;
+        if is_padding {
+            return;
+        }
+
+        self.lost_blocks += 1;
+        let ranges = self.loss.entry(geometry.segment.id).or_default();
+        if self.lost_blocks > RANGES_MAX {
+            ranges.clear();
+            ranges.push(0..len);
+        } else {
+            ranges.push(offset..offset + PAYLOAD as u32);
+        }
+    }
+}
