@@ -40,26 +40,26 @@ FOR_ONE_THREAD: list[Mutant] = [
     ),
     (
         "the quorum rule",
-        "src/array/assemble.rs",
+        "src/array/open/assemble.rs",
         "access == Access::Write && !has_majority",
         "false",
     ),
     (
         "the survey before a node is erased",
-        "src/repair/replace.rs",
-        "recruit.must_be_erased_for(member) && !self.fresh_health().is_self_contained()",
+        "src/repair/commands.rs",
+        "candidate.must_be_erased_for(member) && !surveyor.fresh_health().is_self_contained()",
         "false",
     ),
     (
         "the gap that a lost page leaves",
-        "src/index/mending.rs",
-        "gaps.add(keys, source);\n    }\n    for key",
-        "}\n    for key",
+        "src/index/store/handover.rs",
+        "gaps.add(keys, source);",
+        "",
     ),
     (
         "the hold on the segment of a lost page",
-        "src/index/checkpoint.rs",
-        " && !gaps.holds(entry.segment.id)",
+        "src/index/commit/checkpointer.rs",
+        " && !frozen.gaps.holds(entry.segment.id)",
         "",
     ),
 ]
@@ -67,41 +67,41 @@ FOR_ONE_THREAD: list[Mutant] = [
 FOR_THREADS: list[Mutant] = [
     (
         "the pin of a reader",
-        "src/index/store.rs",
-        "let pin = self.retired.pin();",
-        "let pin = crate::repair::Pin::default();",
+        "src/index/reader.rs",
+        "let pin = self.log.retired.pin();",
+        "let pin = crate::log::Pin::default();",
     ),
     (
         "the lock that keeps a sweep out of a checkpoint",
         "src/index/catalog.rs",
-        "let _committer = self.committer.lock();\n        if !self.array.is_settled()",
-        "if !self.array.is_settled()",
+        "let _paused = self.committer.pause();\n        // One that has failed",
+        "// One that has failed",
     ),
 ]
 
 FOR_STAGED_RACES: list[Mutant] = [
     (
         "the test for a node that changed during a survey",
-        "src/repair/survey.rs",
-        "summary.surveyed = Some((changes,",
-        "summary.surveyed = Some((changes.max(self.array.changes()),",
+        "src/repair/survey/mod.rs",
+        "Summary { epoch,",
+        "Summary { epoch: epoch.max(array.view().epoch()),",
     ),
     (
         "the last root of a reshape",
-        "src/repair/reshape.rs",
-        "let _work = self.work.lock();\n        self.catalog.settle()",
+        "src/repair/schedule.rs",
+        "let _permit = self.healer.permit();\n        catalog.checkpoint_and_free()",
         "Ok(())",
     ),
     (
         "the lock that is kept on a hung node",
-        "src/array/assemble.rs",
-        "post.place.pool.unfinished() == 0",
+        "src/array/mod.rs",
+        "!endpoint.is_busy()",
         "true",
     ),
     (
         "the collection of a journal write behind a hung one",
-        "src/array/relay.rs",
-        "piece.link.place.pool.spawn(move || own.collect(), drop);",
+        "src/array/commit_log/journal_writer.rs",
+        "piece.attachment.endpoint.threads().spawn(move || own.collect(), drop);",
         "drop(own);",
     ),
     (
