@@ -58,7 +58,7 @@ pub struct Location {
     pub spare_filesystem: Option<u64>,
     pub blank_since: Option<Duration>,
     /// Its node was given up during this mount. It is probed only while data is wanting.
-    pub is_retired: bool,
+    pub is_given_up: bool,
     /// Why it holds no member.
     remark: Option<String>,
     next_probe: Duration,
@@ -98,7 +98,7 @@ impl Locations {
             probe: Arc::default(),
             spare_filesystem,
             blank_since: None,
-            is_retired: false,
+            is_given_up: false,
             remark: None,
             next_probe: Duration::ZERO,
         });
@@ -120,15 +120,15 @@ impl Locations {
         self.list.lock().iter().any(|listed| listed.endpoint.is_remote())
     }
 
-    pub fn has_retired(&self) -> bool {
-        self.list.lock().iter().any(|listed| listed.is_retired)
+    pub fn has_given_up(&self) -> bool {
+        self.list.lock().iter().any(|listed| listed.is_given_up)
     }
 
     pub fn unused(&self, view: &View) -> Vec<Unused> {
         const FORMER: &str = "it was replaced or never took over, and is read only for what the others lack";
         let describe = |listed: Location| {
             let location = listed.endpoint.location().to_owned();
-            if listed.is_retired || view.members().any(|entry| entry.record.location == location) {
+            if listed.is_given_up || view.members().any(|entry| entry.record.location == location) {
                 return None;
             }
             if listed.spare_filesystem.is_some() {
@@ -146,13 +146,13 @@ impl Locations {
         view: &View,
         now: Duration,
         thorough: bool,
-        retired: bool,
+        given_up: bool,
     ) -> Vec<DueProbe> {
         let mut due = Vec::new();
         for listed in self.list.lock().iter_mut() {
             let endpoint = &listed.endpoint;
             let attachment = view.member_at(endpoint).or_else(|| view.former_at(endpoint)).cloned();
-            let is_due = (thorough || now >= listed.next_probe) && (retired || !listed.is_retired);
+            let is_due = (thorough || now >= listed.next_probe) && (given_up || !listed.is_given_up);
             // A call from before a node was set aside must not land after it is taken back.
             let has_late_call = attachment.is_none() && endpoint.is_busy();
             if !is_due || has_late_call || !listed.probe.begin(now) {
@@ -196,9 +196,9 @@ impl Locations {
         self.update(endpoint, |listed| listed.spare_filesystem = None);
     }
 
-    pub(super) fn retire(&self, location: &str) {
+    pub(super) fn give_up(&self, location: &str) {
         for listed in self.list.lock().iter_mut().filter(|listed| listed.endpoint.location() == location) {
-            listed.is_retired = true;
+            listed.is_given_up = true;
         }
     }
 

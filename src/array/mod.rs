@@ -91,7 +91,7 @@ pub struct Array {
 /// A volume as it was found: its last acknowledged state, and the means to go on from there.
 pub struct Opened {
     pub array: Arc<Array>,
-    pub log: CommitLog,
+    pub commit_log: CommitLog,
     /// That of the newest root. It is empty for a new volume.
     pub payload: Vec<u8>,
     pub journal: Replay,
@@ -121,7 +121,7 @@ impl Array {
         let Assembled { membership, locations, root, payload, has_majority } = assembled;
         let (membership, locations) = (Arc::new(membership), Arc::new(locations));
         let capacity = Arc::new(Capacity::new(&membership, &locations));
-        let log = CommitLog::new(&membership, &capacity, root);
+        let commit_log = CommitLog::new(&membership, &capacity, root);
         let array = Arc::new(Self {
             runtime: Arc::clone(membership.runtime()),
             info: membership.info(),
@@ -133,7 +133,7 @@ impl Array {
             locations,
             capacity,
         });
-        Opened { array, journal: log.read_journal(), log, payload, has_majority }
+        Opened { array, journal: commit_log.read_journal(), commit_log, payload, has_majority }
     }
 
     /// The members as they are now.

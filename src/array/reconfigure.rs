@@ -103,17 +103,16 @@ impl Reconfigurer {
     /// Makes `new` play `member`. Returns the old node if it is attached.
     pub fn substitute(&self, member: MemberId, new: &LabelledNode) -> Result<Option<LabelledNode>> {
         let _changing = self.locations.lock_for_change();
-        self.membership.view().ensure_replaceable(member)?;
-        let old = self.hand_over(member, new);
+        let old = self.hand_over(member, new)?;
         self.locations.add(&new.endpoint, None);
         self.membership.announce("node_replaced", &new.endpoint, "has taken over from another node");
         Ok(old)
     }
 
-    fn hand_over(&self, member: MemberId, new: &LabelledNode) -> Option<LabelledNode> {
+    fn hand_over(&self, member: MemberId, new: &LabelledNode) -> Result<Option<LabelledNode>> {
         let old = self.membership.substitute(member, new)?;
-        self.locations.retire(&old.record.location);
-        attached_node(&old)
+        self.locations.give_up(&old.record.location);
+        Ok(attached_node(&old))
     }
 
     /// Empties a node that no published root counts as a member, and on which nothing depends.
@@ -210,12 +209,11 @@ impl Reconfigurer {
         });
         self.locations.use_up_spare(&endpoint);
 
-        match labelled {
-            Ok(filesystem_id) => {
-                self.hand_over(
-                    member,
-                    &LabelledNode { endpoint: Arc::clone(&endpoint), serial, filesystem_id },
-                );
+        let handed_over = labelled.context("cannot write to it").and_then(|filesystem_id| {
+            self.hand_over(member, &LabelledNode { endpoint: Arc::clone(&endpoint), serial, filesystem_id })
+        });
+        match handed_over {
+            Ok(_) => {
                 self.membership.announce("spare_used", &endpoint, "takes over from a node that stayed away");
             }
             Err(error) => {

@@ -29,7 +29,7 @@ pub struct Policy {
     /// Whether to look at every location, also at those that are not due.
     pub thorough: bool,
     /// Whether data may be wanting that a node which was given up during this mount still has.
-    pub seek_retired: bool,
+    pub seek_given_up: bool,
 }
 
 /// What became of a node that was found.
@@ -74,8 +74,8 @@ impl Watcher {
     /// Looks at the locations that are due, and acts on what it finds.
     pub fn probe(&self, policy: Policy) {
         let _changing = self.locations.lock_for_change();
-        if !policy.seek_retired {
-            self.release_retired();
+        if !policy.seek_given_up {
+            self.release_given_up();
         }
         self.run_probes(policy);
         for location in self.locations.all() {
@@ -87,8 +87,8 @@ impl Watcher {
     }
 
     /// Lets go of the nodes that were given up, so that their disks can be unmounted.
-    fn release_retired(&self) {
-        for location in self.locations.all().iter().filter(|location| location.is_retired) {
+    fn release_given_up(&self) {
+        for location in self.locations.all().iter().filter(|location| location.is_given_up) {
             if self.membership.view().former_at(&location.endpoint).is_some() {
                 self.membership.drop_former(&location.endpoint);
                 calls::detach(&location.endpoint);
@@ -100,7 +100,7 @@ impl Watcher {
     fn run_probes(&self, policy: Policy) {
         let view = self.membership.view();
         let due =
-            self.locations.begin_probes(&view, self.runtime.now(), policy.thorough, policy.seek_retired);
+            self.locations.begin_probes(&view, self.runtime.now(), policy.thorough, policy.seek_given_up);
         let reserve = self.capacity.reserve_bytes();
         let may_write = |node: &Arc<Attachment>| {
             !self.membership.info().is_read_only()
@@ -151,16 +151,15 @@ impl Watcher {
     fn resume_if_due(&self, attachment: &Arc<Attachment>) {
         let view = self.membership.view();
         let entry = view.member(attachment.member).filter(|entry| entry.is_attached_by(attachment));
-        if !entry.is_some_and(|entry| entry.trouble.is_some() && entry.may_retry(self.runtime.now())) {
-            return;
-        }
+        let is_due = |entry: &&MemberEntry| entry.trouble.is_some() && entry.may_retry(self.runtime.now());
+        let Some(entry) = entry.filter(is_due) else { return };
 
         let shard_bytes = view.current_layout().shard_bytes(self.membership.info().segment_bytes as u64);
         let space = attachment.endpoint.last_measurement().map(|measurement| measurement.space);
         let has_room = space.is_none_or(|space| space.free + space.reserved >= shard_bytes);
         // Where the volume cannot be written without it, any room is worth a try.
         if has_room || !view.is_quorum(view.writable()) {
-            self.membership.resume_writing(attachment);
+            self.membership.resume_writing(attachment, entry.state());
         }
     }
 

@@ -61,18 +61,18 @@ impl Volume {
     ) -> Result<Self> {
         runtime.set_patience(options.patience);
         let reach = |text: &str| location::open(text, nodes.len()).ok().filter(|_| runtime.is_real());
-        let mut recovered = Array::open(runtime, nodes, spares, &reach, options.access())?;
-        let (array, loss) = (Arc::clone(&recovered.array), recovered.journal.loss.take());
+        let mut opened = Array::open(runtime, nodes, spares, &reach, options.access())?;
+        let (array, loss) = (Arc::clone(&opened.array), opened.journal.loss.take());
         let mut warnings: Vec<_> = loss.iter().map(Error::to_string).collect();
-        if !recovered.has_majority {
+        if !opened.has_majority {
             warnings.push("no more than half of the nodes are here; if the others were written to since, this state is old".to_owned());
         }
         let journal_lost = loss.is_some();
-        let opened = match loss {
+        let index = match loss {
             Some(error) if !options.rewind => Err(error),
-            _ => Index::recover(recovered, options.cache_bytes),
+            _ => Index::recover(opened, options.cache_bytes),
         };
-        let opened = opened.and_then(|index| {
+        let volume = index.and_then(|index| {
             let volume = Self { warnings, journal_lost, ..Self::new(Arc::clone(&array), index, options) };
             volume.fs.mender.mend_when_due();
             volume.fs.attributes(crate::fs::Ino::ROOT)?;
@@ -86,7 +86,7 @@ impl Volume {
             }
             Ok(volume)
         });
-        opened.inspect_err(|_| array.detach())
+        volume.inspect_err(|_| array.detach())
     }
 
     /// As `open`, for real nodes, waiting as long as the options say for those that are late.
@@ -135,7 +135,7 @@ impl Volume {
 
     /// Looks at the nodes that are due, or with `thorough` at all.
     pub fn probe(&self, thorough: bool) {
-        self.repairer.scheduler.watch(thorough, self.auto_repair.load(Relaxed), self.spare_delay);
+        self.repairer.scheduler.probe(thorough, self.auto_repair.load(Relaxed), self.spare_delay);
     }
 
     /// Makes everything durable, and lets go of the nodes.

@@ -15,7 +15,7 @@ pub fn spawn(name: &str, work: impl FnOnce() + Send + 'static) -> Result<()> {
     sync::spawn(name, work).context("cannot start a thread")
 }
 
-/// Runs `round` for ever. An error is logged once, however often it comes in a row.
+/// Runs `round` until the volume is closed. An error is logged once, however often it comes in a row.
 fn repeat(
     name: &'static str,
     volume: &Arc<Volume>,
@@ -40,9 +40,10 @@ fn repeat(
 pub fn start(volume: &Arc<Volume>, options: &Options) -> Result<()> {
     // Enough to know a small volume before the first status. The repair thread does the rest.
     volume.repairer.surveyor.survey_all(Duration::from_millis(100));
-    repeat("watch", volume, |volume| {
+    repeat("probe", volume, |volume| {
         volume.array.runtime.sleep(ROUND);
-        volume.probe(false);
+        let thorough = false;
+        volume.probe(thorough);
         Ok(())
     })?;
     let mut told = None;
@@ -57,7 +58,7 @@ pub fn start(volume: &Arc<Volume>, options: &Options) -> Result<()> {
         }
         Ok(())
     })?;
-    repeat("mend", volume, |volume| {
+    repeat("damage", volume, |volume| {
         volume.array.runtime.sleep(2 * ROUND);
         volume.work_on_damage()
     })?;

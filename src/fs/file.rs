@@ -86,7 +86,9 @@ impl Fs {
         })
     }
 
-    /// Repeats `attempt`, which gives `None` if it found the file with an overhang.
+    /// An overhang is the extents that a truncation has left past the size, to be freed in steps. They
+    /// would come back into view if the file grew. So `attempt` gives `None` if it finds one, and is
+    /// repeated when that is gone.
     pub(super) fn without_overhang<T>(
         &self,
         ino: Ino,

@@ -46,7 +46,7 @@ impl Index {
 
     fn new(opened: Opened, recovered: Recovered, cache_bytes: usize) -> Self {
         let (for_pages, for_stripes, for_changes) = (cache_bytes / 2, cache_bytes * 3 / 8, cache_bytes / 8);
-        let Opened { array, log: commit_log, .. } = opened;
+        let Opened { array, commit_log, .. } = opened;
         let log = Arc::new(Log::new(&array, recovered.next_segment, for_stripes));
         let pages = Arc::new(PageCache::new(&array, for_pages));
         let store = Arc::new(Store::new(&array, &log, &pages, recovered));

@@ -41,7 +41,9 @@ impl Context {
 
     /// As `segment`, under its layout.
     pub fn geometry(&self, id: SegmentId) -> Option<Geometry> {
-        self.array.view().geometry(self.segment(id)?).ok()
+        // The view comes second, so that it has the layout of a reshape that began during the lookup.
+        let segment = self.segment(id)?;
+        self.array.view().geometry(segment).ok()
     }
 
     /// The ids of all segments from `from` on. It ends soon after those that exist now, however many

@@ -84,15 +84,15 @@ impl Healer {
     }
 
     /// Mends the shards that these members have of a segment. Returns those that were written.
-    pub fn mend(&self, permit: &WorkPermit, id: SegmentId, damaged: MemberSet) -> MemberSet {
+    pub fn heal_damaged(&self, permit: &WorkPermit, id: SegmentId, damaged: MemberSet) -> MemberSet {
         let _pin = self.context.catalog.pin();
         let geometry = self.context.geometry(id);
         geometry.map_or(MemberSet::EMPTY, |geometry| self.heal(permit, &geometry, MemberSet::EMPTY, damaged))
     }
 
-    /// As `mend`, with an event for each node that was written.
-    pub fn mend_and_tell(&self, permit: &WorkPermit, id: SegmentId, damaged: MemberSet) {
-        let written = self.mend(permit, id, damaged);
+    /// As `heal_damaged`, with an event for each node that was written.
+    pub fn heal_and_tell(&self, permit: &WorkPermit, id: SegmentId, damaged: MemberSet) {
+        let written = self.heal_damaged(permit, id, damaged);
         let (array, view) = (&self.context.array, self.context.array.view());
         for entry in written.iter().filter_map(|member| view.member(member)) {
             let location = &entry.record.location;

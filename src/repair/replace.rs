@@ -187,7 +187,7 @@ impl Replacer {
     fn has_taken_over(&self, replacement: &Replacement) -> bool {
         let mut report = Scrub::default();
         for &id in &replacement.incomplete {
-            self.healer.mend_and_tell(&self.healer.permit(), id, MemberSet::ALL);
+            self.healer.heal_and_tell(&self.healer.permit(), id, MemberSet::ALL);
             report.verify(&self.context, id);
         }
         if !report.loss.is_empty() || report.needs_former {

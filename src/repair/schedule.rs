@@ -66,16 +66,18 @@ impl Scheduler {
     /// may be more to do at once.
     pub fn step(&self, may_write: bool) -> bool {
         let Context { array, memo, tasks, .. } = &self.context;
-        let (mut schedule, permit) = (self.schedule.lock(), self.healer.permit());
+        let (mut schedule, held) = (self.schedule.lock(), self.healer.permit());
         self.rebuilder.set_interrupted(false);
-        let permit = (may_write && array.view().ensure_writable().is_ok()).then_some(&permit);
+        let permit = (may_write && array.view().ensure_writable().is_ok()).then_some(&held);
 
         let (epoch, now) = (array.view().epoch(), array.runtime.now());
         if schedule.epoch.replace(epoch) != Some(epoch) {
             schedule.epoch_seen_at = now;
             // A survey for `status` sweeps nothing, so even one of this epoch is made again.
             self.surveyor.start_over();
-            permit.inspect(|permit| self.retry_lost(permit));
+            if let Some(permit) = permit {
+                self.retry_lost(permit);
+            }
         }
         let has_more_to_survey = self.patrol(&mut schedule, epoch, permit);
         let Some(permit) = permit else {
@@ -86,7 +88,7 @@ impl Scheduler {
         if let Some((id, members)) = array.segments.damage().take_one()
             && !memo.is_lost(id)
         {
-            self.healer.mend_and_tell(permit, id, members);
+            self.healer.heal_and_tell(permit, id, members);
             return true;
         }
 
@@ -110,7 +112,7 @@ impl Scheduler {
     /// A node that has returned may have what was thought lost.
     fn retry_lost(&self, permit: &WorkPermit) {
         for id in self.context.memo.get().lost {
-            self.healer.mend_and_tell(permit, id, MemberSet::ALL);
+            self.healer.heal_and_tell(permit, id, MemberSet::ALL);
             Scrub::default().verify(&self.context, id);
         }
     }
@@ -125,7 +127,7 @@ impl Scheduler {
         }
 
         let queue = self.surveyor.queue(epoch);
-        let count = queue.stale.clamp(usize::from(is_due), SURVEYS_MAX);
+        let count = if queue.stale == 0 && is_due { 1 } else { queue.stale.min(SURVEYS_MAX) };
         for &folder in queue.folders.iter().take(count) {
             let survey = self.surveyor.survey(folder);
             if permit.is_some_and(|permit| sweep(&self.context, permit, folder, &survey)) {
@@ -147,14 +149,14 @@ impl Scheduler {
 
     /// Probes the nodes that are due, or with `thorough` all. If it `may_write`, it also starts emptied
     /// ones afresh, and calls in a spare for one that has been away for `spare_delay`.
-    pub fn watch(&self, thorough: bool, may_write: bool, spare_delay: Duration) {
+    pub fn probe(&self, thorough: bool, may_write: bool, spare_delay: Duration) {
         let array = &self.context.array;
-        let mut policy = Policy { rebuild: may_write, thorough, seek_retired: false };
-        if array.watcher.awaits_rebuild() || array.locations.has_retired() {
+        let mut policy = Policy { rebuild: may_write, thorough, seek_given_up: false };
+        if array.watcher.awaits_rebuild() || array.locations.has_given_up() {
             let health = self.surveyor.health();
             // A directory that holds needed shards may only have been moved, so its location is kept free.
             policy.rebuild &= array.info.is_forced() || (!health.short_of_shards && health.unsurveyed == 0);
-            policy.seek_retired = !health.is_self_contained() || health.to_rebuild > 0;
+            policy.seek_given_up = !health.is_self_contained() || health.to_rebuild > 0;
         }
         array.watcher.probe(policy);
 
@@ -172,7 +174,7 @@ impl Scheduler {
     /// Takes back the nodes that have returned, and starts afresh those that were emptied.
     pub fn bring_nodes_back(&self) {
         let array = &self.context.array;
-        let policy = Policy { rebuild: true, thorough: true, seek_retired: true };
+        let policy = Policy { rebuild: true, thorough: true, seek_given_up: true };
         let started = array.runtime.now();
         array.watcher.probe(policy);
         while array.watcher.awaits_rebuild() && array.runtime.since(started) < Duration::from_secs(5) {

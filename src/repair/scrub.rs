@@ -72,7 +72,7 @@ impl Scrubber {
         let (started, checked_before) = (array.runtime.now(), report.bytes_checked);
         let damaged = report.verify(&self.context, id);
         if !damaged.is_empty() && !array.info.is_read_only() {
-            let repaired = self.healer.mend(&self.healer.permit(), id, damaged);
+            let repaired = self.healer.heal_damaged(&self.healer.permit(), id, damaged);
             for member in repaired.iter() {
                 report.nodes.entry(member).or_default().repaired_shards += 1;
             }

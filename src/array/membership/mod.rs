@@ -114,10 +114,13 @@ impl Membership {
         });
     }
 
-    /// Makes `new` play `member`. Returns the member as it was. Its node becomes a former one.
-    pub(super) fn substitute(&self, member: MemberId, new: &LabelledNode) -> Option<MemberEntry> {
+    /// Makes `new` play `member`, if the others can do without that one. Returns the member as it was.
+    /// Its node becomes a former one.
+    pub(super) fn substitute(&self, member: MemberId, new: &LabelledNode) -> Result<MemberEntry> {
         self.update(|view| {
-            let entry = view.members.get_mut(&member)?;
+            // Within the update, or a segment that needs the old node could be written in between.
+            view.ensure_replaceable(member)?;
+            let entry = view.members.get_mut(&member).ok_or(Error::Errno(libc::ENOENT))?;
             let old = entry.clone();
             entry.hand_over_to(new.serial);
             forget_holdings(view, member);
@@ -125,7 +128,7 @@ impl Membership {
             if let Some(attachment) = &old.attachment {
                 admit_former(view, member, &attachment.endpoint);
             }
-            Some(old)
+            Ok(old)
         })
     }
 
@@ -139,11 +142,11 @@ impl Membership {
         self.update(|view| learn_promises(view, node));
     }
 
-    /// Writes again to a member that was set aside, if it is still attached.
-    pub(super) fn resume_writing(&self, attachment: &Arc<Attachment>) {
+    /// Writes again to a member that was set aside, if it is still attached and in that `state`.
+    pub(super) fn resume_writing(&self, attachment: &Arc<Attachment>, state: NodeState) {
         let is_resumed = self.update(|view| {
             let entry = view.members.get_mut(&attachment.member);
-            let entry = entry.filter(|entry| entry.is_attached_by(attachment) && entry.trouble.is_some())?;
+            let entry = entry.filter(|entry| entry.is_attached_by(attachment) && entry.state() == state)?;
             entry.become_well(self.runtime.now());
             end_term(view);
             Some(())
@@ -157,7 +160,7 @@ impl Membership {
     pub fn retry_full(&self) {
         let view = self.view();
         for attachment in view.attachments(view.full()) {
-            self.resume_writing(&attachment);
+            self.resume_writing(&attachment, NodeState::Full);
         }
     }
 

@@ -94,7 +94,10 @@ impl Store {
 
     /// Runs a transaction that only reads.
     pub fn view<T>(&self, mut read: impl FnMut(&Txn) -> Result<T>) -> Result<T> {
-        self.with_pages(|loaded| self.attempt(&self.state.read(), loaded, 0, drop, |txn| read(&txn)))
+        let (no_data, ignore_leaf) = (0, |_| ());
+        self.with_pages(|loaded| {
+            self.attempt(&self.state.read(), loaded, no_data, ignore_leaf, |txn| read(&txn))
+        })
     }
 
     /// Visits the entries in the range that are not lost. It takes a few at a time, so it is no one
