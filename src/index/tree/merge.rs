@@ -210,7 +210,7 @@ impl<'a> Merge<'a> {
         self.pack(level, 2 * PAGE_BYTES)
     }
 
-    /// Listeners loose entries into pages until at most `keep` bytes are left.
+    /// Turns loose entries into pages until at most `keep` bytes are left.
     fn pack(&mut self, level: usize, keep: usize) -> Result<()> {
         while let Some(loose) = self.loose.get_mut(level).filter(|loose| loose.bytes.len() > keep) {
             // The last pages of a stretch share their entries evenly.
