@@ -14,6 +14,10 @@ pub const HISTORY_MAX: usize = 128;
 pub const PROMISES_MAX: usize = 16;
 /// Set while the index has lost pages, whose keys must not be taken not to exist.
 pub const FEATURE_GAPS: &str = "gaps";
+/// Set once a file has had a flag, such as immutable, or a reservation of space.
+pub const FEATURE_FLAGS: &str = "flags";
+pub const FEATURE_RESERVATIONS: &str = "reservations";
+const FEATURES: [&str; 3] = [FEATURE_GAPS, FEATURE_FLAGS, FEATURE_RESERVATIONS];
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Encode, Decode)]
 pub struct VolumeId(pub u64);
@@ -191,7 +195,8 @@ impl Record for Root {
     const MAGIC: Magic = *b"RGNR";
 
     fn unknown_feature(body: &[u8]) -> Option<String> {
-        wire::decode::<Vec<String>>(body, "a root").ok()?.into_iter().find(|feature| feature != FEATURE_GAPS)
+        let needed: Vec<String> = wire::decode(body, "a root").ok()?;
+        needed.into_iter().find(|feature| !FEATURES.contains(&feature.as_str()))
     }
 
     fn is_well_formed(&self) -> bool {

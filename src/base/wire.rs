@@ -2,7 +2,12 @@
 
 use super::{Error, Result};
 use bincode::config::{Configuration, Limit, LittleEndian, Varint};
+use bincode::de::read::Reader;
+use bincode::de::{BorrowDecoder, Decoder};
+use bincode::enc::Encoder;
+use bincode::error::{DecodeError, EncodeError};
 use bincode::{Decode, Encode};
+use std::ops::{Deref, DerefMut};
 use twox_hash::XxHash3_64;
 
 /// The format version that this program writes, and the newest that it reads.
@@ -22,6 +27,44 @@ type Tamper = Box<dyn FnMut(Magic, &mut [u8])>;
 thread_local! {
     /// Lets the fuzzer change a body before its checksum is made.
     pub static TAMPER: std::cell::RefCell<Option<Tamper>> = const { std::cell::RefCell::new(None) };
+}
+
+/// The last field of a value, which older releases neither write nor read. It is left out while it has
+/// its default.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Trailing<T>(pub T);
+
+impl<T: Encode + Default + PartialEq> Encode for Trailing<T> {
+    fn encode<E: Encoder>(&self, encoder: &mut E) -> Result<(), EncodeError> {
+        if self.0 == T::default() { Ok(()) } else { self.0.encode(encoder) }
+    }
+}
+
+impl<C, T: Decode<C> + Default> Decode<C> for Trailing<T> {
+    fn decode<D: Decoder<Context = C>>(decoder: &mut D) -> Result<Self, DecodeError> {
+        let is_at_end = decoder.reader().peek_read(1).is_none();
+        Ok(Self(if is_at_end { T::default() } else { T::decode(decoder)? }))
+    }
+}
+
+impl<'de, C, T: Decode<C> + Default> bincode::BorrowDecode<'de, C> for Trailing<T> {
+    fn borrow_decode<D: BorrowDecoder<'de, Context = C>>(decoder: &mut D) -> Result<Self, DecodeError> {
+        Self::decode(decoder)
+    }
+}
+
+impl<T> Deref for Trailing<T> {
+    type Target = T;
+
+    fn deref(&self) -> &T {
+        &self.0
+    }
+}
+
+impl<T> DerefMut for Trailing<T> {
+    fn deref_mut(&mut self) -> &mut T {
+        &mut self.0
+    }
 }
 
 pub fn checksum(salt: u64, bytes: &[u8]) -> u64 {

@@ -5,7 +5,7 @@ use crate::base::error::Context;
 use crate::base::{Error, Result, human};
 use crate::daemon::control::{Request, ask};
 use crate::daemon::status::{State, Status};
-use crate::fuse::mount::Mounted;
+use crate::fuse::table::Mounted;
 use crate::node::location;
 use console::style;
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};

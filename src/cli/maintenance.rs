@@ -9,7 +9,7 @@ use crate::daemon::inspect::Findings;
 use crate::daemon::options::Options;
 use crate::daemon::status::{State, Status};
 use crate::daemon::{Volume, extract as extraction};
-use crate::fuse::mount::Mounted;
+use crate::fuse::table::Mounted;
 use crate::node::location;
 use crate::repair::Progress;
 use indicatif::{ProgressBar, ProgressStyle};

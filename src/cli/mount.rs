@@ -11,7 +11,7 @@ use crate::daemon::options::Options;
 use crate::daemon::status::{State, Status};
 use crate::daemon::{self, Volume, open_nodes};
 use crate::fs::Caller;
-use crate::fuse::mount::Mounted;
+use crate::fuse::table::Mounted;
 use crate::node::location;
 use rustix::mount::MountFlags;
 use std::io::{BufRead, BufReader};
@@ -47,7 +47,7 @@ pub fn init(spec: Option<&str>, nodes: &[String]) -> Result<()> {
 /// Whether most of the `others` lie at or just below a mountpoint, and `node` does not.
 pub fn lacks_a_disk(node: &str, others: &[String]) -> bool {
     // The table is read, and no path touched, because a disk may hang.
-    let mountpoints = crate::fuse::mount::mountpoints();
+    let mountpoints = crate::fuse::table::mountpoints();
     let has_disk = |node: &str| {
         location::is_url(node)
             || Path::new(node)

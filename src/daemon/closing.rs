@@ -4,7 +4,7 @@
 //! lock on its user's folder of sockets: a POSIX one, which can be asked about without taking it.
 
 use super::control::private_folder;
-use crate::fuse::mount::Mounted;
+use crate::fuse::table::Mounted;
 use rustix::fs::{FlockOperation, fcntl_lock};
 use rustix::process::{FlockType, fcntl_getlk};
 use std::fs::File;

@@ -2,7 +2,7 @@
 
 use crate::base::error::Context;
 use crate::base::{Error, Result};
-use crate::fuse::mount::Mounted;
+use crate::fuse::table::Mounted;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use std::io::{self, BufRead, BufReader, Read, Write};

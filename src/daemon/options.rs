@@ -3,20 +3,21 @@
 use crate::array::Access;
 use crate::base::runtime::DEFAULT_PATIENCE;
 use crate::base::{Error, MIB, Result};
-use crate::fuse::mount::{MountOption, SessionACL};
+use crate::fs::AtimeRule;
+use crate::fuse::mount::KernelOptions;
 use crate::node::location;
+use fuser::SessionACL;
+use rustix::mount::MountFlags;
 use std::net::{Ipv4Addr, SocketAddr};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 /// Options that are for `mount` and `systemd`, or that ask for what is so anyway.
 const TOLERATED: &str = "defaults auto noauto nofail user users nouser owner group _netdev default_permissions \
-    atime noatime relatime norelatime strictatime nostrictatime diratime nodiratime lazytime nolazytime \
-    acl user_xattr nonempty silent loud comment subtype";
+    lazytime nolazytime acl user_xattr nonempty silent loud comment subtype";
 
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Options {
-    pub read_only: bool,
     pub degraded: bool,
     pub rewind: bool,
     pub synchronous: bool,
@@ -31,17 +32,12 @@ pub struct Options {
     pub on_event: Option<PathBuf>,
     pub metrics: Option<SocketAddr>,
     pub log: Option<PathBuf>,
-    pub fsname: Option<String>,
-    pub acl: SessionACL,
-    devices: bool,
-    setuid: bool,
-    execute: bool,
+    pub kernel: KernelOptions,
 }
 
 impl Default for Options {
     fn default() -> Self {
         Self {
-            read_only: false,
             degraded: false,
             rewind: false,
             synchronous: false,
@@ -56,11 +52,7 @@ impl Default for Options {
             on_event: None,
             metrics: None,
             log: None,
-            fsname: None,
-            acl: SessionACL::Owner,
-            devices: false,
-            setuid: false,
-            execute: true,
+            kernel: KernelOptions::default(),
         }
     }
 }
@@ -79,7 +71,15 @@ impl Options {
     }
 
     pub fn read_only() -> Self {
-        Self { read_only: true, ..Self::default() }
+        let kernel = KernelOptions::default();
+        Self {
+            kernel: KernelOptions { flags: kernel.flags | MountFlags::RDONLY, ..kernel },
+            ..Self::default()
+        }
+    }
+
+    pub fn is_read_only(&self) -> bool {
+        self.kernel.flags.contains(MountFlags::RDONLY)
     }
 
     pub fn set(&mut self, option: &str) -> Result<()> {
@@ -87,13 +87,20 @@ impl Options {
             option.split_once('=').map_or((option, None), |(name, value)| (name.trim(), Some(value.trim())));
         let path = |value: &str| location::resolve(Path::new(value));
         match (name, value) {
-            ("ro" | "rw", None) => self.read_only = name == "ro",
-            ("dev" | "nodev", None) => self.devices = name == "dev",
-            ("suid" | "nosuid", None) => self.setuid = name == "suid",
-            ("exec" | "noexec", None) => self.execute = name == "exec",
+            ("ro" | "rw", None) => self.kernel.flags.set(MountFlags::RDONLY, name == "ro"),
+            ("dev" | "nodev", None) => self.kernel.flags.set(MountFlags::NODEV, name == "nodev"),
+            ("suid" | "nosuid", None) => self.kernel.flags.set(MountFlags::NOSUID, name == "nosuid"),
+            ("exec" | "noexec", None) => self.kernel.flags.set(MountFlags::NOEXEC, name == "noexec"),
+            ("noatime", None) => self.kernel.atime.rule = AtimeRule::Never,
+            ("relatime", None) => self.kernel.atime.rule = AtimeRule::Relative,
+            ("strictatime", None) => self.kernel.atime.rule = AtimeRule::Strict,
+            ("atime", None) => self.replace_atime_rule(AtimeRule::Never, AtimeRule::Relative),
+            ("norelatime", None) => self.replace_atime_rule(AtimeRule::Relative, AtimeRule::Never),
+            ("nostrictatime", None) => self.replace_atime_rule(AtimeRule::Strict, AtimeRule::Relative),
+            ("diratime" | "nodiratime", None) => self.kernel.atime.skips_directories = name == "nodiratime",
             ("sync" | "dirsync" | "async", None) => self.synchronous = name != "async",
-            ("allow_other", None) => self.acl = SessionACL::All,
-            ("allow_root", None) => self.acl = SessionACL::RootAndOwner,
+            ("allow_other", None) => self.kernel.acl = SessionACL::All,
+            ("allow_root", None) => self.kernel.acl = SessionACL::RootAndOwner,
             ("degraded", None) => self.degraded = true,
             ("rewind", None) => self.rewind = true,
             ("repair", Some(value @ ("on" | "off"))) => self.repair = value == "on",
@@ -110,7 +117,7 @@ impl Options {
             ("patience", Some(value)) => self.patience = parse_time(value)?,
             ("on_event", Some(value)) => self.on_event = Some(path(value)?),
             ("log", Some(value)) => self.log = Some(path(value)?),
-            ("fsname", Some(value)) => self.fsname = Some(value.to_owned()),
+            ("fsname", Some(value)) => value.clone_into(&mut self.kernel.fsname),
             ("metrics", Some(value)) => self.metrics = Some(parse_address(value)?),
             (
                 "repair" | "repair_rate" | "cache" | "spare" | "spare_delay" | "scrub" | "wait" | "on_event"
@@ -133,23 +140,18 @@ impl Options {
         Ok(())
     }
 
+    fn replace_atime_rule(&mut self, old: AtimeRule, new: AtimeRule) {
+        if self.kernel.atime.rule == old {
+            self.kernel.atime.rule = new;
+        }
+    }
+
     pub fn access(&self) -> Access {
-        match (self.read_only, self.degraded) {
+        match (self.is_read_only(), self.degraded) {
             (true, _) => Access::Read,
             (false, true) => Access::WriteDegraded,
             (false, false) => Access::Write,
         }
-    }
-
-    pub fn kernel_options(&self) -> Vec<MountOption> {
-        let flags = [
-            (self.read_only, MountOption::RO),
-            (self.devices, MountOption::Dev),
-            (self.setuid, MountOption::Suid),
-            (!self.execute, MountOption::NoExec),
-            (true, MountOption::FSName(self.fsname.clone().unwrap_or_else(|| "regenfs".to_owned()))),
-        ];
-        flags.into_iter().filter_map(|(set, flag)| set.then_some(flag)).collect()
     }
 }
 
@@ -194,7 +196,7 @@ mod tests {
         }
         let options =
             parse("defaults, ro,x-systemd.automount,wait=1min,spare=/a\\,b/,metrics=9633,rw").unwrap();
-        assert_eq!((options.read_only, options.wait.as_secs()), (false, 60));
+        assert_eq!((options.is_read_only(), options.wait.as_secs()), (false, 60));
         assert_eq!(options.spares, ["/a,b"]);
         assert_eq!(options.metrics.unwrap().to_string(), "127.0.0.1:9633");
         for text in [

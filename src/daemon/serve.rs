@@ -11,7 +11,8 @@ use crate::array::NodeReport;
 use crate::base::error::Context;
 use crate::base::{Error, Result};
 use crate::code::{Code, Spec};
-use crate::fuse::mount::{self, Mounted};
+use crate::fuse::mount;
+use crate::fuse::table::Mounted;
 use crate::node::location;
 use parking_lot::Mutex;
 use serde_json::{Value, json};
@@ -62,8 +63,7 @@ pub fn serve(
             .then(|| Log::open(options.log.as_deref(), &volume.array.info.id.to_string()));
         let log = log.transpose()?;
         let on_end = move || drop(ended.send(Ending::Unmounted));
-        let mounted =
-            mount::mount(Arc::clone(&volume.fs), mountpoint, options.kernel_options(), options.acl, on_end)?;
+        let mounted = mount::mount(Arc::clone(&volume.fs), mountpoint, &options.kernel, on_end)?;
         let log_path = log.as_ref().map(|log| log.path.display().to_string());
         let daemon = Arc::new(Daemon {
             volume: Arc::clone(&volume),

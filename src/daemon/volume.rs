@@ -121,7 +121,7 @@ impl Volume {
             index,
             fs: Arc::new(fs),
             repairer,
-            auto_repair: AtomicBool::new(options.repair && !options.read_only),
+            auto_repair: AtomicBool::new(options.repair && !options.is_read_only()),
             warnings: Vec::new(),
             journal_lost: false,
             spare_delay: options.spare_delay,

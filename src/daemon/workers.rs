@@ -62,7 +62,7 @@ pub fn start(volume: &Arc<Volume>, options: &Options) -> Result<()> {
         volume.array.runtime.sleep(2 * ROUND);
         volume.work_on_damage()
     })?;
-    if options.read_only {
+    if options.is_read_only() {
         return Ok(());
     }
     // One encodes while the other waits for the disks.

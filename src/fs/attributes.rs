@@ -2,7 +2,7 @@
 
 use super::file::FILE_BYTES_MAX;
 use super::inode::{Ino, Inode, Time};
-use super::{Fs, acl, errno, orphans};
+use super::{Atime, Flags, Fs, acl, errno, orphans};
 use crate::base::Result;
 use crate::log::space::Need;
 
@@ -14,12 +14,59 @@ pub struct SetAttributes {
     pub size: Option<u64>,
     pub accessed: Option<Time>,
     pub modified: Option<Time>,
+    /// Whether the times are the present one, as for `touch`.
+    pub is_touch: bool,
     pub drop_privileges: bool,
+}
+
+impl SetAttributes {
+    fn ensure_allowed_by(&self, flags: Flags) -> Result<()> {
+        let sets_times = !self.is_touch && self.accessed.or(self.modified).is_some();
+        let alters = sets_times || self.size.is_some() || self.mode.or(self.uid).or(self.gid).is_some();
+        if alters { flags.ensure_may_alter() } else { flags.ensure_may_append() }
+    }
 }
 
 impl Fs {
     pub fn attributes(&self, ino: Ino) -> Result<Inode> {
         self.view(|txn| Inode::load(txn, ino))
+    }
+
+    /// Whether any file of the volume may have flags.
+    pub fn uses_flags(&self) -> bool {
+        self.index.store.view(|txn| Ok(txn.counters.extra.uses_flags)).unwrap_or(true)
+    }
+
+    pub fn set_flags(&self, ino: Ino, flags: Flags) -> Result<()> {
+        if !flags.are_all_known() {
+            return errno(libc::EOPNOTSUPP);
+        }
+        let now = self.now();
+        // A file must be unprotected before it is deleted from a full volume.
+        self.change(Need::Shrink, &[], |txn| {
+            let mut inode = Inode::load(txn, ino)?;
+            txn.counters.extra.uses_flags |= flags != Flags::default();
+            inode.extra.flags = flags;
+            inode.changed = now;
+            inode.save(txn, ino);
+            Ok(())
+        })
+    }
+
+    /// Moves the access time if `policy` says so. No read is to fail or wait for that, so it is left
+    /// undone on a volume that is full or cannot be written.
+    pub fn note_access(&self, ino: Ino, policy: Atime) {
+        if !policy.is_on() || !self.index.store.budget().admits(Need::Alter, 0) {
+            return;
+        }
+        let now = self.now();
+        let _ = self.index.writer.change_regardless(|txn| {
+            let inode = Inode::load(txn, ino)?;
+            if policy.is_due(&inode, now) {
+                Inode { accessed: now, ..inode }.save(txn, ino);
+            }
+            Ok(())
+        });
     }
 
     pub fn set_attributes(&self, ino: Ino, set: SetAttributes) -> Result<Inode> {
@@ -31,11 +78,14 @@ impl Fs {
             self.change(if set.size.is_some() { Need::Shrink } else { Need::Alter }, &[], |txn| {
                 let mut inode =
                     if set.size.is_some() { Inode::load_file(txn, ino)? } else { Inode::load(txn, ino)? };
+                set.ensure_allowed_by(inode.extra.flags)?;
                 if let Some(size) = set.size {
                     if inode.overhang {
                         return Ok(None);
                     }
-                    if size < std::mem::replace(&mut inode.size, size) {
+                    let old_size = std::mem::replace(&mut inode.size, size);
+                    // As on ext4, keeping the size gives up what was reserved past it.
+                    if size < old_size || size == old_size && inode.extra.reserved > 0 {
                         orphans::trim(txn, ino, &mut inode)?;
                     }
                     inode.modified = now;

@@ -1,7 +1,7 @@
 //! Checking that the index describes a sound filesystem. Nothing may change it meanwhile.
 
 use super::extents::Mapped;
-use super::inode::{ENTRY, EXTENT, INODE, Ino, Inode, NAME, PENDING};
+use super::inode::{ENTRY, EXTENT, INODE, Ino, Inode, NAME, PENDING, RESERVED};
 use super::names::{Listed, Named, load_named, name_key};
 use super::{Fs, Step};
 use crate::array::SegmentId;
@@ -18,6 +18,7 @@ struct Tally {
     inode: Option<Inode>,
     stored: u64,
     extents_end: u64,
+    reserved: u64,
     names: u64,
     entries: u64,
     subdirectories: u64,
@@ -32,6 +33,7 @@ struct Check {
     link_balance: u64,
     objects: u64,
     named_directories: u64,
+    reserved: u64,
     tally: Tally,
 }
 
@@ -59,11 +61,14 @@ impl Fs {
             reached += u64::from(matches!(step, Step::Leave(..)));
             true
         });
-        let objects = self.index.store.view(|txn| Ok(txn.counters.objects))?;
+        let (objects, reserved) =
+            self.index.store.view(|txn| Ok((txn.counters.objects, txn.counters.extra.reserved)))?;
         check.tally.ino = Ino::ROOT;
         check.expect(reached == check.named_directories, "does not lead to all directories");
         check.expect(check.link_balance == 0, "leads to files whose link counts are wrong");
         check.expect(check.objects == objects, "leads to another number of files than is recorded");
+        check
+            .expect(check.reserved == reserved, "leads to another amount of reserved space than is recorded");
         check.problems.extend(crate::index::verify(&self.index, check.referenced)?);
         check.problems.truncate(PROBLEMS_MAX);
         Ok(check.problems)
@@ -93,6 +98,11 @@ impl Check {
                 self.tally.stored += mapped.len();
                 *self.referenced.entry(mapped.at.segment).or_default() += mapped.len();
             }
+            RESERVED => {
+                let len = fs.index.store.view(|txn| txn.get::<u64>(key))?.unwrap_or(0);
+                self.tally.reserved = self.tally.reserved.saturating_add(len);
+                self.reserved = self.reserved.saturating_add(len);
+            }
             NAME => self.tally.names += 1,
             ENTRY => {
                 let Some((child, inode, agrees)) = fs.index.store.view(|txn| entry(txn, key))? else {
@@ -109,7 +119,7 @@ impl Check {
     }
 
     fn close_object(&mut self, fs: &Fs) -> Result<()> {
-        let Tally { ino, inode, stored, extents_end, names, entries, subdirectories } = self.tally;
+        let Tally { ino, inode, stored, extents_end, reserved, names, entries, subdirectories } = self.tally;
         let Some(inode) = inode else {
             self.expect(ino.0 == 0, "does not exist, but parts of it do");
             return Ok(());
@@ -124,6 +134,7 @@ impl Check {
             "is wrongly listed for deletion, or not listed",
         );
         self.expect(stored == inode.stored, "records a wrong amount of data");
+        self.expect(reserved == inode.extra.reserved, "records a wrong amount of reserved space");
         self.expect(extents_end <= inode.size || inode.overhang, "has data past its end");
         self.expect(
             names == entries && entries == if inode.is_dir() { inode.size } else { 0 },

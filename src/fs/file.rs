@@ -2,8 +2,8 @@
 
 use super::extents::{self, Mapped};
 use super::inode::{Ino, Inode};
-use super::{Fs, errno};
-use crate::base::{Buffer, Error, Result};
+use super::{Fs, errno, reservations};
+use crate::base::{Buffer, Result};
 use crate::index::{Mapping, Txn};
 use crate::log::space::Need;
 use std::ops::Range;
@@ -12,16 +12,7 @@ pub const FILE_BYTES_MAX: u64 = i64::MAX as u64;
 /// Extents that one transaction removes or looks through.
 pub const EXTENT_BATCH: usize = 256;
 
-#[derive(Clone, Copy, Debug, Default)]
-pub struct Allocation {
-    /// Whether the range reads as zeros afterwards.
-    pub clear: bool,
-    /// Whether to fail if the volume has no room for the range.
-    pub check_space: bool,
-    pub keep_size: bool,
-}
-
-fn file_range(offset: u64, len: u64) -> Result<Range<u64>> {
+pub fn file_range(offset: u64, len: u64) -> Result<Range<u64>> {
     offset
         .checked_add(len)
         .filter(|&end| end <= FILE_BYTES_MAX)
@@ -53,7 +44,12 @@ impl Fs {
         file_range(offset, data.len() as u64)?;
         let mut written = 0;
         for part in data.chunks(self.index.store.data_bytes_max()) {
-            match self.write_part(ino, offset + written as u64, part, drop_privileges) {
+            let write = || self.write_part(ino, offset + written as u64, part, drop_privileges);
+            let has_reserved = || self.attributes(ino).is_ok_and(|inode| inode.extra.reserved > 0);
+            // What was freed in vain for new data may be enough for data that has a reservation.
+            match write()
+                .or_else(|error| if error.is_no_space() && has_reserved() { write() } else { Err(error) })
+            {
                 Ok(()) => written += part.len(),
                 Err(error) if written == 0 => return Err(error),
                 Err(_) => break,
@@ -70,6 +66,9 @@ impl Fs {
                 if inode.overhang {
                     return Ok(None);
                 }
+                let flags = inode.extra.flags;
+                if offset == inode.size { flags.ensure_may_append() } else { flags.ensure_may_alter() }?;
+                reservations::release(txn, ino, &mut inode, &range, usize::MAX)?;
                 let (freed, _) =
                     extents::punch(txn, ino, &(range.start..range.end.min(inode.size)), usize::MAX)?;
                 let at = txn.append(ino.0, offset)?;
@@ -98,38 +97,6 @@ impl Fs {
             match attempt()? {
                 Some(value) => return Ok(value),
                 None => self.finish(ino)?,
-            }
-        }
-    }
-
-    /// `fallocate`. A log writes every byte to a new place, so nothing is set aside.
-    pub fn allocate(&self, ino: Ino, offset: u64, len: u64, how: Allocation) -> Result<()> {
-        let (mut range, now) = (file_range(offset, len)?, self.now());
-        let stored = self.view(|txn| Inode::load_file(txn, ino))?.stored;
-        if how.check_space && len.saturating_sub(stored) > self.index.store.budget().available() {
-            return Err(Error::NO_SPACE);
-        }
-        loop {
-            let rest = self.without_overhang(ino, || {
-                self.change(if how.clear { Need::Shrink } else { Need::Alter }, &[], |txn| {
-                    let mut inode = Inode::load_file(txn, ino)?;
-                    if inode.overhang {
-                        return Ok(None);
-                    }
-                    let (freed, rest) =
-                        if how.clear { extents::punch(txn, ino, &range, EXTENT_BATCH)? } else { (0, None) };
-                    inode.stored = inode.stored.saturating_sub(freed);
-                    if !how.keep_size {
-                        inode.size = inode.size.max(range.end);
-                    }
-                    inode.touch(now);
-                    inode.save(txn, ino);
-                    Ok(Some(rest))
-                })
-            })?;
-            match rest {
-                Some(start) => range.start = start,
-                None => return Ok(()),
             }
         }
     }

@@ -1,6 +1,8 @@
 //! The inode, and the kinds of key under which a file's parts lie.
 
 use super::errno;
+use super::flags::Flags;
+use crate::base::wire::Trailing;
 use crate::base::{Error, Result, wire};
 use crate::index::{Gaps, Key, Txn};
 use bincode::{Decode, Encode};
@@ -19,6 +21,8 @@ pub const ENTRY: u8 = 5;
 pub const STAND_IN: u8 = 6;
 /// While a file's inode is lost: how many of its names have been deleted.
 pub const UNLINKED: u8 = 7;
+/// Holes for whose first write space is set aside, by the offset at which each ends.
+pub const RESERVED: u8 = 8;
 /// Under the volume's object: files that are still to be deleted or truncated.
 pub const PENDING: u8 = 16;
 
@@ -32,7 +36,7 @@ impl Ino {
     pub const MARKER: Self = Self(1 << 62);
 }
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Encode, Decode)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Encode, Decode)]
 pub struct Time {
     /// Since 1970.
     pub seconds: i64,
@@ -78,8 +82,17 @@ pub struct Inode {
     pub last_cookie: u64,
     /// The length of the list of its extended attributes' names.
     pub xattr_names: u32,
-    /// Extents past its size remain from a truncation. It cannot grow until they are gone.
+    /// Extents or reservations past its size remain from a truncation. It cannot grow until they are gone.
     pub overhang: bool,
+    pub extra: Trailing<InodeExtra>,
+}
+
+/// What optional features add to an inode.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Encode, Decode)]
+pub struct InodeExtra {
+    pub flags: Flags,
+    /// The bytes of its reservations.
+    pub reserved: u64,
 }
 
 impl Inode {
@@ -112,7 +125,8 @@ impl Inode {
     }
 
     fn checked(self) -> Result<Self> {
-        let is_sound = i64::try_from(self.size.max(self.stored).max(self.last_cookie)).is_ok();
+        let is_sound =
+            i64::try_from(self.size.max(self.stored).max(self.last_cookie).max(self.extra.reserved)).is_ok();
         if is_sound { Ok(self) } else { Err(Error::malformed("an inode")) }
     }
 

@@ -1,21 +1,27 @@
 //! POSIX semantics over the index. It needs no mount. Permissions are checked by the kernel.
 
 mod acl;
+mod allocate;
+mod atime;
 mod attributes;
 mod check;
 mod extents;
 mod file;
+mod flags;
 mod inode;
 mod mend;
 mod names;
 mod orphans;
 mod rename;
+mod reservations;
 mod walk;
 mod xattr;
 
+pub use allocate::Allocation;
+pub use atime::{Atime, AtimeRule};
 pub use attributes::SetAttributes;
 pub use extents::Extents;
-pub use file::Allocation;
+pub use flags::Flags;
 pub use inode::{Caller, Ino, Inode, Time};
 pub use mend::{Mender, Stale};
 pub use names::{DirEntry, NAME_MAX, New};

@@ -1,7 +1,7 @@
 //! Directories: looking names up, listing, adding and removing them.
 
 use super::inode::{Caller, ENTRY, Ino, Inode, NAME, STAND_IN, TARGET, Time, UNLINKED};
-use super::{Fs, acl, errno, orphans};
+use super::{Fs, acl, errno, flags, orphans};
 use crate::base::{Error, Result};
 use crate::index::{Condition, Gaps, Key, Txn};
 use crate::log::space::Need;
@@ -183,6 +183,29 @@ fn drop_link(txn: &mut Txn, ino: Ino, expect_dir: bool, now: Time) -> Result<Opt
     Ok((inode.links == 0).then_some(ino))
 }
 
+/// Numbers a new file, with what it inherits from `dir`. The caller saves the inode.
+pub fn new_inode(txn: &mut Txn, dir: Ino, new: New, now: Time) -> Result<(Ino, Inode)> {
+    let parent = Inode::load_dir(txn, dir)?;
+    parent.extra.flags.ensure_may_append()?;
+    txn.counters.last_object += 1;
+    txn.counters.objects = txn.counters.objects.saturating_add(1);
+    let ino = Ino(txn.counters.last_object);
+
+    let mut inode = Inode { device: new.device, ..Inode::new(new.mode, new.owner, now) };
+    inode.extra.flags = parent.extra.flags.inherited();
+    if parent.mode & libc::S_ISGID != 0 {
+        inode.gid = parent.gid;
+        inode.mode |= if inode.is_dir() { libc::S_ISGID } else { 0 };
+    }
+    if inode.kind() == libc::S_IFLNK {
+        inode.size = new.target.len() as u64;
+        txn.put(Key::at(ino.0, TARGET, 0), &new.target);
+    } else if !acl::inherit(txn, (dir, &parent), (ino, &mut inode))? {
+        inode.mode &= !(new.umask & 0o777);
+    }
+    Ok((ino, inode))
+}
+
 fn ensure_free(txn: &Txn, dir: Ino, name: &[u8]) -> Result<()> {
     if txn.get::<Named>(&name_key(dir, name)?)?.is_some() { errno(libc::EEXIST) } else { Ok(()) }
 }
@@ -250,21 +273,7 @@ impl Fs {
         }
         let now = self.now();
         let make = |txn: &mut Txn| {
-            let parent = Inode::load_dir(txn, dir)?;
-            txn.counters.last_object += 1;
-            txn.counters.objects = txn.counters.objects.saturating_add(1);
-            let ino = Ino(txn.counters.last_object);
-            let mut inode = Inode { device: new.device, ..Inode::new(new.mode, new.owner, now) };
-            if parent.mode & libc::S_ISGID != 0 {
-                inode.gid = parent.gid;
-                inode.mode |= if inode.is_dir() { libc::S_ISGID } else { 0 };
-            }
-            if inode.kind() == libc::S_IFLNK {
-                inode.size = new.target.len() as u64;
-                txn.put(Key::at(ino.0, TARGET, 0), &new.target);
-            } else if !acl::inherit(txn, (dir, &parent), (ino, &mut inode))? {
-                inode.mode &= !(new.umask & 0o777);
-            }
+            let (ino, mut inode) = new_inode(txn, dir, new, now)?;
             if let Some(name) = name {
                 ensure_free(txn, dir, name)?;
                 attach(txn, dir, name, None, ino, &mut inode, now)?;
@@ -294,6 +303,8 @@ impl Fs {
             if inode.is_dir() {
                 return errno(libc::EPERM);
             }
+            inode.extra.flags.ensure_may_alter()?;
+            flags::of(txn, dir)?.ensure_may_append()?;
             if inode.links >= LINKS_MAX {
                 return errno(libc::EMLINK);
             }
@@ -311,6 +322,7 @@ impl Fs {
         let now = self.now();
         self.unlinking(Need::Shrink, |txn| {
             let named: Named = txn.get(&name_key(dir, name)?)?.ok_or(Error::Errno(libc::ENOENT))?;
+            flags::ensure_may_detach(txn, dir, named.ino)?;
             unlink(txn, dir, name, named, is_dir, now)
         })
     }

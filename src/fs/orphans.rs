@@ -3,9 +3,9 @@
 //! Unfinished work is noted in the index, so a crash leaks nothing.
 
 use super::Fs;
-use super::extents;
 use super::file::EXTENT_BATCH;
 use super::inode::{EXTENT, INODE, Ino, Inode, PENDING, STAND_IN, TARGET};
+use super::{extents, reservations};
 use crate::base::Result;
 use crate::index::{Key, Txn, VOLUME};
 use crate::log::space::Need;
@@ -36,7 +36,7 @@ pub fn note(txn: &mut Txn, ino: Ino, inode: &Inode) {
     if inode.links == 0 || inode.overhang { txn.put(key, &()) } else { txn.delete(key) }
 }
 
-/// Removes one batch of the extents past the file's size.
+/// Removes one batch of the extents and reservations past the file's size.
 pub fn trim(txn: &mut Txn, ino: Ino, inode: &mut Inode) -> Result<()> {
     trim_from(txn, ino, inode, inode.size).map(drop)
 }
@@ -47,7 +47,9 @@ fn trim_from(txn: &mut Txn, ino: Ino, inode: &mut Inode, from: u64) -> Result<Op
         // Emptying a file needs no knowledge of the extents that are lost.
         txn.close_gaps(&Key::onward(ino.0, EXTENT, 0));
     }
-    let (freed, rest) = extents::punch(txn, ino, &(from..u64::MAX), EXTENT_BATCH)?;
+    let (freed, extents_rest) = extents::punch(txn, ino, &(from..u64::MAX), EXTENT_BATCH)?;
+    let reserved_rest = reservations::release(txn, ino, inode, &(from..u64::MAX), EXTENT_BATCH)?;
+    let rest = extents_rest.into_iter().chain(reserved_rest).min();
     inode.stored = if inode.size == 0 && rest.is_none() { 0 } else { inode.stored.saturating_sub(freed) };
     if std::mem::replace(&mut inode.overhang, rest.is_some()) != rest.is_some() {
         note(txn, ino, inode);

@@ -1,8 +1,8 @@
 //! Renaming, in one transaction.
 
-use super::inode::{Ino, Inode};
-use super::names::{Named, attach, detach, load_named, name_key, unlink};
-use super::{Fs, errno};
+use super::inode::{Caller, Ino, Inode};
+use super::names::{Named, New, attach, detach, load_named, name_key, new_inode, unlink};
+use super::{Fs, errno, flags};
 use crate::base::{Error, Result};
 use crate::index::Txn;
 use crate::log::space::Need;
@@ -27,7 +27,22 @@ pub fn ensure_outside(txn: &Txn, moved: Ino, mut dir: Ino) -> Result<()> {
 }
 
 impl Fs {
+    #[cfg(test)]
     pub fn rename(&self, from: (Ino, &[u8]), to: (Ino, &[u8]), how: Rename) -> Result<()> {
+        self.rename_leaving(from, to, how, None)
+    }
+
+    /// With an owner for it, a whiteout takes the old name: the device that hides a name in an overlay.
+    pub fn rename_leaving(
+        &self,
+        from: (Ino, &[u8]),
+        to: (Ino, &[u8]),
+        how: Rename,
+        whiteout: Option<Caller>,
+    ) -> Result<()> {
+        if whiteout.is_some() && how == Rename::Exchange {
+            return errno(libc::EINVAL);
+        }
         let now = self.now();
         self.unlinking(Need::Alter, |txn| {
             let source: Named = txn.get(&name_key(from.0, from.1)?)?.ok_or(Error::Errno(libc::ENOENT))?;
@@ -38,6 +53,12 @@ impl Fs {
                 (_, Some(target)) if target.ino == source.ino => return Ok(None),
                 _ => {}
             }
+            flags::ensure_may_detach(txn, from.0, source.ino)?;
+            match target {
+                Some(target) => flags::ensure_may_detach(txn, to.0, target.ino)?,
+                None => flags::of(txn, to.0)?.ensure_may_append()?,
+            }
+
             let mut moved = load_named(txn, source.ino)?;
             if moved.is_dir() && from.0 != to.0 {
                 ensure_outside(txn, source.ino, to.0)?;
@@ -63,6 +84,11 @@ impl Fs {
             // finds does not meet it again.
             let cookie = target.or((from.0 == to.0).then_some(source)).map(|named| named.cookie);
             attach(txn, to.0, to.1, cookie, source.ino, &mut moved, now)?;
+            if let Some(owner) = whiteout {
+                let (ino, mut inode) =
+                    new_inode(txn, from.0, New { mode: libc::S_IFCHR, owner, ..New::default() }, now)?;
+                attach(txn, from.0, from.1, None, ino, &mut inode, now)?;
+            }
             Ok(orphan)
         })
     }

@@ -115,6 +115,7 @@ impl Fs {
         let (now, is_acl) = (self.now(), name.starts_with(b"system."));
         self.change(if value.is_some() { Need::Grow } else { Need::Shrink }, &[], |txn| {
             let mut inode = Inode::load(txn, ino)?;
+            inode.extra.flags.ensure_may_alter()?;
             // A stand-in does not know which attributes its directory has.
             if txn.is_lost(&Key::at(ino.0, INODE, 0)) {
                 return Err(Gaps::error());

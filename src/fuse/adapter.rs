@@ -2,27 +2,28 @@
 //!
 //! Locks and `copy_file_range` are left to the kernel, which does them right for a local mount.
 
-use super::convert::{self, attributes, caller, errno};
+use super::convert::{self, attributes, caller, errno, generation};
+use super::ioctl::Ioctl;
 use super::listeners::Listeners;
 use super::overflow::Overflow;
+use super::process;
+use crate::base::pool::Pool;
 use crate::base::{Error, Result};
-use crate::fs::{Allocation, Fs, Ino, Inode, NAME_MAX, New, Rename, SetAttributes};
+use crate::fs::{Allocation, Atime, Flags, Fs, Ino, Inode, NAME_MAX, New, Rename, SetAttributes};
 use fuser::{
-    BsdFileFlags, Errno, FileHandle, Filesystem, FopenFlags, Generation, INodeNo, InitFlags, IoctlFlags,
-    KernelConfig, LockOwner, OpenFlags, Owner, RenameFlags, ReplyAttr, ReplyCreate, ReplyData,
-    ReplyDirectory, ReplyDirectoryPlus, ReplyEmpty, ReplyEntry, ReplyIoctl, ReplyLseek, ReplyOpen,
-    ReplyStatfs, ReplyWrite, ReplyXattr, Request, TimeOrNow, WriteFlags,
+    BsdFileFlags, Errno, FileHandle, Filesystem, FopenFlags, INodeNo, InitFlags, IoctlFlags, KernelConfig,
+    LockOwner, Notifier, OpenFlags, Owner, RenameFlags, ReplyAttr, ReplyCreate, ReplyData, ReplyDirectory,
+    ReplyDirectoryPlus, ReplyEmpty, ReplyEntry, ReplyIoctl, ReplyLseek, ReplyOpen, ReplyStatfs, ReplyStatx,
+    ReplyWrite, ReplyXattr, Request, StatxAttr, StatxMask, TimeOrNow, WriteFlags,
 };
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 use std::time::{Duration, SystemTime};
 
 /// Every change comes through the kernel, so what it has cached stays true.
 const TTL: Duration = Duration::from_secs(24 * 3600);
-/// Inode numbers are never used twice, so one generation serves.
-const GENERATION: Generation = Generation(1);
 const HANDLE: FileHandle = FileHandle(0);
 const OPENED: FopenFlags = FopenFlags::FOPEN_KEEP_CACHE.union(FopenFlags::FOPEN_NOFLUSH);
 
@@ -32,6 +33,11 @@ pub struct Adapter {
     pub offered: InitFlags,
     pub listeners: Listeners,
     pub overflow: Overflow,
+    pub atime: Atime,
+    pub is_safe_without_open: bool,
+    pub flushes: Pool,
+    /// Set as soon as the mount exists.
+    pub notifier: Arc<OnceLock<Notifier>>,
 }
 
 /// Replies with the error, or else as the body says.
@@ -51,7 +57,7 @@ impl Adapter {
     fn entry(&self, reply: ReplyEntry, result: Result<(Ino, Inode)>) {
         answer!(reply, result, |(ino, inode)| {
             self.fs.hold(ino);
-            reply.entry(&TTL, &attributes(ino, &inode), GENERATION);
+            reply.entry(&TTL, &attributes(ino, &inode), generation(ino));
         });
     }
 
@@ -63,7 +69,13 @@ impl Adapter {
         answer!(reply, self.fs.create(Ino(parent.0), name.map(OsStr::as_bytes), new), |(ino, inode)| {
             self.fs.hold(ino);
             // The kernel takes one link off a new nameless file by itself.
-            reply.created(&TTL, &attributes(ino, &Inode { links: 1, ..inode }), GENERATION, HANDLE, OPENED);
+            reply.created(
+                &TTL,
+                &attributes(ino, &Inode { links: 1, ..inode }),
+                generation(ino),
+                HANDLE,
+                OPENED,
+            );
         });
     }
 
@@ -76,9 +88,40 @@ impl Adapter {
         }
     }
 
-    /// Opening needs no state here. Told so once, a kernel that can stops asking.
-    fn open_stateless(&self, ability: InitFlags, reply: ReplyOpen) {
-        if self.offered.contains(ability) { reply.error(Errno::ENOSYS) } else { reply.opened(HANDLE, OPENED) }
+    /// Has the kernel write back what was changed through `mmap`, and drop the file's pages. `then`
+    /// follows. It runs apart from the listening threads, which have to serve those writes.
+    fn flush_pages(&self, ino: INodeNo, then: impl FnOnce(&Fs) + Send + 'static) {
+        let (fs, notifier) = (Arc::clone(&self.fs), Arc::clone(&self.notifier));
+        self.flushes.spawn(
+            move || {
+                let _ = notifier.get().map(|kernel| kernel.inval_inode(ino, 0, 0));
+                then(&fs);
+            },
+            drop,
+        );
+    }
+
+    /// Whether `open` has work to do, or the kernel cannot do without it.
+    fn needs_open(&self) -> bool {
+        !self.offered.contains(InitFlags::FUSE_NO_OPEN_SUPPORT)
+            || !self.is_safe_without_open
+            || self.atime.is_on()
+            || self.fs.uses_flags()
+    }
+
+    fn open_file(&self, ino: Ino, how: OpenFlags) -> Result<FopenFlags> {
+        if !self.atime.is_on() && !self.fs.uses_flags() {
+            return Ok(OPENED);
+        }
+        let inode = self.fs.attributes(ino)?;
+        let access = how.0 & libc::O_ACCMODE;
+        if access != libc::O_RDONLY {
+            let flags = inode.extra.flags;
+            if how.0 & libc::O_APPEND == 0 { flags.ensure_may_alter() } else { flags.ensure_may_append() }?;
+        }
+        // A read from the kernel's cache would go unnoticed.
+        let must_see_a_read = access != libc::O_WRONLY && self.atime.is_due(&inode, self.fs.now());
+        Ok(if must_see_a_read { OPENED - FopenFlags::FOPEN_KEEP_CACHE } else { OPENED })
     }
 }
 
@@ -99,10 +142,14 @@ impl Filesystem for Adapter {
             | InitFlags::FUSE_DO_READDIRPLUS
             | InitFlags::FUSE_PARALLEL_DIROPS
             | InitFlags::FUSE_ASYNC_DIO
-            | InitFlags::FUSE_CACHE_SYMLINKS
             | InitFlags::FUSE_HANDLE_KILLPRIV_V2;
         self.offered = config.capabilities();
         config.add_capabilities(wanted & self.offered).map_err(|_| std::io::ErrorKind::Unsupported)?;
+        if !self.atime.is_on() {
+            let _ = config.add_capabilities(InitFlags::FUSE_CACHE_SYMLINKS);
+        }
+        // It is granted only with `allow_other`.
+        let _ = config.add_capabilities(InitFlags::FUSE_ALLOW_IDMAP);
         let _ = config.set_max_write(1 << 20);
         let _ = config.set_max_background(64);
         Ok(())
@@ -113,14 +160,14 @@ impl Filesystem for Adapter {
         match self.fs.lookup(Ino(parent.0), name.as_bytes()) {
             // Inode 0 lets the kernel remember that the name does not exist.
             Err(Error::Errno(libc::ENOENT)) => {
-                reply.entry(&TTL, &attributes(Ino(0), &Inode::default()), GENERATION);
+                reply.entry(&TTL, &attributes(Ino(0), &Inode::default()), generation(Ino(0)));
             }
             Err(error) if error.is_unreadable() => {
                 match self.fs.lookup_lost(Ino(parent.0), name.as_bytes()) {
                     // The kernel deletes only what it can look up. It asks again for the attributes, and fails then.
                     Ok(Some((ino, mode))) => {
                         self.fs.hold(ino);
-                        reply.entry(&Duration::ZERO, &convert::lost_attributes(ino, mode), GENERATION);
+                        reply.entry(&Duration::ZERO, &convert::lost_attributes(ino, mode), generation(ino));
                     }
                     _ => reply.error(errno(&error)),
                 }
@@ -137,6 +184,23 @@ impl Filesystem for Adapter {
         let _serving = self.listeners.begin_request(request.pid());
         answer!(reply, self.fs.attributes(Ino(ino.0)), |inode| reply
             .attr(&TTL, &attributes(Ino(ino.0), &inode)));
+    }
+
+    fn statx(
+        &self,
+        request: &Request,
+        ino: INodeNo,
+        _: Option<FileHandle>,
+        _: u32,
+        _: StatxMask,
+        reply: ReplyStatx,
+    ) {
+        let _serving = self.listeners.begin_request(request.pid());
+        answer!(reply, self.fs.attributes(Ino(ino.0)), |inode| {
+            let mut statx = StatxAttr::from(attributes(Ino(ino.0), &inode));
+            statx.btime = Some(statx.attr.crtime);
+            reply.statx(&TTL, &statx);
+        });
     }
 
     fn setattr(
@@ -161,16 +225,33 @@ impl Filesystem for Adapter {
         let _serving = self.listeners.begin_request(request.pid());
         let now = self.fs.now();
         let time = |time| if let TimeOrNow::SpecificTime(time) = time { convert::time(time) } else { now };
+        let is_touch = matches!((accessed, modified), (Some(TimeOrNow::Now), Some(TimeOrNow::Now)));
         let (accessed, modified) = (accessed.map(time), modified.map(time));
-        let mut set = SetAttributes { mode, uid, gid, size, accessed, modified, drop_privileges };
+        let mut set = SetAttributes { mode, uid, gid, size, accessed, modified, is_touch, drop_privileges };
         // The kernel sends an empty change before it modifies a file whose privileges must go.
         set.drop_privileges |= set == SetAttributes::default();
-        answer!(reply, self.fs.set_attributes(Ino(ino.0), set), |inode| reply
-            .attr(&TTL, &attributes(Ino(ino.0), &inode)));
+
+        let apply = move |fs: &Fs| {
+            answer!(reply, fs.set_attributes(Ino(ino.0), set), |inode| reply
+                .attr(&TTL, &attributes(Ino(ino.0), &inode)));
+        };
+        // Pages that were changed before the time was set would otherwise move it when they are written.
+        // During a truncation the kernel writes none.
+        let sets_time = modified.is_some() && !is_touch && size.is_none();
+        let has_pages = |inode: Inode| inode.kind() == libc::S_IFREG && inode.size > 0;
+        if sets_time
+            && self.fs.attributes(Ino(ino.0)).is_ok_and(has_pages)
+            && process::may_have_mapped(request, Ino(ino.0))
+        {
+            self.flush_pages(ino, apply);
+        } else {
+            apply(&self.fs);
+        }
     }
 
     fn readlink(&self, request: &Request, ino: INodeNo, reply: ReplyData) {
         let _serving = self.listeners.begin_request(request.pid());
+        self.fs.note_access(Ino(ino.0), self.atime);
         answer!(reply, self.fs.read_link(Ino(ino.0)), |target| reply.data(&target));
     }
 
@@ -285,28 +366,36 @@ impl Filesystem for Adapter {
         new_parent: INodeNo,
         new_name: &OsStr,
         flags: RenameFlags,
-        _: Option<Owner>,
+        whiteout: Option<Owner>,
         reply: ReplyEmpty,
     ) {
         let _serving = self.listeners.begin_request(request.pid());
-        let how = match flags.bits() {
+        let how = match flags.bits() & !libc::RENAME_WHITEOUT {
             0 => Rename::Replace,
             libc::RENAME_NOREPLACE => Rename::NoReplace,
             libc::RENAME_EXCHANGE => Rename::Exchange,
             _ => return reply.error(Errno::EINVAL),
         };
-        answer!(
-            reply,
-            self.fs.rename((Ino(parent.0), name.as_bytes()), (Ino(new_parent.0), new_name.as_bytes()), how)
-        );
+        let (from, to) = ((Ino(parent.0), name.as_bytes()), (Ino(new_parent.0), new_name.as_bytes()));
+        answer!(reply, self.fs.rename_leaving(from, to, how, whiteout.map(caller)));
     }
 
-    fn open(&self, _: &Request, _: INodeNo, _: OpenFlags, _: bool, reply: ReplyOpen) {
-        self.open_stateless(InitFlags::FUSE_NO_OPEN_SUPPORT, reply);
+    /// Told once that it is not needed, the kernel stops asking.
+    fn open(&self, request: &Request, ino: INodeNo, how: OpenFlags, _: bool, reply: ReplyOpen) {
+        let _serving = self.listeners.begin_request(request.pid());
+        if !self.needs_open() {
+            return reply.error(Errno::ENOSYS);
+        }
+        answer!(reply, self.open_file(Ino(ino.0), how), |flags| reply.opened(HANDLE, flags));
     }
 
+    /// Without it, the kernel also caches listings.
     fn opendir(&self, _: &Request, _: INodeNo, _: OpenFlags, reply: ReplyOpen) {
-        self.open_stateless(InitFlags::FUSE_NO_OPENDIR_SUPPORT, reply);
+        if self.offered.contains(InitFlags::FUSE_NO_OPENDIR_SUPPORT) && !self.atime.is_on_for_directories() {
+            reply.error(Errno::ENOSYS);
+        } else {
+            reply.opened(HANDLE, OPENED);
+        }
     }
 
     fn read(
@@ -321,6 +410,7 @@ impl Filesystem for Adapter {
         reply: ReplyData,
     ) {
         let _serving = self.listeners.begin_request(request.pid());
+        self.fs.note_access(Ino(ino.0), self.atime);
         answer!(reply, self.fs.read(Ino(ino.0), offset, len as usize), |bytes| reply.data(&bytes));
     }
 
@@ -337,6 +427,15 @@ impl Filesystem for Adapter {
         reply: ReplyWrite,
     ) {
         let _serving = self.listeners.begin_request(request.pid());
+        let is_protected = |inode: Inode| inode.extra.flags.ensure_may_alter().is_err();
+        if flags.contains(WriteFlags::FUSE_WRITE_CACHE)
+            && self.fs.uses_flags()
+            && self.fs.attributes(Ino(ino.0)).is_ok_and(is_protected)
+        {
+            // The page was changed through `mmap`, and must not be shown to readers either.
+            reply.error(Errno::EPERM);
+            return self.flush_pages(ino, |_| ());
+        }
         let drop_privileges = flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID);
         let write = move |fs: &Fs, data: &[u8]| {
             let written = fs.write(Ino(ino.0), offset, data, drop_privileges);
@@ -368,20 +467,35 @@ impl Filesystem for Adapter {
         reply.ok();
     }
 
-    /// There are none, but many programs ask each file whether it is a terminal.
     fn ioctl(
         &self,
         request: &Request,
-        _: INodeNo,
+        ino: INodeNo,
         _: FileHandle,
         _: IoctlFlags,
-        _: u32,
-        _: &[u8],
+        command: u32,
+        input: &[u8],
         _: u32,
         reply: ReplyIoctl,
     ) {
         let _serving = self.listeners.begin_request(request.pid());
-        reply.error(Errno::ENOTTY);
+        match Ioctl::parse(command, input) {
+            Ok(Ioctl::Get(encode)) => {
+                answer!(reply, self.fs.attributes(Ino(ino.0)), |inode| reply
+                    .ioctl(0, &encode(inode.extra.flags)));
+            }
+            Ok(Ioctl::Set(flags)) => {
+                let set =
+                    move |fs: &Fs| answer!(reply, fs.set_flags(Ino(ino.0), flags), |()| reply.ioctl(0, &[]));
+                // What was changed through `mmap` until now is still to be accepted.
+                if flags.has(Flags::IMMUTABLE) || flags.has(Flags::APPEND_ONLY) {
+                    self.flush_pages(ino, set);
+                } else {
+                    set(&self.fs);
+                }
+            }
+            Err(errno) => reply.error(Errno::from_i32(errno)),
+        }
     }
 
     fn fsync(&self, request: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
@@ -401,6 +515,7 @@ impl Filesystem for Adapter {
 
     fn readdir(&self, request: &Request, ino: INodeNo, _: FileHandle, after: u64, mut reply: ReplyDirectory) {
         let _serving = self.listeners.begin_request(request.pid());
+        self.fs.note_access(Ino(ino.0), self.atime);
         answer!(reply, self.fs.list(Ino(ino.0), after, 128, false), |entries| {
             for entry in entries {
                 if reply.add(
@@ -428,6 +543,7 @@ impl Filesystem for Adapter {
         const ENTRY_BYTES: usize = 160;
         let _serving = self.listeners.begin_request(request.pid());
         let count = (reply.remaining_capacity() / ENTRY_BYTES).clamp(1, 256);
+        self.fs.note_access(Ino(ino.0), self.atime);
         answer!(reply, self.fs.list(Ino(ino.0), after, count, true), |entries| {
             for entry in entries {
                 let name = OsStr::from_bytes(&entry.name);
@@ -435,7 +551,7 @@ impl Filesystem for Adapter {
                     Some(inode) => (TTL, attributes(entry.ino, inode)),
                     None => (Duration::ZERO, convert::lost_attributes(entry.ino, entry.kind)),
                 };
-                if reply.add(attributes.ino, entry.cookie, name, &ttl, &attributes, GENERATION) {
+                if reply.add(attributes.ino, entry.cookie, name, &ttl, &attributes, generation(entry.ino)) {
                     break;
                 }
                 if name != "." && name != ".." {
@@ -478,8 +594,11 @@ impl Filesystem for Adapter {
         reply: ReplyEmpty,
     ) {
         let _serving = self.listeners.begin_request(request.pid());
-        let outsider =
-            |inode: Inode| inode.mode & libc::S_ISGID != 0 && !convert::is_in_group(request, inode.gid);
+        let outsider = |inode: Inode| {
+            inode.mode & libc::S_ISGID != 0
+                && !process::is_root(request)
+                && !process::is_in_group(request, inode.gid)
+        };
         let drop_setgid = self.fs.attributes(Ino(ino.0)).is_ok_and(outsider);
         answer!(reply, self.fs.set_xattr(Ino(ino.0), name.as_bytes(), Some(value), flags, drop_setgid));
     }
@@ -498,7 +617,7 @@ impl Filesystem for Adapter {
         let _serving = self.listeners.begin_request(request.pid());
         let names = self.fs.xattr_names(Ino(ino.0)).map(|names| {
             let shown =
-                names.iter().filter(|name| request.uid() == Some(0) || !name.starts_with(b"trusted."));
+                names.iter().filter(|name| !name.starts_with(b"trusted.") || process::is_root(request));
             shown.flat_map(|name| name.iter().copied().chain([0])).collect()
         });
         send_xattr(reply, room, names);
@@ -515,12 +634,13 @@ impl Filesystem for Adapter {
         reply: ReplyEmpty,
     ) {
         let _serving = self.listeners.begin_request(request.pid());
-        let (clear, check_space) = match mode & !libc::FALLOC_FL_KEEP_SIZE {
+        let (clear, reserve) = match mode & !libc::FALLOC_FL_KEEP_SIZE {
             0 => (false, true),
-            libc::FALLOC_FL_ZERO_RANGE | libc::FALLOC_FL_PUNCH_HOLE => (true, false),
+            libc::FALLOC_FL_ZERO_RANGE => (true, true),
+            libc::FALLOC_FL_PUNCH_HOLE => (true, false),
             _ => return reply.error(Errno::EOPNOTSUPP),
         };
-        let how = Allocation { clear, check_space, keep_size: mode & libc::FALLOC_FL_KEEP_SIZE != 0 };
+        let how = Allocation { clear, reserve, keep_size: mode & libc::FALLOC_FL_KEEP_SIZE != 0 };
         answer!(reply, self.fs.allocate(Ino(ino.0), offset, len, how));
     }
 

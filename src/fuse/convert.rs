@@ -2,7 +2,7 @@
 
 use crate::base::Error;
 use crate::fs::{Caller, Ino, Inode, Time};
-use fuser::{Errno, FileAttr, FileType, INodeNo, Owner};
+use fuser::{Errno, FileAttr, FileType, Generation, INodeNo, Owner};
 use std::time::{Duration, SystemTime};
 
 /// Programs size their buffers by this, and each buffer is a round trip.
@@ -13,6 +13,11 @@ pub fn errno(error: &Error) -> Errno {
         tracing::error!(error = error.to_string(), "a request failed");
     }
     Errno::from_i32(error.errno())
+}
+
+/// Inode numbers are never used twice, so one generation serves. For the root the kernel demands 0.
+pub fn generation(ino: Ino) -> Generation {
+    Generation((ino != Ino::ROOT).into())
 }
 
 pub fn caller(owner: Owner) -> Caller {
@@ -31,7 +36,7 @@ pub fn kind(mode: u32) -> FileType {
     }
 }
 
-fn system_time(time: Time) -> SystemTime {
+pub fn system_time(time: Time) -> SystemTime {
     let (epoch, seconds) = (SystemTime::UNIX_EPOCH, Duration::from_secs(time.seconds.unsigned_abs()));
     let whole = if time.seconds < 0 { epoch.checked_sub(seconds) } else { epoch.checked_add(seconds) };
     whole.and_then(|whole| whole.checked_add(Duration::from_nanos(time.nanos.into()))).unwrap_or(epoch)
@@ -49,7 +54,7 @@ pub fn attributes(ino: Ino, inode: &Inode) -> FileAttr {
     FileAttr {
         ino: INodeNo(ino.0),
         size: inode.size,
-        blocks: inode.stored.div_ceil(512),
+        blocks: inode.stored.saturating_add(inode.extra.reserved).div_ceil(512),
         atime: system_time(inode.accessed),
         mtime: system_time(inode.modified),
         ctime: system_time(inode.changed),
@@ -68,14 +73,4 @@ pub fn attributes(ino: Ino, inode: &Inode) -> FileAttr {
 /// For a file whose inode is lost. They must be sent as expired, so that no program gets to see them.
 pub fn lost_attributes(ino: Ino, mode: u32) -> FileAttr {
     attributes(ino, &Inode::new(mode, Caller::of_process(), Time::default()))
-}
-
-/// Whether the process behind a request is root or in `group`. FUSE passes only its primary group.
-pub fn is_in_group(request: &fuser::Request, group: u32) -> bool {
-    let listed = || {
-        let status = std::fs::read_to_string(format!("/proc/{}/status", request.pid())).ok()?;
-        let groups = status.lines().find_map(|line| line.strip_prefix("Groups:"))?;
-        groups.split_whitespace().find(|other| other.parse() == Ok(group)).map(drop)
-    };
-    request.uid() == Some(0) || request.gid() == Some(group) || listed().is_some()
 }

@@ -2,6 +2,11 @@
 
 mod adapter;
 mod convert;
+mod ioctl;
+mod kernel;
 mod listeners;
 pub mod mount;
 mod overflow;
+mod process;
+mod sync_listener;
+pub mod table;

@@ -5,6 +5,13 @@ pub fn short_bytes(segment_bytes: u64) -> u64 {
     (segment_bytes / 16).max(512 << 10).min(segment_bytes / 2)
 }
 
+/// What setting `bytes` aside takes, with their share of the index and of the segments' own overhead.
+pub fn reservation_cost(bytes: u64) -> u64 {
+    // Bounded, so that sums of it cannot overflow.
+    let bytes = bytes.min(1 << 62);
+    bytes + bytes / 32
+}
+
 /// Why a change needs space. The less urgent stop earlier, so the more urgent can always go on.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Need {
@@ -12,6 +19,8 @@ pub enum Need {
     Grow,
     /// Changing something in place.
     Alter,
+    /// Data for which space was set aside.
+    Reserved,
     /// Deleting.
     Shrink,
     /// The cleaner's copies.
@@ -27,6 +36,8 @@ pub struct Budget {
     pub dead: u64,
     pub index_live: u64,
     pub index_dead: u64,
+    /// What files have set aside and not yet written.
+    pub reserved: u64,
     pub segment: u64,
 }
 
@@ -36,9 +47,11 @@ impl Budget {
         // Moving scattered pages also rewrites their parents, and may free less than it takes.
         // Only rewriting the whole tree is sure to gain, so there is always room for that.
         let tree = self.index_live + self.index_live / 16;
+        let reserved = reservation_cost(self.reserved);
         tree + match need {
-            Need::Grow => 8 * self.segment + self.index_live / 8,
-            Need::Alter => 5 * self.segment,
+            Need::Grow => 8 * self.segment + self.index_live / 8 + reserved,
+            Need::Alter => 5 * self.segment + reserved,
+            Need::Reserved => 4 * self.segment,
             Need::Shrink => 3 * self.segment,
             Need::Clean => 2 * self.segment,
         }
@@ -65,7 +78,9 @@ impl Budget {
 
     /// What the volume holds and can still take. Other programs' files on its disks make it smaller.
     pub fn capacity(&self) -> u64 {
-        self.live().saturating_add(self.index_live).saturating_add(self.available())
+        let used =
+            self.live().saturating_add(self.index_live).saturating_add(reservation_cost(self.reserved));
+        used.saturating_add(self.available())
     }
 
     /// What can still be stored, counting the dead bytes that the cleaner is sure to free.

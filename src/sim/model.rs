@@ -36,6 +36,7 @@ pub enum Op {
     Write(Ino, usize, usize, u64),
     Truncate(Ino, usize),
     Punch(Ino, usize, usize),
+    Reserve(Ino, usize, usize),
     Chmod(Ino, u32),
     Xattr(Ino, Name, Option<usize>),
 }
@@ -65,6 +66,7 @@ impl Op {
             | Self::Write(ino, ..)
             | Self::Truncate(ino, _)
             | Self::Punch(ino, ..)
+            | Self::Reserve(ino, ..)
             | Self::Chmod(ino, _)
             | Self::Xattr(ino, ..) => *ino,
         }
@@ -90,7 +92,13 @@ impl Op {
                 *ino,
                 *at as u64,
                 *len as u64,
-                Allocation { clear: true, keep_size: true, check_space: false },
+                Allocation { clear: true, keep_size: true, reserve: false },
+            )?,
+            Self::Reserve(ino, at, len) => fs.allocate(
+                *ino,
+                *at as u64,
+                *len as u64,
+                Allocation { clear: false, keep_size: true, reserve: true },
             )?,
             Self::Chmod(ino, mode) => fs
                 .set_attributes(*ino, SetAttributes { mode: Some(*mode), ..Default::default() })
@@ -206,7 +214,8 @@ impl Model {
                 Op::Rename(place(rng, 0.95), place(rng, 0.5), how)
             }
             (40..45, Some(file)) => Op::Truncate(file, offset(rng)),
-            (45..49, Some(file)) => Op::Punch(file, offset(rng), 1 + offset(rng)),
+            (45, Some(file)) => Op::Reserve(file, offset(rng), 1 + offset(rng)),
+            (46..49, Some(file)) => Op::Punch(file, offset(rng), 1 + offset(rng)),
             (49..51, _) => Op::Chmod(any, rng.u32(..0o1000)),
             (51..58, _) => Op::Xattr(
                 any,
@@ -267,6 +276,7 @@ impl Model {
             Op::Punch(ino, at, len) => edit(ino, &mut |file| {
                 Rc::make_mut(&mut file.data).iter_mut().skip(*at).take(*len).for_each(|b| *b = 0);
             }),
+            Op::Reserve(ino, ..) => edit(ino, &mut |_| ()),
             Op::Chmod(ino, mode) => edit(ino, &mut |file| file.mode = file.mode & S_IFMT | mode),
             Op::Xattr(ino, name, None) if !self.0[ino].xattrs.contains_key(name) => return Err(ENODATA),
             Op::Xattr(ino, name, len) => edit(ino, &mut |file| {

@@ -7,6 +7,7 @@ mod disks;
 mod fixtures;
 mod healing;
 mod lab;
+mod like_ext4;
 mod limits;
 mod lost_pages;
 mod monitoring;

@@ -93,7 +93,7 @@ fn holes_cost_nothing_and_can_be_found_and_made() {
         def fallocate(mode, at, size): return ctypes.CDLL(None).fallocate(fd, mode, ctypes.c_long(at), ctypes.c_long(size))
         assert fallocate(3, far + 4096, 4096) == 0 and fallocate(16, far + 61440, 8192) == 0
         assert (os.lseek(fd, far, os.SEEK_HOLE), os.lseek(fd, far + 4096, os.SEEK_DATA)) == (far + 4096, far + 8192)
-        assert (os.fstat(fd).st_size, os.fstat(fd).st_blocks) == (far + 69632, 112)
+        assert (os.fstat(fd).st_size, os.fstat(fd).st_blocks) == (far + 69632, 128)
         fails('ENXIO', os.lseek, fd, far + 61440, os.SEEK_DATA)
         fails('ENOSPC', os.posix_fallocate, fd, 0, 1 << 49)
         assert fallocate(8, 0, 4096) == -1

@@ -9,7 +9,9 @@ mod objects;
 mod tally;
 
 use super::extents::Extents;
+use super::inode::RESERVED;
 use super::inode::{INODE, Ino};
+use super::reservations;
 use crate::base::sync::{self, Mutex, Rank};
 use crate::base::{Error, Result};
 use crate::index::{self, Condition, Index, Key, Mending, Mover};
@@ -204,9 +206,13 @@ impl Mender {
 fn recount(mending: &Mending, objects: u64) -> Result<u64> {
     let (store, files) = (mending.store(), Key::at(Ino::ROOT.0, 0, 0)..Key::all().end);
     let (mut referenced, mut needed, mut last_inode) = (BTreeMap::new(), BTreeSet::new(), 0);
+    let mut reserved = 0_u64;
     store.scan_known(&files, |key, value| {
         if key.kind == INODE {
             last_inode = key.object;
+        } else if key.kind == RESERVED {
+            reserved =
+                reserved.saturating_add(reservations::len(&reservations::decode(key.position, value)?));
         } else if let Some(piece) = Extents::piece_of(key, value) {
             *referenced.entry(piece.at.segment).or_default() += u64::from(piece.len);
             needed.extend((key.object == last_inode).then_some(piece.at.segment));
@@ -215,6 +221,7 @@ fn recount(mending: &Mending, objects: u64) -> Result<u64> {
     })?;
     mending.change(|txn| {
         txn.counters.objects = objects;
+        txn.counters.extra.reserved = reserved;
         Ok(())
     })?;
     let without_row = index::recount(mending, referenced, !store.gaps().overlaps(&files))?;

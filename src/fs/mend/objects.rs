@@ -145,6 +145,15 @@ fn mend_file(round: &mut Round, tally: &Tally, inode: Inode) -> Result<()> {
         })?;
         round.damaged += u64::from(close_gaps_but(round, ino, &open)?);
     }
+    if tally.reserved_bytes != inode.extra.reserved {
+        round.tell_kernel(Stale::Inode(ino));
+        round.mending.change(|txn| {
+            let mut inode = Inode::load(txn, ino)?;
+            inode.extra.reserved = tally.reserved_bytes;
+            inode.save(txn, ino);
+            Ok(())
+        })?;
+    }
     Ok(())
 }
 

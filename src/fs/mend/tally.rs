@@ -2,8 +2,9 @@
 
 use crate::base::{Result, wire};
 use crate::fs::extents::Mapped;
-use crate::fs::inode::{ENTRY, EXTENT, INODE, Ino, Inode, NAME, STAND_IN, TARGET, UNLINKED, XATTR};
+use crate::fs::inode::{ENTRY, EXTENT, INODE, Ino, Inode, NAME, RESERVED, STAND_IN, TARGET, UNLINKED, XATTR};
 use crate::fs::names::{Listed, Named};
+use crate::fs::reservations;
 use crate::fs::xattr::PIECE;
 use crate::index::{Key, Store};
 
@@ -18,6 +19,7 @@ pub struct Tally {
     pub unlinked: u32,
     pub has_target: bool,
     pub extent_bytes: u64,
+    pub reserved_bytes: u64,
     xattrs: Xattrs,
     pub names: u64,
     pub entries: u64,
@@ -62,6 +64,10 @@ impl Tally {
             TARGET => self.has_target = true,
             EXTENT => {
                 self.extent_bytes += Mapped::from_entry(key.position, wire::decode(value, WHAT)?)?.len();
+            }
+            RESERVED => {
+                let range = reservations::decode(key.position, value)?;
+                self.reserved_bytes = self.reserved_bytes.saturating_add(reservations::len(&range));
             }
             XATTR => self.xattrs.add(key, wire::decode(value, WHAT)?),
             NAME => {

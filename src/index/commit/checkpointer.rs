@@ -117,7 +117,7 @@ impl Checkpointer {
             gaps: Arc::clone(&frozen.gaps),
             condition: frozen.condition,
         };
-        commit_log.publish(&payload.encode(), payload.features(), is_last)?;
+        commit_log.publish(&payload.encode(), &payload.features(), is_last)?;
         Ok((Merged { tree: payload.tree, replaced }, emptied))
     }
 

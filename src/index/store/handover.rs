@@ -52,7 +52,8 @@ impl Store {
         let record = JournalRecord {
             changes: std::mem::take(state.unjournaled.as_mut()?),
             tail: state.head.as_mut().and_then(Head::take_tail),
-            counters: state.counters,
+            counters: state.counters.basic(),
+            extra_counters: wire::Trailing(state.counters.extra),
             next_segment: self.log.ids.next(),
         };
         let (version, sealed) = (state.version, self.log.outbox.ids());

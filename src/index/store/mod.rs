@@ -204,6 +204,7 @@ impl Store {
             dead: state.counters.stored.saturating_sub(state.counters.live),
             index_live: state.tree_bytes.live,
             index_dead: state.tree_bytes.dead,
+            reserved: state.counters.extra.reserved,
             segment: self.segment_bytes() as u64,
         }
     }
@@ -288,7 +289,7 @@ impl Store {
             };
 
             if effects.would_change(&state) {
-                self.ensure_admitted(&state, check, data.len())?;
+                self.ensure_admitted(&state, effects.counters(), check, data.len())?;
                 state.changes.note_leaves(leaves.into_inner());
                 effects.apply_to(&mut state, data);
             }
@@ -296,11 +297,18 @@ impl Store {
         })
     }
 
-    fn ensure_admitted(&self, state: &State, check: Check, bytes: usize) -> Result<()> {
+    /// `after` are the counters that the change would leave.
+    fn ensure_admitted(&self, state: &State, after: Counters, check: Check, bytes: usize) -> Result<()> {
         match check {
             Check::Space(_) | Check::Open if state.is_closing => Err(Error::Errno(libc::ENOTCONN)),
-            Check::Space(need) if !self.budget_of(state).admits(need, bytes as u64) => Err(Error::NO_SPACE),
-            _ => Ok(()),
+            Check::Space(need) => {
+                let reservation_used = state.counters.extra.reserved.saturating_sub(after.extra.reserved);
+                let growth = after.live.saturating_sub(state.counters.live);
+                let need = if (1..=reservation_used).contains(&growth) { Need::Reserved } else { need };
+                let budget = Budget { reserved: after.extra.reserved, ..self.budget_of(state) };
+                if budget.admits(need, bytes as u64) { Ok(()) } else { Err(Error::NO_SPACE) }
+            }
+            Check::Open | Check::Nothing => Ok(()),
         }
     }
 

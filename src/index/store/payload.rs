@@ -1,8 +1,9 @@
 //! What a root carries for the index.
 
-use super::state::{Condition, Counters};
+use super::state::{Condition, Counters, ExtraCounters};
 use crate::array::SegmentId;
 use crate::array::records::FEATURE_GAPS;
+use crate::base::wire::Trailing;
 use crate::base::{Result, wire};
 use crate::index::tree::gaps::Gaps;
 use crate::index::tree::page::{Page, PageRef};
@@ -30,32 +31,40 @@ pub struct Payload {
 
 #[derive(Encode, Decode)]
 struct Main {
-    counters: Counters,
+    counters: [u64; 4],
     next_segment: u64,
     top: Option<PageRef>,
     segments: BTreeMap<SegmentId, PageSegment>,
 }
 
-/// May follow the main part. A reader can do without it unless the root names [`FEATURE_GAPS`].
+/// May follow the main part. A reader can do without it unless the root names a feature.
 #[derive(Default, Encode, Decode)]
 struct Annex {
     top_page: Option<Vec<u8>>,
     gaps: Gaps,
     unmended: bool,
+    counters: Trailing<ExtraCounters>,
 }
 
 impl Payload {
-    pub fn features(&self) -> &'static [&'static str] {
-        if self.gaps.is_empty() && self.condition == Condition::Consistent { &[] } else { &[FEATURE_GAPS] }
+    pub fn features(&self) -> Vec<&'static str> {
+        let is_damaged = !self.gaps.is_empty() || self.condition != Condition::Consistent;
+        is_damaged.then_some(FEATURE_GAPS).into_iter().chain(self.counters.features()).collect()
     }
 
     pub fn encode(&self) -> Vec<u8> {
         let Self { counters, next_segment, ref tree, ref gaps, condition } = *self;
-        let main = Main { counters, next_segment, top: tree.top, segments: tree.segments.clone() };
+        let main =
+            Main { counters: counters.basic(), next_segment, top: tree.top, segments: tree.segments.clone() };
         let top_page = tree.top_page.as_ref().map(|page| page.body().to_vec());
         #[cfg(test)]
         let top_page = top_page.filter(|_| !WITHOUT_TOP_COPY.get());
-        let annex = Annex { top_page, gaps: Gaps::clone(gaps), unmended: condition != Condition::Consistent };
+        let annex = Annex {
+            top_page,
+            gaps: Gaps::clone(gaps),
+            unmended: condition != Condition::Consistent,
+            counters: Trailing(counters.extra),
+        };
         wire::encode(&(main, annex))
     }
 
@@ -67,6 +76,7 @@ impl Payload {
         let mut tree = Tree::new(top, segments);
         tree.top_page = annex.top_page.and_then(|body| Page::from_body(&body).ok()).map(Arc::new);
         let condition = if annex.unmended { Condition::Unmended } else { Condition::Consistent };
+        let counters = Counters::from_stored(counters, *annex.counters);
         Ok(Self { counters, next_segment, tree, gaps: Arc::new(annex.gaps), condition })
     }
 }

@@ -1,7 +1,8 @@
 //! The records of the journal, and the state that a root and its journal stand for.
 
 use super::payload::Payload;
-use super::state::{Counters, State};
+use super::state::{Counters, ExtraCounters, State};
+use crate::base::wire::Trailing;
 use crate::base::{Error, Result, wire};
 use crate::index::tree::key::{Key, Value};
 use crate::index::usage::ID_LIMIT;
@@ -15,11 +16,12 @@ const ENTRY_BYTES_MAX: usize = 5000;
 /// What one commit adds to the state.
 #[derive(Encode, Decode)]
 pub(super) struct JournalRecord {
-    pub counters: Counters,
+    pub counters: [u64; 4],
     pub next_segment: u64,
     /// Pairs of a key and its new value, or none.
     pub changes: Vec<u8>,
     pub tail: Option<Tail>,
+    pub extra_counters: Trailing<ExtraCounters>,
 }
 
 /// What a store starts from.
@@ -58,7 +60,7 @@ impl Recovered {
 }
 
 fn replay_record(state: &mut State, record: &JournalRecord, segment_bytes: usize) -> Result<()> {
-    state.counters = record.counters;
+    state.counters = Counters::from_stored(record.counters, *record.extra_counters);
 
     let mut changes = &record.changes[..];
     while !changes.is_empty() {

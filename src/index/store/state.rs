@@ -1,6 +1,7 @@
 //! All that has changed since the last checkpoint. One lock guards it, and is never held across I/O.
 
 use super::changes::Changes;
+use crate::array::records::{FEATURE_FLAGS, FEATURE_RESERVATIONS};
 use crate::array::{Array, SegmentId, ShardName};
 use crate::base::wire;
 use crate::index::tree::gaps::Gaps;
@@ -13,7 +14,7 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 
 /// Totals that every commit carries whole.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Encode, Decode)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Counters {
     /// Objects are numbered from 1, and no number is used twice.
     pub last_object: u64,
@@ -21,6 +22,35 @@ pub struct Counters {
     /// The file data in all segments, and how much of it is live.
     pub stored: u64,
     pub live: u64,
+    pub extra: ExtraCounters,
+}
+
+/// Those of optional features. On disk they come last, apart from the others.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Encode, Decode)]
+pub struct ExtraCounters {
+    /// Whether the feature was ever used.
+    pub uses_flags: bool,
+    pub uses_reservations: bool,
+    /// What files have set aside and not yet written.
+    pub reserved: u64,
+}
+
+impl Counters {
+    pub(super) fn from_stored([last_object, objects, stored, live]: [u64; 4], extra: ExtraCounters) -> Self {
+        Self { last_object, objects, stored, live, extra }
+    }
+
+    /// All but `extra`.
+    pub(super) fn basic(&self) -> [u64; 4] {
+        [self.last_object, self.objects, self.stored, self.live]
+    }
+
+    /// The features that a root with these counters must name.
+    pub(super) fn features(&self) -> impl Iterator<Item = &'static str> {
+        let all =
+            [(self.extra.uses_flags, FEATURE_FLAGS), (self.extra.uses_reservations, FEATURE_RESERVATIONS)];
+        all.into_iter().filter_map(|(is_used, name)| is_used.then_some(name))
+    }
 }
 
 /// Whether what the keys outside the gaps say of each other is true.
@@ -74,6 +104,14 @@ impl State {
             wire::encode_into(&(&key, &value), bytes);
         }
         self.changes.insert(key, value);
+    }
+
+    /// A feature's first use is committed by a checkpoint, so that its root keeps older releases out.
+    pub fn set_counters(&mut self, counters: Counters) {
+        if !counters.features().eq(self.counters.features()) {
+            self.unjournaled = None;
+        }
+        self.counters = counters;
     }
 
     /// The journal has no record for these, so the next commit is a checkpoint.

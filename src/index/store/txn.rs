@@ -46,6 +46,11 @@ impl Effects {
         self.gaps.is_some() || self.condition != state.condition
     }
 
+    /// The counters as it leaves them.
+    pub fn counters(&self) -> Counters {
+        self.counters
+    }
+
     pub fn would_change(&self, state: &State) -> bool {
         !self.writes.is_empty() || self.changes_gaps(state) || self.counters != state.counters
     }
@@ -63,7 +68,7 @@ impl Effects {
             state.set(key, value);
         }
         state.condemned.extend(self.condemned);
-        state.counters = self.counters;
+        state.set_counters(self.counters);
         state.version += 1;
     }
 }
