@@ -83,8 +83,10 @@ FOR_STAGED_RACES: list[Mutant] = [
     (
         "the test for a node that changed during a survey",
         "src/repair/survey/mod.rs",
-        "Summary { epoch,",
-        "Summary { epoch: epoch.max(array.view().epoch()),",
+        "        let mut folders = self.folders.lock();\n        let entry = folders.entry(folder).or_default();\n"
+        "        entry.summary",
+        "let epoch = epoch.max(array.view().epoch());\n"
+        "let mut folders = self.folders.lock(); let entry = folders.entry(folder).or_default(); entry.summary",
     ),
     (
         "the last root of a reshape",
