@@ -60,8 +60,15 @@ pub struct Location {
     /// Its node was given up during this mount. It is probed only while data is wanting.
     pub is_given_up: bool,
     /// Why it holds no member.
-    remark: Option<String>,
+    remark: Option<Remark>,
     next_probe: Duration,
+}
+
+#[derive(Clone)]
+pub enum Remark {
+    NoNode,
+    /// Why the node that is there is not taken.
+    Refused(String),
 }
 
 /// A probe that is to be run now.
@@ -74,6 +81,7 @@ pub struct DueProbe {
 /// A listed location that holds no member.
 pub enum Unused {
     Spare { location: String },
+    NoNode { location: String },
     Other { location: String, why: String },
 }
 
@@ -134,8 +142,11 @@ impl Locations {
             if listed.spare_filesystem.is_some() {
                 return Some(Unused::Spare { location });
             }
-            let why = view.former_at(&listed.endpoint).map(|_| FORMER.to_owned()).or(listed.remark)?;
-            Some(Unused::Other { location, why })
+            let as_former = view.former_at(&listed.endpoint).map(|_| Remark::Refused(FORMER.to_owned()));
+            Some(match as_former.or(listed.remark)? {
+                Remark::NoNode => Unused::NoNode { location },
+                Remark::Refused(why) => Unused::Other { location, why },
+            })
         };
         self.all().into_iter().filter_map(describe).collect()
     }
@@ -188,7 +199,7 @@ impl Locations {
         self.update(endpoint, |listed| listed.next_probe = until);
     }
 
-    pub(super) fn set_remark(&self, endpoint: &Arc<Endpoint>, remark: String) {
+    pub(super) fn set_remark(&self, endpoint: &Arc<Endpoint>, remark: Remark) {
         self.update(endpoint, |listed| listed.remark = Some(remark));
     }
 

@@ -49,6 +49,7 @@ pub use membership::LabelledNode;
 pub use membership::broadcast::{ensure_answering, verify_records};
 pub use membership::node_state::NodeState;
 pub use membership::view::View;
+pub use open::assemble::{Search, absent_members};
 pub use open::scan::count_taken;
 pub use paths::FOLDER_SEGMENTS;
 pub use report::{NodeReport, SharedDisk};
@@ -107,14 +108,8 @@ impl Array {
 
     /// Finds the newest root, and reads its journal. `reach` gives the nodes of an unfinished reshape
     /// that are not listed.
-    pub fn open(
-        runtime: &Arc<Runtime>,
-        nodes: &[Arc<dyn Node>],
-        spares: &[Arc<dyn Node>],
-        reach: &dyn Fn(&str) -> Option<Arc<dyn Node>>,
-        access: Access,
-    ) -> Result<Opened> {
-        open::assemble::find_volume(runtime, nodes, spares, reach, access).map(Self::wire_up)
+    pub fn open(runtime: &Arc<Runtime>, search: Search, access: Access) -> Result<Opened> {
+        open::assemble::find_volume(runtime, search, access).map(Self::wire_up)
     }
 
     fn wire_up(assembled: Assembled) -> Opened {

@@ -50,6 +50,7 @@ impl Reconfigurer {
         calls::detach(&endpoint);
         let old_shards = self.old_shards(&location, contents)?;
 
+        self.membership.view().pass_on_owner(&endpoint);
         let space = calls::call(&endpoint, setup::create_and_measure);
         let space = space.context(format_args!("cannot create {location}"))?;
         Ok(Candidate { endpoint, old_shards, space })
@@ -69,7 +70,9 @@ impl Reconfigurer {
             Contents::Node(node) => Ok(node.role(location).map_or(OldShards::Unlabelled, OldShards::Of)),
             Contents::Blank { remains: Some(_), .. } => Ok(OldShards::Unlabelled),
             Contents::Unreachable(error) => Err(error).context(format_args!("cannot reach {location}")),
-            Contents::Blank { .. } | Contents::Foreign(_) | Contents::InUse => Ok(OldShards::None),
+            Contents::Blank { .. } | Contents::Foreign(_) | Contents::Newer(_) | Contents::InUse => {
+                Ok(OldShards::None)
+            }
         }
     }
 
@@ -198,6 +201,7 @@ impl Reconfigurer {
         let Some((member, Location { endpoint, spare_filesystem, .. })) = due else { return };
 
         let (volume, serial) = (self.membership.info().id, self.membership.runtime().random());
+        self.membership.view().pass_on_owner(&endpoint);
         let labelled = calls::call(&endpoint, move |endpoint| {
             // Shards that it holds for another member would pass for this one's.
             if let Contents::Blank { remains: Some(owner), .. } = Contents::inspect_attached(endpoint)

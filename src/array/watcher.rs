@@ -4,7 +4,7 @@ use super::endpoint::attachment::Attachment;
 use super::endpoint::calls::{self, Calls, late};
 use super::endpoint::contents::{Contents, NodeRecords};
 use super::endpoint::{Endpoint, setup};
-use super::locations::{DueProbe, Locations};
+use super::locations::{DueProbe, Locations, Remark};
 use super::membership::Membership;
 use super::membership::member::{MemberEntry, Trouble};
 use super::membership::node_state::NodeState;
@@ -108,15 +108,25 @@ impl Watcher {
                 && view.deletable().contains(node.member)
         };
 
+        let is_failing = |node: &Arc<Attachment>| {
+            !node.is_former
+                && view.member(node.member).is_some_and(|entry| entry.state() == NodeState::Failing)
+        };
+
         let mut calls = Calls::new();
         for DueProbe { location, attachment } in &due {
             let probe = Arc::clone(&location.probe);
             let (is_attached, keeps_reserve) =
                 (attachment.is_some(), attachment.as_ref().is_some_and(may_write));
+            let parks = attachment.as_ref().is_some_and(is_failing);
             calls.start(&location.endpoint, move |endpoint| {
                 if !is_attached {
                     probe.finish(Some(Contents::inspect(endpoint)));
                     return Ok(());
+                }
+                if parks {
+                    // So that its disk can be unmounted, and checked or swapped.
+                    endpoint.node().park();
                 }
                 if keeps_reserve {
                     endpoint.node().keep_reserve(reserve, policy.thorough);
@@ -200,15 +210,16 @@ impl Watcher {
 
         let blank_on = contents.blank_for(info.id);
         let blank_for = self.locations.note_blank(endpoint, blank_on.is_some(), now);
-        if refusal.is_some() || matches!(contents, Contents::Foreign(_)) {
+        if refusal.is_some() || matches!(contents, Contents::Foreign(_) | Contents::Newer(_)) {
             self.locations.postpone_probe(endpoint, now + FOREIGN_PAUSE);
         }
 
         let view = self.membership.view();
         let Some(expected) = view.expected_at(endpoint.location()) else {
-            let why =
-                refusal.map_or_else(|| "it holds no node of this volume".to_owned(), |trouble| trouble.why);
-            return self.locations.set_remark(endpoint, why);
+            return self.locations.set_remark(
+                endpoint,
+                refusal.map_or(Remark::NoNode, |trouble| Remark::Refused(trouble.why)),
+            );
         };
         let trouble = match contents {
             Contents::Node(_) => refusal,
@@ -278,6 +289,7 @@ impl Watcher {
     fn start_afresh(&self, endpoint: &Arc<Endpoint>, member: &Member) {
         let label = Label::new(self.membership.info().id, member.id, member.serial);
         let required = Some(member.filesystem_id);
+        self.membership.view().pass_on_owner(endpoint);
         match calls::call(endpoint, move |endpoint| setup::write_label(endpoint, &label, required)) {
             Ok(filesystem_id) => {
                 self.membership.attach_empty(member.id, endpoint, filesystem_id);

@@ -17,7 +17,7 @@ pub enum Error {
     Refused(String),
     /// Another process has this node open.
     #[error(
-        "cannot use {0}: it is in use by another regenfs process, on this machine or one that shares the directory; name its mountpoint instead, or unmount it first"
+        "cannot use {0}: it is in use by another regenfs process, on this machine or one that shares the directory; name its mountpoint instead, or unmount it first. `regenfs list` shows the daemons"
     )]
     InUse(String),
     /// Too few nodes can be written.

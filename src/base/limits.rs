@@ -13,9 +13,11 @@ pub fn raise() {
         let _ = setrlimit(Resource::Nofile, Rlimit { current: Some(wanted), maximum });
     }
 
-    let maximum = getrlimit(Resource::Fsize).maximum;
-    let _ = setrlimit(Resource::Fsize, Rlimit { current: maximum, maximum });
-    if maximum.is_some() {
+    for resource in [Resource::Fsize, Resource::Cpu, Resource::As, Resource::Data, Resource::Nproc] {
+        let maximum = getrlimit(resource).maximum;
+        let _ = setrlimit(resource, Rlimit { current: maximum, maximum });
+    }
+    if getrlimit(Resource::Fsize).maximum.is_some() {
         // A shard that is too large is then an error of its node, and does not end the process.
         // SAFETY: ignoring a signal runs no code.
         unsafe { libc::signal(libc::SIGXFSZ, libc::SIG_IGN) };

@@ -5,6 +5,7 @@ pub mod buffer;
 pub mod error;
 pub mod last_time;
 pub mod limits;
+pub mod notice;
 pub mod pool;
 pub mod runtime;
 pub mod sync;

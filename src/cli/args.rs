@@ -1,7 +1,7 @@
 //! The commands and their help.
 
 use clap::{CommandFactory, Parser, Subcommand};
-use std::ffi::OsString;
+
 use std::path::PathBuf;
 
 const OVERVIEW: &str = "\
@@ -23,6 +23,8 @@ Exit codes:
 const MOUNT_HELP: &str = "\
 Options for -o:
   ro, allow_other, dev, suid, noexec, sync   as for other filesystems
+  nodes=PATTERN     find the nodes by a glob, and list none; may be repeated
+  relatime, strictatime, nodiratime          keep access times [noatime]
   degraded          write although no more than half of the nodes are here
   rewind            give up synced changes whose journal cannot be read
   wait=TIME         wait so long for late disks [0s]
@@ -39,7 +41,8 @@ Options for -o:
 
 Examples:
   regenfs mount --create disks/{1..6} mnt
-  regenfs mount -o allow_other,spare=/srv/disk7/regenfs /srv/disk{1..6}/regenfs /mnt/safe";
+  regenfs mount -o allow_other,spare=/srv/disk7/regenfs /srv/disk{1..6}/regenfs /mnt/safe
+  regenfs mount -o 'nodes=/srv/disk*/regenfs' /mnt/safe";
 
 /// A filesystem that spreads files over several disks, and rebuilds a lost one by itself.
 #[derive(Parser)]
@@ -67,11 +70,13 @@ pub enum Command {
     Mount(Mount),
     /// Unmount, and wait until all data is durable
     #[command(alias = "umount", after_help = "Example:\n  regenfs unmount /mnt/safe")]
-    Unmount {
-        /// Unmount even if recent changes cannot be saved
+    Unmount(Unmount),
+    /// List the volumes that are mounted
+    #[command(after_help = "Example:\n  regenfs list --json")]
+    List {
+        /// Print JSON
         #[arg(long)]
-        force: bool,
-        mountpoint: PathBuf,
+        json: bool,
     },
     /// Show whether the data is safe, and what to do
     #[command(
@@ -84,7 +89,7 @@ pub enum Command {
         /// Keep the view up to date until interrupted
         #[arg(long)]
         watch: bool,
-        #[arg(required = true)]
+        /// Without one, shows the volume that is mounted, or lists them if there are several
         target: Vec<String>,
     },
     /// Rebuild whatever the nodes lack, and wait for it
@@ -175,6 +180,17 @@ pub struct Mount {
 }
 
 #[derive(clap::Args)]
+pub struct Unmount {
+    /// Unmount even if recent changes cannot be saved. If it is unmounted and held elsewhere, stop its daemon
+    #[arg(long)]
+    pub force: bool,
+    /// Take it from its mountpoint even while it is in use
+    #[arg(long)]
+    pub lazy: bool,
+    pub mountpoint: PathBuf,
+}
+
+#[derive(clap::Args)]
 pub struct Maintenance {
     /// Print JSON
     #[arg(long)]
@@ -217,29 +233,6 @@ pub struct Codes {
     pub disks: Option<usize>,
     /// Show this code's layout, coefficients and helpers
     pub spec: Option<String>,
-}
-
-/// `mount -t fuse.regenfs` runs `regenfs NODES MOUNTPOINT [-n] [-o OPTIONS]`. This makes a `mount` command of that.
-pub fn from_mount_helper(mut args: Vec<OsString>) -> Vec<OsString> {
-    let Some(source) = args
-        .get(1)
-        .and_then(|first| first.to_str())
-        .filter(|first| *first == "regenfs" || first.contains('/') && !first.starts_with('-'))
-    else {
-        return args;
-    };
-    // `mount -a` knows by the source whether a line of fstab is mounted.
-    let name = format!("fsname={}", source.replace(',', "\\,"));
-    if let Some(at) = args.iter().position(|arg| arg == "-t") {
-        args.drain(at..args.len().min(at + 2));
-    }
-    args.retain(|arg| !["-n", "-s", "-v"].iter().any(|flag| arg == flag));
-    if args.iter().any(|arg| arg == "-f") {
-        // A dry run.
-        std::process::exit(0);
-    }
-    args.splice(1..1, ["mount".into(), "-o".into(), name.into()]);
-    args
 }
 
 /// Splits at each colon or comma that an absolute path or an `s3://` follows.

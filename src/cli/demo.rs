@@ -1,6 +1,9 @@
 //! `regenfs demo`: a real mount in a temporary directory loses disks and heals.
 
-use super::{maintenance, mount, note, say};
+use super::args::Unmount;
+use super::daemons;
+use super::unmount::unmount;
+use super::{maintenance, note, say};
 use crate::base::error::Context;
 use crate::base::{Error, Result, human};
 use crate::daemon::control::{Request, ask};
@@ -38,7 +41,8 @@ pub fn run(size_mib: u32) -> Result<()> {
     }
     let result = demo.play();
     if Mounted::at(&demo.mountpoint).is_some()
-        && let Err(error) = mount::unmount(&demo.mountpoint, true)
+        && let Err(error) =
+            unmount(&Unmount { force: true, lazy: false, mountpoint: demo.mountpoint.clone() })
     {
         note(&format!("{} is left behind", folder.keep().display()));
         return Err(error);
@@ -69,7 +73,7 @@ impl Demo {
         self.pull(&[1, 3, 5])?;
 
         heading("Mounting only the three that were just rebuilt, and verifying every file");
-        mount::unmount(&self.mountpoint, false)?;
+        unmount(&Unmount { force: false, lazy: false, mountpoint: self.mountpoint.clone() })?;
         self.mount(&[1, 3, 5], &["-o", "ro"])?;
         for (path, contents) in self.files() {
             self.ensure_running()?;
@@ -112,11 +116,11 @@ impl Demo {
     }
 
     fn status(&self) -> Result<Status> {
-        ask(&mount::find(&self.mountpoint)?, &Request::Status)
+        ask(&daemons::find(&self.mountpoint)?, &Request::Status)
     }
 
     fn pull(&self, disks: &[u32]) -> Result<()> {
-        let (before, start, mounted) = (self.status()?, Instant::now(), mount::find(&self.mountpoint)?);
+        let (before, start, mounted) = (self.status()?, Instant::now(), daemons::find(&self.mountpoint)?);
         for &disk in disks {
             fs::remove_dir_all(self.disk(disk)).context("cannot remove a directory")?;
         }

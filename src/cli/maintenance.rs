@@ -1,14 +1,16 @@
 //! The commands that look after a volume, mounted or not.
 
 use super::args::{Extract, Maintenance};
-use super::{locations, mount, note, report, say, say_json};
+use super::daemons::{ask_soon, detached_from, ensure_seen_alike, find};
+use super::{list, locations, mount, note, report, say, say_json};
 use crate::array::NodeState;
+use crate::base::notice::Notice;
 use crate::base::{Error, Result};
 use crate::daemon::control::{Request, ask};
 use crate::daemon::inspect::Findings;
 use crate::daemon::options::Options;
 use crate::daemon::status::{State, Status};
-use crate::daemon::{Volume, extract as extraction};
+use crate::daemon::{Volume, extract as extraction, opening};
 use crate::fuse::table::Mounted;
 use crate::node::location;
 use crate::repair::Progress;
@@ -32,6 +34,9 @@ fn target(args: &[String]) -> Result<Target> {
     }
     if location::is_url(only) || Path::new(only).join(crate::node::LABEL).exists() {
         return Ok(Target::Nodes(nodes));
+    }
+    if let Some(mounted) = detached_from(Path::new(only)) {
+        return Ok(Target::Mounted(mounted));
     }
     Err(Error::Refused(format!(
         "no volume is mounted at {only}; name a mountpoint, or all nodes of an unmounted volume"
@@ -63,6 +68,8 @@ pub fn with_progress<T: Send>(progress: impl Fn() -> Vec<Progress>, work: impl F
 }
 
 pub fn ask_patiently<T: DeserializeOwned + Send>(mounted: &Mounted, request: &Request) -> Result<T> {
+    // So that a daemon that does not answer is not taken for one that is at work.
+    ask_soon::<Vec<Progress>>(mounted, &Request::Progress)?;
     with_progress(|| ask(mounted, &Request::Progress).unwrap_or_default(), || ask(mounted, request))
 }
 
@@ -72,11 +79,12 @@ fn offline<T: Send>(
     options: &Options,
     work: impl FnOnce(&Volume) -> Result<T> + Send,
 ) -> Result<T> {
-    let volume = Volume::open_locations(nodes, options)?;
+    let volume = opening::open(nodes, options, None)?;
     for warning in &volume.warnings {
         note(warning);
     }
     let result = with_progress(|| volume.repairer.tasks.progress(), || work(&volume));
+    let _notice = Notice::when_slow("still closing the volume: a node is slow");
     let closed = volume.close();
     result.and_then(|value| closed.map(|()| value))
 }
@@ -90,7 +98,7 @@ fn looking() -> Options {
 
 fn read_status(target: &Target) -> Result<Status> {
     match target {
-        Target::Mounted(mounted) => ask(mounted, &Request::Status),
+        Target::Mounted(mounted) => ask_soon(mounted, &Request::Status),
         Target::Nodes(nodes) => {
             match offline(nodes, &looking(), |volume| Ok(volume.fresh_status(Duration::MAX))) {
                 Err(error) if error.is_unreadable() => Ok(Status::unopened(nodes, error.to_string())),
@@ -101,7 +109,21 @@ fn read_status(target: &Target) -> Result<Status> {
 }
 
 pub fn status(args: &[String], json: bool, watch: bool) -> Result<u8> {
-    let (target, terminal) = (target(args)?, console::Term::stdout());
+    let target = if args.is_empty() {
+        match <[Mounted; 1]>::try_from(list::all_mounts()) {
+            Ok([only]) => Target::Mounted(only),
+            Err(mounts) if mounts.is_empty() => {
+                return Err(Error::Usage("no volume is mounted; name the nodes of one".to_owned()));
+            }
+            Err(_) if watch => {
+                return Err(Error::Usage("several volumes are mounted; name the one to watch".to_owned()));
+            }
+            Err(_) => return Ok(list::run(json)),
+        }
+    } else {
+        target(args)?
+    };
+    let terminal = console::Term::stdout();
     loop {
         let status = read_status(&target)?;
         if !watch {
@@ -123,6 +145,15 @@ pub fn status(args: &[String], json: bool, watch: bool) -> Result<u8> {
     }
 }
 
+/// As `target`, for a command whose options are for an unmounted volume.
+fn maintenance_target(args: &Maintenance) -> Result<Target> {
+    let target = target(&args.target)?;
+    if matches!(target, Target::Mounted(_)) && !args.options.is_empty() {
+        note("-o has no effect on a mounted volume; `regenfs set` changes its options");
+    }
+    Ok(target)
+}
+
 fn show<T: serde::Serialize>(value: &T, json: bool, as_text: fn(&T) -> String) {
     if json {
         say_json(value);
@@ -132,7 +163,7 @@ fn show<T: serde::Serialize>(value: &T, json: bool, as_text: fn(&T) -> String) {
 }
 
 pub fn repair(args: &Maintenance) -> Result<u8> {
-    let status = match target(&args.target)? {
+    let status = match maintenance_target(args)? {
         Target::Mounted(mounted) => match ask_patiently(&mounted, &Request::Repair) {
             Err(error) => ask(&mounted, &Request::Status)
                 .ok()
@@ -155,7 +186,7 @@ pub fn repair(args: &Maintenance) -> Result<u8> {
 }
 
 pub fn scrub(args: &Maintenance) -> Result<u8> {
-    let findings = match target(&args.target)? {
+    let findings = match maintenance_target(args)? {
         Target::Mounted(mounted) => ask_patiently(&mounted, &Request::Scrub)?,
         Target::Nodes(nodes) => {
             offline(&nodes, &Options::parse(&args.options)?, |volume| volume.scrub(false))?
@@ -202,8 +233,10 @@ pub fn extract(args: &Extract) -> Result<u8> {
 }
 
 /// Runs a command that changes the list of nodes.
-fn rearrange(mountpoint: &Path, request: &Request) -> Result<u8> {
-    let status: Status = ask_patiently(&mount::find(mountpoint)?, request)?;
+fn rearrange(mountpoint: &Path, places: &[String], request: &Request) -> Result<u8> {
+    let mounted = find(mountpoint)?;
+    ensure_seen_alike(&mounted, places)?;
+    let status: Status = ask_patiently(&mounted, request)?;
     show(&status, false, report::status);
     say("\nFrom now on, mount the volume with the nodes above. If fstab lists others, change it.");
     Ok(if status.state == State::Unreadable { status.state.exit_code() } else { 0 })
@@ -212,7 +245,7 @@ fn rearrange(mountpoint: &Path, request: &Request) -> Result<u8> {
 pub fn replace(mountpoint: &Path, old: &str, new: &str) -> Result<u8> {
     let is_index = old.parse::<u8>().is_ok();
     let path = location::normalise(old)?;
-    let status: Status = ask(&mount::find(mountpoint)?, &Request::Status)?;
+    let status: Status = ask_soon(&find(mountpoint)?, &Request::Status)?;
     let old =
         if is_index && !status.nodes.iter().any(|node| node.path == path) { old.to_owned() } else { path };
     let new = location::normalise(new)?;
@@ -226,17 +259,17 @@ pub fn replace(mountpoint: &Path, old: &str, new: &str) -> Result<u8> {
         }
         note(&format!("unlike the other nodes, {new} has no disk mounted for it"));
     }
-    rearrange(mountpoint, &Request::Replace { old, new })
+    rearrange(mountpoint, std::slice::from_ref(&new), &Request::Replace { old, new: new.clone() })
 }
 
-pub fn reshape(mountpoint: &Path, code: String, nodes: Vec<String>) -> Result<u8> {
-    rearrange(mountpoint, &Request::Reshape { code, nodes })
+pub fn reshape(mountpoint: &Path, code: String, nodes: &[String]) -> Result<u8> {
+    rearrange(mountpoint, nodes, &Request::Reshape { code, nodes: nodes.to_vec() })
 }
 
 pub fn set(mountpoint: &Path, options: Vec<String>) -> Result<u8> {
-    let mounted = mount::find(mountpoint)?;
+    let mounted = find(mountpoint)?;
     options
         .into_iter()
-        .try_for_each(|option| ask::<Status>(&mounted, &Request::Set { option }).map(drop))
+        .try_for_each(|option| ask_soon::<Status>(&mounted, &Request::Set { option }).map(drop))
         .map(|()| 0)
 }

@@ -2,13 +2,19 @@
 
 mod args;
 mod codes;
+mod daemons;
 mod demo;
+mod generator;
+mod helpers;
+mod list;
 mod maintenance;
 mod mount;
 mod plot;
 mod report;
 mod table;
+mod unmount;
 
+use crate::base::notice::note;
 use crate::base::{Error, Result};
 use crate::node::location;
 use args::{Args, Command};
@@ -18,9 +24,15 @@ use std::process::ExitCode;
 
 /// Runs the `regenfs` program with the process's arguments.
 pub fn main() -> ExitCode {
-    let args = Args::parse_from(args::from_mount_helper(std::env::args_os().collect()));
-    crate::base::limits::raise();
-    ExitCode::from(run(args.command).unwrap_or_else(|error| {
+    crate::daemon::inherited::reset();
+    let args: Vec<_> = std::env::args_os().collect();
+    let result = match args.get(1) {
+        Some(folder) if helpers::is_called_as(&args, generator::NAME) => {
+            generator::run(folder.as_ref()).map(|()| 0)
+        }
+        _ => run(Args::parse_from(helpers::as_command(args)).command),
+    };
+    ExitCode::from(result.unwrap_or_else(|error| {
         note(&error.to_string());
         match error {
             Error::Usage(_) => 2,
@@ -35,13 +47,17 @@ fn run(command: Command) -> Result<u8> {
     match command {
         Command::Init { code, nodes } => mount::init(code.as_deref(), &locations(&nodes)?).map(|()| 0),
         Command::Mount(args) => mount::mount(&args),
-        Command::Unmount { force, mountpoint } => mount::unmount(&mountpoint, force).map(|()| 0),
+        Command::Unmount(args) => unmount::unmount(&args).map(|()| 0),
+        Command::List { json } => {
+            list::run(json);
+            Ok(0)
+        }
         Command::Status { json, watch, target } => maintenance::status(&target, json, watch),
         Command::Repair(args) => maintenance::repair(&args),
         Command::Scrub(args) => maintenance::scrub(&args),
         Command::Replace { mountpoint, old, new } => maintenance::replace(&mountpoint, &old, &new),
         Command::Reshape { code, mountpoint, nodes } => {
-            maintenance::reshape(&mountpoint, code, locations(&nodes)?)
+            maintenance::reshape(&mountpoint, code, &locations(&nodes)?)
         }
         Command::Set { mountpoint, options } => maintenance::set(&mountpoint, options),
         Command::Check { json, nodes } => maintenance::check(&locations(&nodes)?, json),
@@ -68,12 +84,6 @@ fn say(text: &str) {
 
 fn say_json(value: &impl serde::Serialize) {
     say(&serde_json::to_string_pretty(value).unwrap_or_default());
-}
-
-/// Prints an error or a remark.
-fn note(text: &str) {
-    let lines: Vec<_> = text.lines().map(table::printable).collect();
-    let _ = writeln!(std::io::stderr(), "regenfs: {}", lines.join("\n"));
 }
 
 /// The nodes that a user has listed, one by one or joined as in fstab.

@@ -1,22 +1,25 @@
-//! `init`, `mount` and `unmount`.
+//! `init` and `mount`.
 
 use super::args::Mount;
+use super::daemons::{ask_soon, find, silent_daemon};
 use super::{locations, note, say};
 use crate::array::count_taken;
 use crate::base::error::Context;
+use crate::base::notice::Notice;
 use crate::base::{Error, Result, Runtime};
 use crate::code::{Code, Spec};
-use crate::daemon::control::{self, Client, Request};
-use crate::daemon::options::Options;
+use crate::daemon::control::Request;
+use crate::daemon::options::{self, Options};
 use crate::daemon::status::{State, Status};
-use crate::daemon::{self, Volume, open_nodes};
+use crate::daemon::{self, Volume, inherited, open_nodes, opening};
 use crate::fs::Caller;
 use crate::fuse::table::Mounted;
 use crate::node::location;
 use rustix::mount::MountFlags;
 use std::io::{BufRead, BufReader};
+use std::os::linux::net::SocketAddrExt;
 use std::os::unix::fs::PermissionsExt;
-use std::os::unix::net::UnixDatagram;
+use std::os::unix::net::{SocketAddr, UnixDatagram};
 use std::path::Path;
 use std::process::{Command, Stdio};
 
@@ -30,6 +33,7 @@ pub fn init(spec: Option<&str>, nodes: &[String]) -> Result<()> {
     let chosen = spec.map_or_else(|| Spec::default_for(count), |text| Spec::parse(text, Some(count)))?;
     let code = Code::from_spec(chosen)?;
     let summary = super::codes::summary(&code);
+    let _notice = Notice::when_slow("still making the volume: a node is slow");
     let shared = Volume::create(&Runtime::real(), &open_nodes(nodes)?, code, Caller::of_process())?;
     for node in nodes.iter().filter(|node| lacks_a_disk(node, nodes)) {
         note(&format!("unlike the other nodes, {node} has no disk mounted for it"));
@@ -61,49 +65,62 @@ pub fn lacks_a_disk(node: &str, others: &[String]) -> bool {
 }
 
 pub fn mount(args: &Mount) -> Result<u8> {
-    let listed: Vec<&str> = args.options.iter().flat_map(|list| list.split(',')).collect();
-    if let (true, Some(mountpoint)) = (listed.contains(&"remount"), args.paths.last()) {
-        return remount(&find(Path::new(mountpoint))?, &listed).map(|()| 0);
+    let Some((mountpoint, sources)) = args.paths.split_last() else { return Err(incomplete()) };
+    let listed = options::split(&args.options);
+    if listed.iter().any(|option| option == "remount") {
+        return remount(&find(Path::new(mountpoint))?, listed).map(|()| 0);
     }
-    let Some((mountpoint, nodes)) = args.paths.split_last().filter(|(_, nodes)| !nodes.is_empty()) else {
-        return Err(Error::Usage("name the nodes, and then the mountpoint".to_owned()));
+    let mut options = Options::parse(&args.options)?;
+    let nodes = match (sources, options.patterns.is_empty()) {
+        ([], true) => return Err(incomplete()),
+        (_, true) => locations(sources)?,
+        ([], false) => Vec::new(),
+        ([name], false) => {
+            name.clone_into(&mut options.kernel.fsname);
+            Vec::new()
+        }
+        (_, false) => return Err(Error::Usage("list the nodes or use nodes=, and not both".to_owned())),
     };
-    let (nodes, mountpoint) = (locations(nodes)?, location::resolve(Path::new(mountpoint))?);
-    let options = Options::parse(&args.options)?;
+    let mountpoint = location::resolve(Path::new(mountpoint))?;
+
     let is_daemon = std::env::var_os(DAEMON_VARIABLE)
         .is_some_and(|parent| parent == *std::os::unix::process::parent_id().to_string());
     if !is_daemon {
-        prepare(args, &nodes, &mountpoint, &options)?;
+        prepare(args, &opening::locations(&nodes, &options, Some(&mountpoint))?, &mountpoint, &options)?;
         if !args.foreground {
             return start_daemon();
         }
     }
-    if is_daemon {
-        let _ = rustix::process::setsid();
-    }
     let ready = |status: &Status| {
         greet(status, args.code.as_deref());
-        notify_systemd();
         if is_daemon {
+            // Only now: an automounter lets no other process group near a mountpoint that it is setting up.
+            let _ = rustix::process::setsid();
             eprintln!("{READY}");
+        } else {
+            notify_systemd();
         }
     };
     daemon::serve(&nodes, &mountpoint, &options, is_daemon, ready).map(|()| 0)
 }
 
-/// Changes the flags that the kernel enforces. The daemon's own options stay as they are.
-fn remount(mounted: &Mounted, options: &[&str]) -> Result<()> {
-    control::ask::<()>(mounted, &Request::Sync)?;
-    let mut flags = MountFlags::NOATIME;
-    for (flag, on, off) in [
-        (MountFlags::RDONLY, "ro", "rw"),
-        (MountFlags::NODEV, "nodev", "dev"),
-        (MountFlags::NOSUID, "nosuid", "suid"),
-        (MountFlags::NOEXEC, "noexec", "exec"),
-    ] {
-        flags.set(flag, options.iter().rfind(|option| [on, off].contains(option)) == Some(&on));
-    }
-    rustix::mount::mount_remount(&mounted.path, flags, "")
+fn incomplete() -> Error {
+    Error::Usage("name the nodes, and then the mountpoint".to_owned())
+}
+
+/// Changes the flags that the kernel enforces, and what `set` can. Any other change is refused.
+fn remount(mounted: &Mounted, mut options: Vec<String>) -> Result<()> {
+    // `mount` repeats these from the mount table.
+    options.retain(|option| {
+        !["remount", "user_id", "group_id"].contains(&option.split('=').next().unwrap_or_default())
+    });
+    let mut wanted = Options::default();
+    wanted.kernel.flags = MountFlags::empty();
+    options.iter().try_for_each(|option| wanted.set(option))?;
+
+    ask_soon::<()>(mounted, &Request::Sync)?;
+    ask_soon::<()>(mounted, &Request::Remount { options })?;
+    rustix::mount::mount_remount(&mounted.path, wanted.kernel.flags, "")
         .context(format_args!("cannot remount {}", mounted.path.display()))
 }
 
@@ -111,6 +128,9 @@ fn remount(mounted: &Mounted, options: &[&str]) -> Result<()> {
 fn prepare(args: &Mount, nodes: &[String], mountpoint: &Path, options: &Options) -> Result<()> {
     let shown = mountpoint.to_string_lossy().into_owned();
     location::ensure_apart(&[nodes, &options.spares, std::slice::from_ref(&shown)].concat())?;
+    if nodes.is_empty() && (args.create || options.wait.is_zero()) {
+        return Err(opening::nothing_matches(options));
+    }
     if let Some(spec) = &args.code {
         Spec::parse(spec, Some(nodes.len()))?;
     }
@@ -124,6 +144,7 @@ fn prepare(args: &Mount, nodes: &[String], mountpoint: &Path, options: &Options)
         )));
     }
     while let Some(mounted) = Mounted::at(mountpoint) {
+        let _notice = silent_daemon(&mounted);
         if !mounted.is_dead() {
             return Err(Error::Refused(format!("a volume is already mounted at {shown}; unmount it first")));
         }
@@ -133,6 +154,7 @@ fn prepare(args: &Mount, nodes: &[String], mountpoint: &Path, options: &Options)
         return Err(Error::Usage(format!("{shown} is a node; the mountpoint comes last, after the nodes")));
     }
     std::fs::create_dir_all(mountpoint).context(format_args!("cannot use {shown} as a mountpoint"))?;
+    let _notice = Notice::when_slow("still waiting for a node that is slow");
     if args.create && count_taken(&Runtime::real(), &open_nodes(nodes)?) == 0 {
         init(args.code.as_deref(), nodes)?;
     }
@@ -142,6 +164,7 @@ fn prepare(args: &Mount, nodes: &[String], mountpoint: &Path, options: &Options)
 /// Runs this command again as the daemon, and passes on what it says until it is ready or fails.
 fn start_daemon() -> Result<u8> {
     let what = "cannot start the daemon";
+    inherited::withhold_descriptors();
     let mut command = Command::new(std::env::current_exe().context(what)?);
     command.args(std::env::args_os().skip(1)).env(DAEMON_VARIABLE, std::process::id().to_string());
     let mut child =
@@ -178,41 +201,10 @@ fn greet(status: &Status, spec: Option<&str>) {
 }
 
 fn notify_systemd() {
-    if let Some(socket) = std::env::var_os("NOTIFY_SOCKET") {
-        let _ = UnixDatagram::unbound().and_then(|own| own.send_to(b"READY=1", socket));
-    }
-}
-
-pub fn find(mountpoint: &Path) -> Result<Mounted> {
-    Mounted::at(&location::resolve(mountpoint)?).ok_or_else(|| {
-        Error::Refused(format!(
-            "no volume is mounted at {}; `findmnt -t fuse.regenfs` lists the mounts",
-            mountpoint.display()
-        ))
-    })
-}
-
-pub fn unmount(mountpoint: &Path, force: bool) -> Result<()> {
-    let mounted = find(mountpoint)?;
-    if mounted.is_dead() {
-        note("the daemon had died; what was synced, or older than five seconds, is safe");
-        return mounted.unmount(true);
-    }
-    let mut client = Client::send(&mounted, &Request::AwaitExit)?;
-    client.receive::<()>()?;
-    if let (Err(error), false) = (control::ask::<()>(&mounted, &Request::Sync), force) {
-        return Err(Error::Refused(format!(
-            "still mounted, because recent changes cannot be saved: {error}\nTo give them up, use --force."
-        )));
-    }
-    mounted.unmount(false)?;
-    if let Some(other) = Mounted::all().into_iter().find(|other| other.device == mounted.device) {
-        note(&format!("the volume is still mounted at {}", other.path.display()));
-        return Ok(());
-    }
-    match client.receive::<()>() {
-        Err(error) if force => note(&format!("recent changes were given up: {error}")),
-        result => result?,
-    }
-    Ok(())
+    let Some(socket) = std::env::var_os("NOTIFY_SOCKET") else { return };
+    let address = match socket.as_encoded_bytes().strip_prefix(b"@") {
+        Some(name) => SocketAddr::from_abstract_name(name),
+        None => SocketAddr::from_pathname(&socket),
+    };
+    let _ = address.and_then(|address| UnixDatagram::unbound()?.send_to_addr(b"READY=1", &address));
 }

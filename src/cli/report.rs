@@ -1,9 +1,10 @@
 //! Status, findings and progress, for people.
 
-use super::table::{printable, table, width, wrap};
+use super::table::{table, width, wrap};
 use crate::array::NodeState;
 use crate::array::{NodeReport, SharedDisk};
 use crate::base::human;
+use crate::base::notice::printable;
 use crate::daemon::extract::Extracted;
 use crate::daemon::inspect::{Findings, NodeFindings};
 use crate::daemon::status::{State, Status};
@@ -88,13 +89,13 @@ pub fn status(status: &Status) -> String {
             node.index.to_string(),
             printable(&node.path),
             node_state(node.state),
-            some(Some(node.repair_bytes_read)),
             format!("{}/{}/{}", node.read_errors, node.write_errors, node.checksum_errors),
             node.free_bytes.map_or_else(|| "-".to_owned(), human),
+            some(Some(node.repair_bytes_read)),
             some(Some(node.repair_bytes_written)),
         ]
     };
-    let header = ["#", "NODE", "STATE", "REPAIR SENT", "ERR R/W/SUM", "FREE", "REBUILT"];
+    let header = ["#", "NODE", "STATE", "ERR R/W/SUM", "FREE", "REPAIR SENT", "REBUILT"];
     text.extend(["\n", &table(&header, 3, &status.nodes.iter().map(row).collect::<Vec<_>>())]);
     let attached =
         status.nodes.iter().filter(|node| node.reason.is_none() || node.free_bytes.is_some()).count();

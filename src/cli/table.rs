@@ -7,13 +7,6 @@ pub fn width() -> usize {
     console::Term::stdout().size_checked().map_or(usize::MAX, |(_, columns)| columns.into())
 }
 
-/// A name with no characters that could act on a terminal or fake a line.
-pub fn printable(text: &str) -> String {
-    text.chars()
-        .map(|c| if c.is_control() { c.escape_default().to_string() } else { c.to_string() })
-        .collect()
-}
-
 /// Breaks `text` between words, to lines that start with `first` and then with as many blanks.
 pub fn wrap(first: &str, text: &str) -> String {
     let (indent, width) = (measure_text_width(first), width());
@@ -43,7 +36,11 @@ pub fn table(header: &[&str], text_columns: usize, rows: &[Vec<String>]) -> Stri
     let excess =
         |widths: &[usize]| (widths.iter().sum::<usize>() + 2 * (widths.len() - 1)).saturating_sub(width());
     let widest = (0..text_columns).max_by_key(|&at| widths[at]).unwrap_or(0);
-    while excess(&widths) > widths[widest].saturating_sub(24) && widths.len() > text_columns {
+    // For the first two figures, the widest gives up more of itself.
+    let worth_keeping = |columns: usize| if columns > text_columns + 2 { 24 } else { 10 };
+    while excess(&widths) > widths[widest].saturating_sub(worth_keeping(widths.len()))
+        && widths.len() > text_columns
+    {
         widths.pop();
     }
     widths[widest] = widths[widest].saturating_sub(excess(&widths)).max(widths[widest].min(6));

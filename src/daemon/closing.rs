@@ -3,7 +3,7 @@
 //! `umount` returns before the last checkpoint is written. For that time the daemon holds a shared
 //! lock on its user's folder of sockets: a POSIX one, which can be asked about without taking it.
 
-use super::control::private_folder;
+use super::socket::private_folder;
 use crate::fuse::table::Mounted;
 use rustix::fs::{FlockOperation, fcntl_lock};
 use rustix::process::{FlockType, fcntl_getlk};

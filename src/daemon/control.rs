@@ -1,14 +1,16 @@
 //! The control socket: one request and one reply, each a line of JSON. Only the owner and root get in.
 
+use super::socket::{self, AbstractName};
+use super::status::Status;
 use crate::base::error::Context;
 use crate::base::{Error, Result};
 use crate::fuse::table::Mounted;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
+use std::ffi::OsString;
 use std::io::{self, BufRead, BufReader, Read, Write};
-use std::os::unix::fs::{DirBuilderExt, MetadataExt};
-use std::os::unix::net::{UnixListener, UnixStream};
-use std::path::PathBuf;
+use std::os::unix::net::UnixStream;
+use std::time::Duration;
 
 const REQUEST_BYTES_MAX: u64 = 1 << 20;
 const REPLY_BYTES_MAX: u64 = 256 << 20;
@@ -36,6 +38,41 @@ pub enum Request {
     Set {
         option: String,
     },
+    /// Applies these options, or refuses them all.
+    Remount {
+        options: Vec<String>,
+    },
+    /// Answered with a [`Description`], without a look at the nodes.
+    Describe,
+    /// Ends the daemon as a signal does.
+    Stop,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Description {
+    /// As it was mounted, which other namespaces may not see.
+    mountpoint: OsString,
+    device: String,
+    owner: u32,
+    /// Whether the kernel has ended the mount.
+    pub is_ending: bool,
+    pub status: Status,
+}
+
+impl Description {
+    pub fn new(mounted: &Mounted, is_ending: bool, status: Status) -> Self {
+        Self {
+            mountpoint: mounted.path.clone().into(),
+            device: mounted.device.clone(),
+            owner: mounted.owner,
+            is_ending,
+            status,
+        }
+    }
+
+    pub fn mounted(&self) -> Mounted {
+        Mounted { path: self.mountpoint.clone().into(), device: self.device.clone(), owner: self.owner }
+    }
 }
 
 #[derive(Serialize, Deserialize)]
@@ -47,62 +84,12 @@ enum Reply<T> {
     Failed(String),
 }
 
-/// Where the sockets of a user's mounts may be. Root can work these out too.
-fn folders(uid: u32) -> [PathBuf; 2] {
-    let first = if uid == 0 { "/run/regenfs".to_owned() } else { format!("/run/user/{uid}/regenfs") };
-    [first.into(), format!("/tmp/regenfs-{uid}").into()]
-}
-
-fn is_private(folder: &std::path::Path, uid: u32) -> bool {
-    folder
-        .symlink_metadata()
-        .is_ok_and(|meta| meta.is_dir() && meta.uid() == uid && meta.mode().trailing_zeros() >= 6)
-}
-
-/// A folder that only this user can enter.
-pub fn private_folder() -> Result<PathBuf> {
-    let uid = rustix::process::geteuid().as_raw();
-    let usable = |folder: &PathBuf| {
-        let _ = std::fs::DirBuilder::new().mode(0o700).create(folder);
-        is_private(folder, uid)
-    };
-    folders(uid).into_iter().find(usable).ok_or_else(|| {
-        Error::Refused(format!(
-            "{} cannot be made, or is not private to you; remove it",
-            folders(uid)[1].display()
-        ))
-    })
-}
-
-pub struct Server {
-    pub listener: UnixListener,
-    path: PathBuf,
-    inode: u64,
-}
-
-impl Server {
-    pub fn bind(mounted: &Mounted) -> Result<Self> {
-        let path = private_folder()?.join(format!("{}.sock", mounted.device));
-        let _ = std::fs::remove_file(&path);
-        let what = format!("cannot listen on {}", path.display());
-        Ok(Self {
-            listener: UnixListener::bind(&path).context(&what)?,
-            inode: path.metadata().context(&what)?.ino(),
-            path,
-        })
-    }
-
-    /// A later mount may have been given the same device number, and so the same path.
-    pub fn remove(&self) {
-        if self.path.metadata().is_ok_and(|meta| meta.ino() == self.inode) {
-            let _ = std::fs::remove_file(&self.path);
-        }
-    }
-}
-
 pub fn is_allowed(stream: &UnixStream) -> bool {
-    let peer = rustix::net::sockopt::socket_peercred(stream);
-    peer.is_ok_and(|peer| peer.uid.is_root() || peer.uid == rustix::process::geteuid())
+    socket::peer(stream).is_some_and(|peer| may_control(peer.uid, rustix::process::geteuid().as_raw()))
+}
+
+fn may_control(user: u32, owner: u32) -> bool {
+    user == 0 || user == owner
 }
 
 fn read_line<T: DeserializeOwned>(input: impl BufRead, bytes_max: u64) -> io::Result<T> {
@@ -141,21 +128,37 @@ pub struct Client(BufReader<UnixStream>);
 impl Client {
     pub fn send(mounted: &Mounted, request: &Request) -> Result<Self> {
         let (path, me) = (mounted.path.display(), rustix::process::geteuid());
-        if !me.is_root() && me.as_raw() != mounted.owner {
+        if !may_control(me.as_raw(), mounted.owner) {
             return Err(Error::Refused(format!(
                 "permission denied: only root and the user who mounted {path} may control it"
             )));
         }
-        let private = folders(mounted.owner).into_iter().filter(|folder| is_private(folder, mounted.owner));
-        let mut streams = private
-            .filter_map(|folder| UnixStream::connect(folder.join(format!("{}.sock", mounted.device))).ok());
-        let stream = streams.next().ok_or_else(|| {
+        let stream = socket::connect(mounted).ok_or_else(|| {
             Error::Refused(format!(
                 "the daemon of {path} is not running; `regenfs mount` or `regenfs unmount` clears that up"
             ))
         })?;
+        Self::over(stream, request)
+    }
+
+    fn over(stream: UnixStream, request: &Request) -> Result<Self> {
         write_line(&stream, request).context("cannot talk to the daemon")?;
         Ok(Self(BufReader::new(stream)))
+    }
+
+    /// The daemon's process, if it is in this namespace.
+    pub fn daemon_pid(&self) -> Option<u32> {
+        u32::try_from(socket::peer(self.0.get_ref())?.pid).ok().filter(|&pid| pid > 0)
+    }
+
+    /// Whether `receive` would return without waiting, or will within `time`.
+    pub fn answers_within(&mut self, time: Duration) -> bool {
+        let _ = self.0.get_ref().set_read_timeout(Some(time));
+        let is_silent = self.0.fill_buf().is_err_and(|error| {
+            matches!(error.kind(), io::ErrorKind::WouldBlock | io::ErrorKind::Interrupted)
+        });
+        let _ = self.0.get_ref().set_read_timeout(None);
+        !is_silent
     }
 
     pub fn receive<T: DeserializeOwned>(&mut self) -> Result<T> {
@@ -173,4 +176,19 @@ impl Client {
 
 pub fn ask<T: DeserializeOwned>(mounted: &Mounted, request: &Request) -> Result<T> {
     Client::send(mounted, request)?.receive()
+}
+
+/// How long a daemon is given to describe itself.
+pub const DESCRIBE_WITHIN: Duration = Duration::from_secs(2);
+
+/// The daemons that this user may control, whether or not their mounts are in this namespace.
+pub fn daemons() -> Vec<Description> {
+    let me = rustix::process::geteuid().as_raw();
+    let describe = |name: AbstractName| {
+        let mut client = Client::over(name.connect()?, &Request::Describe).ok()?;
+        let description: Description =
+            client.answers_within(DESCRIBE_WITHIN).then(|| client.receive().ok())??;
+        (description.owner == name.owner).then_some(description)
+    };
+    AbstractName::all().into_iter().filter(|name| may_control(me, name.owner)).filter_map(describe).collect()
 }

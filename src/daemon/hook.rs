@@ -33,6 +33,7 @@ fn run(program: &Path, input: &str) -> io::Result<()> {
     let mut child = command
         .env_remove("AWS_SECRET_ACCESS_KEY")
         .env_remove("AWS_SESSION_TOKEN")
+        .env_remove("NOTIFY_SOCKET")
         .stdin(Stdio::piped())
         .spawn()?;
     // An event fits in a pipe, and a program need not read it.

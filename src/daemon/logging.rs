@@ -47,7 +47,7 @@ impl Log {
             std::fs::create_dir_all(&folder).ok()?;
             Self::open_at(folder.join(&name)).ok()
         });
-        opened.map_or_else(|| Self::open_at(super::control::private_folder()?.join(&name)), Ok)
+        opened.map_or_else(|| Self::open_at(super::socket::private_folder()?.join(&name)), Ok)
     }
 
     fn open_at(path: PathBuf) -> Result<Self> {

@@ -6,6 +6,7 @@ use crate::base::{Error, MIB, Result};
 use crate::fs::AtimeRule;
 use crate::fuse::mount::KernelOptions;
 use crate::node::location;
+use crate::node::pattern::Pattern;
 use fuser::SessionACL;
 use rustix::mount::MountFlags;
 use std::net::{Ipv4Addr, SocketAddr};
@@ -16,6 +17,9 @@ use std::time::Duration;
 const TOLERATED: &str = "defaults auto noauto nofail user users nouser owner group _netdev default_permissions \
     lazytime nolazytime acl user_xattr nonempty silent loud comment subtype";
 
+/// Those that can be changed while the volume is mounted.
+pub const SETTABLE: [&str; 3] = ["repair_rate", "repair", "patience"];
+
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Options {
     pub degraded: bool,
@@ -24,6 +28,7 @@ pub struct Options {
     pub repair: bool,
     pub repair_rate: u64,
     pub cache_bytes: usize,
+    pub patterns: Vec<Pattern>,
     pub spares: Vec<String>,
     pub spare_delay: Duration,
     pub scrub_interval: Option<Duration>,
@@ -44,6 +49,7 @@ impl Default for Options {
             repair: true,
             repair_rate: 0,
             cache_bytes: 96 << 20,
+            patterns: Vec::new(),
             spares: Vec::new(),
             spare_delay: Duration::from_secs(600),
             scrub_interval: Some(Duration::from_secs(30 * 24 * 3600)),
@@ -61,11 +67,8 @@ impl Options {
     /// Reads lists like `ro,cache=1G`. A comma in a value is written `\,`.
     pub fn parse(lists: &[String]) -> Result<Self> {
         let mut options = Self::default();
-        for list in lists {
-            for option in list.replace("\\,", "\0").split(',').map(|option| option.trim().replace('\0', ","))
-            {
-                options.set(&option)?;
-            }
+        for option in split(lists) {
+            options.set(&option)?;
         }
         Ok(options)
     }
@@ -107,7 +110,8 @@ impl Options {
             ("repair_rate", Some("off" | "unlimited")) => self.repair_rate = 0,
             ("repair_rate", Some(value)) => self.repair_rate = parse_size(value.trim_end_matches("/s"))?,
             ("cache", Some(value)) => self.cache_bytes = parse_size(value)?.clamp(4 * MIB, 1 << 40) as usize,
-            ("spare", Some(value)) => self.spares.push(location::normalise(value)?),
+            ("nodes", Some(value)) => add_once(&mut self.patterns, Pattern::parse(value)?),
+            ("spare", Some(value)) => add_once(&mut self.spares, location::normalise(value)?),
             ("spare_delay", Some(value)) => self.spare_delay = parse_time(value)?,
             ("scrub", Some("off")) => self.scrub_interval = None,
             ("scrub", Some(value)) => {
@@ -121,7 +125,7 @@ impl Options {
             ("metrics", Some(value)) => self.metrics = Some(parse_address(value)?),
             (
                 "repair" | "repair_rate" | "cache" | "spare" | "spare_delay" | "scrub" | "wait" | "on_event"
-                | "log" | "metrics" | "patience",
+                | "log" | "metrics" | "patience" | "nodes",
                 _,
             ) => {
                 return Err(Error::Usage(format!(
@@ -146,12 +150,54 @@ impl Options {
         }
     }
 
+    /// The places that the patterns match, but for the spares and whatever lies in `mountpoint`.
+    pub fn matching_locations(&self, mountpoint: Option<&Path>) -> Result<Vec<String>> {
+        let mut locations = Vec::new();
+        for pattern in &self.patterns {
+            pattern.expand()?.into_iter().for_each(|location| add_once(&mut locations, location));
+        }
+        locations.retain(|location| {
+            !self.spares.contains(location)
+                && !mountpoint.is_some_and(|path| Path::new(location).starts_with(path))
+        });
+        Ok(locations)
+    }
+
+    /// Fails if a remount with `option` would have to change what is fixed while the volume is mounted.
+    pub fn ensure_remountable(&self, option: &str) -> Result<()> {
+        let mut wanted = self.clone();
+        wanted.set(option)?;
+        let (name, is_made_writable) =
+            (option.split('=').next().unwrap_or_default(), self.is_read_only() && !wanted.is_read_only());
+        // The kernel changes its flags, and the others matter only at a mount.
+        wanted.kernel.flags = self.kernel.flags;
+        let is_free = SETTABLE.contains(&name) || ["wait", "fsname"].contains(&name);
+        if !is_made_writable && (is_free || wanted == *self) {
+            return Ok(());
+        }
+        Err(Error::Refused(format!(
+            "a remount cannot change the option {option}; unmount the volume, and mount it with that"
+        )))
+    }
+
     pub fn access(&self) -> Access {
         match (self.is_read_only(), self.degraded) {
             (true, _) => Access::Read,
             (false, true) => Access::WriteDegraded,
             (false, false) => Access::Write,
         }
+    }
+}
+
+/// The single options in lists like those of [`Options::parse`].
+pub fn split(lists: &[String]) -> Vec<String> {
+    let protected = lists.join(",").replace("\\,", "\0");
+    protected.split(',').map(|option| option.trim().replace('\0', ",")).collect()
+}
+
+fn add_once<T: PartialEq>(list: &mut Vec<T>, item: T) {
+    if !list.contains(&item) {
+        list.push(item);
     }
 }
 

@@ -1,12 +1,13 @@
 //! The life of a mount, from opening the volume to the last checkpoint.
 
-use super::control::{self, Request, Server};
+use super::control::{self, Description, Request};
 use super::hook::Hook;
 use super::logging::{self, Log};
-use super::options::Options;
+use super::options::{Options, SETTABLE};
+use super::socket::{AbstractName, SocketFile};
 use super::status::Status;
 use super::workers::{self, spawn};
-use super::{Volume, closing, metrics, open_nodes};
+use super::{Volume, closing, inherited, metrics, open_nodes, opening};
 use crate::array::NodeReport;
 use crate::base::error::Context;
 use crate::base::{Error, Result};
@@ -14,13 +15,15 @@ use crate::code::{Code, Spec};
 use crate::fuse::mount;
 use crate::fuse::table::Mounted;
 use crate::node::location;
+use crossbeam_channel::Sender;
 use parking_lot::Mutex;
 use serde_json::{Value, json};
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 use std::net::TcpListener;
-use std::os::unix::net::UnixStream;
+use std::os::unix::net::{UnixListener, UnixStream};
 use std::path::Path;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
 /// Connections that are served at once.
@@ -35,6 +38,11 @@ struct Daemon {
     volume: Arc<Volume>,
     mounted: Mounted,
     log: Option<String>,
+    options: Options,
+    end: Sender<Ending>,
+    is_ending: AtomicBool,
+    /// Has a reference for each connection that is being served.
+    clients: Arc<()>,
     /// Clients that wait for the end.
     awaiting_exit: Mutex<Vec<UnixStream>>,
 }
@@ -53,15 +61,17 @@ pub fn serve(
     let listen =
         |address| TcpListener::bind(address).context(format_args!("cannot serve metrics on {address}"));
     let metrics = options.metrics.map(listen).transpose()?;
-    let volume = Arc::new(Volume::open_locations(nodes, options)?);
+    let volume = Arc::new(opening::open(nodes, options, Some(mountpoint))?);
     let started = (|| {
-        let mut signals =
-            signal_hook::iterator::Signals::new([SIGINT, SIGTERM, SIGHUP]).context("cannot catch signals")?;
+        let hang_up = (background || !inherited::is_ignored(SIGHUP)).then_some(SIGHUP);
+        let mut signals = signal_hook::iterator::Signals::new([SIGINT, SIGTERM].into_iter().chain(hang_up))
+            .context("cannot catch signals")?;
         let signalled = ended.clone();
         spawn("signals", move || signals.forever().for_each(|_| drop(signalled.send(Ending::Signal))))?;
         let log = (background || options.log.is_some())
             .then(|| Log::open(options.log.as_deref(), &volume.array.info.id.to_string()));
         let log = log.transpose()?;
+        let end = ended.clone();
         let on_end = move || drop(ended.send(Ending::Unmounted));
         let mounted = mount::mount(Arc::clone(&volume.fs), mountpoint, &options.kernel, on_end)?;
         let log_path = log.as_ref().map(|log| log.path.display().to_string());
@@ -69,36 +79,48 @@ pub fn serve(
             volume: Arc::clone(&volume),
             mounted,
             log: log_path,
+            options: options.clone(),
+            end,
+            is_ending: AtomicBool::new(false),
+            clients: Arc::default(),
             awaiting_exit: Mutex::default(),
         });
-        let server = daemon.start(options, metrics).inspect_err(|_| drop(daemon.mounted.unmount(true)))?;
-        Ok((daemon, server, log))
+        let socket = daemon.start(options, metrics).inspect_err(|_| drop(daemon.mounted.unmount(true)))?;
+        Ok((daemon, socket, log))
     })();
-    let (daemon, server, mut log) = started.inspect_err(|_: &Error| drop(volume.close()))?;
-    if nodes.len() > NodeReport::of_all(&volume.array.view()).len() {
+    let (daemon, mut socket, mut log) = started.inspect_err(|_: &Error| drop(volume.close()))?;
+    let _ = volume.mountpoint.set(super::inspect::path_text(mountpoint));
+    // Before the caller goes on, who may want to unmount the directory that it was in.
+    let _ = std::env::set_current_dir("/");
+    if !options.patterns.is_empty() || nodes.len() > NodeReport::of_all(&volume.array.view()).len() {
         // So that the user is told which of the listed places are not used.
         volume.probe(true);
     }
     ready(&Status { advice: [volume.warnings.clone(), daemon.status().advice].concat(), ..daemon.status() });
     log.iter().try_for_each(Log::take_over)?;
-    let _ = std::env::set_current_dir("/");
     logging::start();
     let kernel = crate::gf::Tier::active().name();
     tracing::info!(volume = %volume.array.info.id, ?mountpoint, ?nodes, kernel, warnings = ?volume.warnings, "mounted");
 
     let ending = loop {
-        match ending.recv_timeout(Duration::from_secs(10)) {
-            Ok(ending) => break ending,
-            Err(_) => log.iter_mut().for_each(Log::rotate_if_long),
+        if let Ok(ending) = ending.recv_timeout(Duration::from_secs(5)) {
+            break ending;
+        }
+        log.iter_mut().for_each(Log::rotate_if_long);
+        if !socket.exists()
+            && let Ok(fresh) = daemon.listen_at_file()
+        {
+            socket = fresh;
         }
     };
+    daemon.is_ending.store(true, Relaxed);
     let _announced = closing::announce();
     if matches!(ending, Ending::Signal) {
         daemon.withdraw();
     }
     let result = volume.close();
     tracing::info!(error = result.as_ref().err().map(Error::to_string), "unmounted");
-    server.remove();
+    socket.remove();
     for stream in daemon.awaiting_exit.lock().iter() {
         control::reply(stream, result.as_ref());
     }
@@ -117,18 +139,28 @@ fn tune_allocator() {
 }
 
 impl Daemon {
-    fn start(self: &Arc<Self>, options: &Options, metrics: Option<TcpListener>) -> Result<Arc<Server>> {
-        let server = Arc::new(Server::bind(&self.mounted)?);
-        let (daemon, own) = (Arc::clone(self), Arc::clone(&server));
+    fn listen_at_file(self: &Arc<Self>) -> Result<SocketFile> {
+        let (file, listener) = SocketFile::bind(&self.mounted)?;
+        self.accept_from(listener).map(|()| file)
+    }
+
+    fn accept_from(self: &Arc<Self>, listener: UnixListener) -> Result<()> {
+        let daemon = Arc::clone(self);
         spawn("control", move || {
-            let clients = Arc::new(());
-            for stream in own.listener.incoming().flatten().filter(control::is_allowed) {
-                let (daemon, slot) = (Arc::clone(&daemon), Arc::clone(&clients));
+            for stream in listener.incoming().flatten().filter(control::is_allowed) {
+                let (daemon, slot) = (Arc::clone(&daemon), Arc::clone(&daemon.clients));
                 if Arc::strong_count(&slot) <= CLIENTS_MAX {
                     let _ = spawn("client", move || daemon.converse(stream, slot));
                 }
             }
-        })?;
+        })
+    }
+
+    fn start(self: &Arc<Self>, options: &Options, metrics: Option<TcpListener>) -> Result<SocketFile> {
+        let socket = self.listen_at_file()?;
+        if let Some(listener) = AbstractName::bind(&self.mounted) {
+            self.accept_from(listener)?;
+        }
         if let Some(listener) = metrics {
             let daemon = Arc::clone(self);
             spawn("metrics", move || {
@@ -142,7 +174,7 @@ impl Daemon {
             spawn("hook", move || events.iter().for_each(|event| hook.tell(&event)))?;
         }
         workers::start(&self.volume, options)?;
-        Ok(server)
+        Ok(socket)
     }
 
     /// Takes the mount away, even from programs that still use it.
@@ -205,21 +237,42 @@ impl Daemon {
                 repairer
                     .reshape(Code::from_spec(Spec::parse(&code, Some(nodes.len()))?)?, outside(&nodes)?)?;
             }
-            Request::Set { option } => {
-                let name = option.split('=').next().unwrap_or_default().trim();
-                let parsed = Options::parse(std::slice::from_ref(&option));
-                match name {
-                    "repair_rate" => repairer.pacer.set_rate_limit(parsed?.repair_rate),
-                    "repair" => volume.set_auto_repair(parsed?.repair),
-                    "patience" => volume.array.runtime.set_patience(parsed?.patience),
-                    _ => {
-                        return Err(Error::Usage(
-                            "only repair_rate, repair and patience can be changed while mounted".to_owned(),
-                        ));
-                    }
-                }
+            Request::Set { option } => self.set(&option)?,
+            Request::Remount { options } => {
+                options.iter().try_for_each(|option| self.options.ensure_remountable(option))?;
+                let is_settable = |option: &&String| {
+                    option.split_once('=').is_some_and(|(name, _)| SETTABLE.contains(&name))
+                };
+                options.iter().filter(is_settable).try_for_each(|option| self.set(option))?;
+                return Ok(Value::Null);
+            }
+            Request::Describe => {
+                return Ok(json!(Description::new(
+                    &self.mounted,
+                    self.is_ending.load(Relaxed),
+                    self.status()
+                )));
+            }
+            Request::Stop => {
+                let _ = self.end.send(Ending::Signal);
+                return Ok(Value::Null);
             }
         }
         Ok(json!(self.stamp(volume.fresh_status(Duration::from_secs(1)))))
+    }
+
+    fn set(&self, option: &str) -> Result<()> {
+        let parsed = Options::parse(&[option.to_owned()]);
+        match option.split('=').next().unwrap_or_default().trim() {
+            "repair_rate" => self.volume.repairer.pacer.set_rate_limit(parsed?.repair_rate),
+            "repair" => self.volume.set_auto_repair(parsed?.repair),
+            "patience" => self.volume.array.runtime.set_patience(parsed?.patience),
+            _ => {
+                return Err(Error::Usage(
+                    "only repair_rate, repair and patience can be changed while mounted".to_owned(),
+                ));
+            }
+        }
+        Ok(())
     }
 }

@@ -1,9 +1,9 @@
 //! The answers to three questions: is the data safe, how many more disks can go, what is to be done.
 
-use super::Volume;
+use super::{Volume, advice};
 use crate::array::NodeState;
 use crate::array::{NodeReport, SharedDisk, Unused, member_spaces};
-use crate::repair::{Health, Progress, Task};
+use crate::repair::{Progress, Task};
 use serde::{Deserialize, Serialize};
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
@@ -124,10 +124,14 @@ impl Volume {
             Some(_) if working && health.to_rebuild > 0 => State::Rebuilding,
             Some(_) => State::Degraded,
         };
-        let (mut advice, mut spares) = (self.advice(state, &health, &nodes), Vec::new());
+        let (mut advice, mut spares) = (advice::gather(self, state, &health, &nodes), Vec::new());
         for unused in self.array.locations.unused(&self.array.view()) {
             match unused {
                 Unused::Spare { location } => spares.push(location),
+                // A pattern may well match more disks than the volume has.
+                Unused::NoNode { .. } if !self.patterns.is_empty() => {}
+                Unused::NoNode { location } => advice
+                    .push(format!("{location} is listed and not used: it holds no node of this volume.")),
                 Unused::Other { location, why } => {
                     advice.push(format!("{location} is listed and not used: {why}."));
                 }
@@ -158,74 +162,5 @@ impl Volume {
             log: None,
             advice,
         }
-    }
-
-    fn advice(&self, state: State, health: &Health, nodes: &[NodeReport]) -> Vec<String> {
-        let mut advice = Vec::new();
-        if self.array.view().is_fenced() {
-            return vec![
-                "Another machine has taken over this volume. Unmount it here, with --force.".to_owned(),
-            ];
-        }
-        if state == State::Unreadable {
-            advice.extend(self.warnings.iter().cloned());
-            advice.push(if nodes.iter().all(|node| node.free_bytes.is_some() || node.reason.is_none()) {
-                "Run `regenfs scrub` to list the damaged files. Restore them from a backup, then scrub again."
-                    .to_owned()
-            } else {
-                "Bring missing nodes back. The volume recovers by itself when enough have returned. If they are \
-                 lost for good, `regenfs repair` rebuilds what it can."
-                    .to_owned()
-            });
-        } else if !self.array.info.is_read_only() && self.array.view().ensure_writable().is_err() {
-            advice.push("Too few nodes can be written, so writes fail until more are back.".to_owned());
-        }
-        if health.needs_former {
-            let view = self.array.view();
-            let formers: Vec<_> = view.formers().iter().map(|former| former.endpoint.location()).collect();
-            let formers = formers.join(", ");
-            advice.push(format!("Some data can be read only with the help of {formers}. Keep that listed until the volume is healthy."));
-        }
-        let (automatic, rebuildable) = (self.auto_repair.load(Relaxed), self.array.watcher.awaits_rebuild());
-        for NodeReport { path, state: own, reason, checksum_errors, .. } in nodes {
-            let step = match own {
-                NodeState::Ok | NodeState::Rebuilding if *checksum_errors > 0 => {
-                    advice.push(format!(
-                        "{path} has returned damaged blocks since the mount. Check the health of its disk."
-                    ));
-                    continue;
-                }
-                NodeState::Ok | NodeState::Rebuilding => continue,
-                NodeState::Behind => "Run `regenfs repair`",
-                NodeState::Missing if state == State::Unreadable => continue,
-                NodeState::Missing if rebuildable && automatic => "It will be rebuilt by itself",
-                NodeState::Missing if rebuildable => "Bring it back, or run `regenfs repair`",
-                NodeState::Missing => "List it at the next mount, or run `regenfs replace`",
-                NodeState::Unmounted => "Mount that disk, or mount a new one and run `regenfs replace`",
-                NodeState::Full => "Free some space on that disk",
-                NodeState::Slow | NodeState::Unreachable => {
-                    "It is taken back when it answers; if it does not, run `regenfs replace`"
-                }
-                _ => "Check it, and if it cannot be put right run `regenfs replace`",
-            };
-            advice.push(format!("{path}: {}. {step}.", reason.as_deref().unwrap_or("it lacks some shards")));
-        }
-        if state == State::Rebuilding {
-            advice.push(
-                "Leave the volume mounted until the rebuild is done. It can be used meanwhile.".to_owned(),
-            );
-        }
-        if self.array.view().is_reshaping() {
-            advice.push(
-                "A reshape is under way. It goes on while the volume is mounted and all new nodes are well."
-                    .to_owned(),
-            );
-        }
-        if health.unsurveyed > 0 && self.array.runtime.now() > Duration::from_secs(1) {
-            advice.push(
-                "Not all shards have been looked at since the mount; ask again in a minute.".to_owned(),
-            );
-        }
-        advice
     }
 }

@@ -1,17 +1,17 @@
 //! An open volume with all its layers. It starts no background work by itself.
 
-use super::closing;
 use super::options::Options;
-use crate::array::count_taken;
-use crate::array::{Access, Array, SharedDisk};
+
+use crate::array::{Access, Array, Search, SharedDisk};
 use crate::base::{Error, Result, Runtime};
 use crate::code::Code;
 use crate::fs::{Caller, Fs};
 use crate::index::Index;
+use crate::node::pattern::Pattern;
 use crate::node::{Node, location};
 use crate::repair::Repairer;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 pub struct Volume {
@@ -25,6 +25,12 @@ pub struct Volume {
     pub warnings: Vec<String>,
     /// Whether synced changes may be missing from it.
     pub journal_lost: bool,
+    /// Those that its nodes were found by, if any.
+    pub patterns: Vec<Pattern>,
+    /// The locations that it was opened from.
+    found_at: Vec<String>,
+    /// Set once it is mounted.
+    pub mountpoint: OnceLock<String>,
     spare_delay: Duration,
 }
 
@@ -61,7 +67,8 @@ impl Volume {
     ) -> Result<Self> {
         runtime.set_patience(options.patience);
         let reach = |text: &str| location::open(text, nodes.len()).ok().filter(|_| runtime.is_real());
-        let mut opened = Array::open(runtime, nodes, spares, &reach, options.access())?;
+        let search = Search { nodes, spares, patterns: &options.patterns, reach: &reach };
+        let mut opened = Array::open(runtime, search, options.access())?;
         let (array, loss) = (Arc::clone(&opened.array), opened.journal.loss.take());
         let mut warnings: Vec<_> = loss.iter().map(Error::to_string).collect();
         if !opened.has_majority {
@@ -73,7 +80,9 @@ impl Volume {
             _ => Index::recover(opened, options.cache_bytes),
         };
         let volume = index.and_then(|index| {
-            let volume = Self { warnings, journal_lost, ..Self::new(Arc::clone(&array), index, options) };
+            let found_at = nodes.iter().map(|node| node.location().to_owned()).collect();
+            let volume =
+                Self { warnings, journal_lost, found_at, ..Self::new(Arc::clone(&array), index, options) };
             volume.fs.mender.mend_when_due();
             volume.fs.attributes(crate::fs::Ino::ROOT)?;
             if options.access() != Access::Read {
@@ -87,27 +96,6 @@ impl Volume {
             Ok(volume)
         });
         volume.inspect_err(|_| array.detach())
-    }
-
-    /// As `open`, for real nodes, waiting as long as the options say for those that are late.
-    pub fn open_locations(locations: &[String], options: &Options) -> Result<Self> {
-        let runtime = Runtime::real();
-        runtime.set_patience(options.patience);
-        let mut nodes = open_nodes(&[locations, &options.spares].concat())?;
-        let spares = nodes.split_off(locations.len());
-        loop {
-            let waiting = runtime.now() < options.wait;
-            if !waiting || count_taken(&runtime, &nodes) == nodes.len() {
-                // Asked before as well, since a daemon may end just after the last look at its nodes.
-                let before = closing::worth_waiting(options.patience);
-                match Self::open(&runtime, &nodes, &spares, options) {
-                    Err(Error::InUse(_))
-                        if runtime.now() < before.max(closing::worth_waiting(options.patience)) => {}
-                    result => return result,
-                }
-            }
-            runtime.sleep(Duration::from_millis(if waiting { 250 } else { 20 }));
-        }
     }
 
     fn new(array: Arc<Array>, index: Index, options: &Options) -> Self {
@@ -124,8 +112,17 @@ impl Volume {
             auto_repair: AtomicBool::new(options.repair && !options.is_read_only()),
             warnings: Vec::new(),
             journal_lost: false,
+            patterns: options.patterns.clone(),
+            found_at: Vec::new(),
+            mountpoint: OnceLock::new(),
             spare_delay: options.spare_delay,
         }
+    }
+
+    /// Whether the patterns that it was mounted with find `location`, perhaps through a link.
+    pub fn is_matched(&self, location: &str) -> bool {
+        self.found_at.iter().any(|found| found == location)
+            || self.patterns.iter().any(|pattern| pattern.matches(location))
     }
 
     pub fn set_auto_repair(&self, on: bool) {

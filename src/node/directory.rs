@@ -3,14 +3,14 @@
 use super::disk::{Disk, Mode, Stat, parent};
 use super::open_files::OpenFiles;
 use super::reserve::Reserve;
-use super::{Entry, GONE, JOURNAL, LABEL, MARK, Node, PARTIAL, Pending, Space, UNREAD, found};
+use super::{Entry, GONE, JOURNAL, LABEL, MARK, Node, Owner, PARTIAL, Pending, Space, UNREAD, found};
 use crate::base::Buffer;
 use crate::base::buffer::ALIGN;
 use crate::base::sync::Mutex;
 use std::io;
 use std::num::NonZeroUsize;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 
 pub struct Directory<D: Disk> {
     location: String,
@@ -28,6 +28,8 @@ pub struct Directory<D: Disk> {
     reserve: Reserve,
     /// Counts the writes, syncs and removals that have returned.
     steps: AtomicU64,
+    /// Whether it keeps no file open.
+    is_parked: AtomicBool,
 }
 
 /// The file that is locked against other machines: shared for reading, and exclusive for writing.
@@ -53,6 +55,7 @@ impl<D: Disk> Directory<D> {
             mark: Mutex::default(),
             reserve: Reserve::default(),
             steps: AtomicU64::new(0),
+            is_parked: AtomicBool::new(false),
         }
     }
 
@@ -65,6 +68,10 @@ impl<D: Disk> Directory<D> {
     /// Call before any write or deletion.
     fn check_for_writing(&self) -> io::Result<()> {
         self.check()?;
+        if self.is_parked.load(Relaxed) {
+            self.disk.unpark()?;
+            self.is_parked.store(false, Relaxed);
+        }
         let mut mark = self.mark.lock();
         let Some(name) = mark.as_ref().filter(|mark| !mark.is_exclusive).map(|mark| mark.name.clone()) else {
             return Ok(());
@@ -176,6 +183,26 @@ impl<D: Disk> Node for Directory<D> {
         self.folder.lock().clear();
         let _mark = self.mark.lock().take();
         self.reserve.forget();
+        self.is_parked.store(false, Relaxed);
+    }
+
+    fn park(&self) {
+        self.is_parked.store(true, Relaxed);
+        self.disk.park();
+        self.shards.close(|_| true);
+        let _journal = self.journal.lock().take();
+        let unlocked = |mark: &mut Mark<_>| {
+            std::mem::replace(mark, Mark { name: mark.name.clone(), _lock: None, is_exclusive: false })
+        };
+        let _mark = self.mark.lock().as_mut().map(unlocked);
+    }
+
+    fn owner(&self) -> Option<Owner> {
+        self.disk.owner()
+    }
+
+    fn set_owner(&self, owner: Owner) {
+        self.disk.set_owner(owner);
     }
 
     fn enter(&self, folder: &str) -> io::Result<()> {
@@ -236,7 +263,12 @@ impl<D: Disk> Node for Directory<D> {
     }
 
     fn read(&self, name: &str, offset: u64, into: &mut [u8]) -> io::Result<usize> {
-        let file = self.shards.get(name, true, || self.disk.open(name, Mode::Read))?;
+        let open = || self.disk.open(name, Mode::Read);
+        let file = if self.is_parked.load(Relaxed) {
+            Arc::new(open()?)
+        } else {
+            self.shards.get(name, true, open)?
+        };
         self.read_around_errors(&file, offset, into)
     }
 

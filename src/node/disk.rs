@@ -1,7 +1,7 @@
 //! The system calls of a directory node. The simulator implements them too, so that it tests the
 //! real order of writes and syncs.
 
-use super::{Entry, Pending, Space};
+use super::{Entry, Owner, Pending, Space};
 use crate::base::Buffer;
 use std::io;
 use std::sync::Arc;
@@ -17,6 +17,7 @@ pub enum Mode {
 /// Tells one file, and one state of it, from another.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub struct Stat {
+    /// 0 where the numbers do not last.
     pub inode: u64,
     pub size: u64,
     pub changed_ns: i128,
@@ -30,6 +31,22 @@ pub trait Disk: Send + Sync + 'static {
     fn create(&self) -> io::Result<()>;
     fn attach(&self) -> io::Result<()>;
     fn detach(&self);
+
+    /// Lets go of the attached directory. Each call then opens it anew, and fails if it is another.
+    fn park(&self) {}
+
+    /// Holds it again.
+    fn unpark(&self) -> io::Result<()> {
+        Ok(())
+    }
+
+    /// As [`Node::owner`](super::Node::owner).
+    fn owner(&self) -> Option<Owner> {
+        None
+    }
+
+    fn set_owner(&self, _owner: Owner) {}
+
     /// Fails if the attached directory has left its path, or someone is deleting from it.
     fn check(&self) -> io::Result<()>;
     fn space(&self) -> io::Result<Space>;

@@ -6,7 +6,7 @@
 use super::deletions::DeletionWatch;
 use super::disk::{Disk, Mode, Stat, fill_with_noise, parent};
 use super::topology::Topology;
-use super::{Entry, GONE, IN_USE, Pending, Space, aio, found};
+use super::{Entry, GONE, IN_USE, LABEL, Owner, Pending, Space, aio, found};
 use crate::base::Buffer;
 use crate::base::buffer::ALIGN;
 use parking_lot::Mutex;
@@ -17,12 +17,14 @@ use std::os::fd::{AsRawFd, OwnedFd};
 use std::os::unix::fs::DirBuilderExt;
 use std::path::PathBuf;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, UNIX_EPOCH};
 
 const PRIVATE_FILE: fs::Mode = fs::Mode::RUSR.union(fs::Mode::WUSR);
+/// The types of exFAT, FAT, FUSE, and the two of SMB.
+const WITHOUT_LASTING_INODES: [u32; 5] = [0x2011_bab0, 0x4d44, 0x6573_5546, 0xff53_4d42, 0xfe53_4d42];
 
-struct Attached {
-    fd: OwnedFd,
+/// What is known of the attached directory.
+struct Facts {
     id: (u64, u64),
     topology: Topology,
     /// Whether opening a file whose name is cached, and starting a read, never wait for the disk.
@@ -31,23 +33,102 @@ struct Attached {
     overlaps: bool,
     /// Whether its count of free inodes can be believed.
     counts_files: bool,
+    /// Whether a file keeps its inode number when the kernel has dropped it from its cache.
+    keeps_inodes: bool,
     watch: Arc<DeletionWatch>,
+}
+
+struct Attached {
+    fd: OwnedFd,
+    facts: Arc<Facts>,
+}
+
+#[derive(Clone, Default)]
+enum Hold {
+    #[default]
+    Detached,
+    Attached(Arc<Attached>),
+    Parked(Arc<Facts>),
 }
 
 pub struct LocalDisk {
     path: PathBuf,
-    attached: Mutex<Option<Arc<Attached>>>,
+    hold: Mutex<Hold>,
+    owner: Mutex<Option<Owner>>,
     /// Kept from one attachment to the next of the same directory, so that a long `rm` is seen to its end.
     watch: Mutex<((u64, u64), Arc<DeletionWatch>)>,
 }
 
 impl LocalDisk {
     pub fn new(path: PathBuf) -> Self {
-        Self { path, attached: Mutex::default(), watch: Mutex::default() }
+        Self { path, hold: Mutex::default(), owner: Mutex::default(), watch: Mutex::default() }
     }
 
     fn attached(&self) -> io::Result<Arc<Attached>> {
-        self.attached.lock().clone().ok_or_else(|| io::Error::new(GONE, "it is not attached"))
+        let hold = self.hold.lock().clone();
+        match hold {
+            Hold::Attached(attached) => Ok(attached),
+            Hold::Parked(facts) => {
+                let fd = found(with_descriptor(|| self.open_top()))?.ok_or_else(has_left)?;
+                let stat = fs::fstat(&fd)?;
+                if (stat.st_dev, stat.st_ino) == facts.id {
+                    Ok(Arc::new(Attached { fd, facts }))
+                } else {
+                    Err(has_left())
+                }
+            }
+            Hold::Detached => Err(io::Error::new(GONE, "it is not attached")),
+        }
+    }
+
+    /// As `attached`, for a call that must not wait for the disk.
+    fn held(&self) -> Option<Arc<Attached>> {
+        if let Hold::Attached(attached) = &*self.hold.lock() { Some(Arc::clone(attached)) } else { None }
+    }
+
+    fn open_top(&self) -> Result<OwnedFd, Errno> {
+        fs::open(&self.path, OFlags::DIRECTORY | OFlags::CLOEXEC, fs::Mode::empty())
+    }
+
+    /// Leaves the directory unlocked at once, even if a call that hangs still uses its descriptor.
+    fn let_go(&self, next: impl FnOnce(&Hold) -> Hold) {
+        let mut hold = self.hold.lock();
+        let next = next(&hold);
+        let old = std::mem::replace(&mut *hold, next);
+        drop(hold);
+        if let Hold::Attached(attached) = old {
+            let _ = fs::flock(&attached.fd, FlockOperation::Unlock);
+        }
+    }
+
+    /// Gives what root has just made to the node's owner, who could not use the node otherwise.
+    fn give_to_owner(&self, top: &OwnedFd, name: &str) {
+        let Some(owner) = self.owner().filter(|owner| owner.uid != 0 && rustix::process::geteuid().is_root())
+        else {
+            return;
+        };
+        // The owner may have put a link there, to be given what it leads to.
+        let Ok(made) = fs::openat2(
+            top,
+            name,
+            OFlags::PATH | OFlags::CLOEXEC,
+            fs::Mode::empty(),
+            fs::ResolveFlags::NO_SYMLINKS,
+        ) else {
+            return;
+        };
+        if fs::fstat(&made)
+            .is_ok_and(|stat| stat.st_nlink == 1 || FileType::from_raw_mode(stat.st_mode).is_dir())
+        {
+            // Some filesystems have no owners.
+            let _ = fs::chownat(
+                &made,
+                "",
+                Some(fs::Uid::from_raw(owner.uid)),
+                Some(fs::Gid::from_raw(owner.gid)),
+                AtFlags::EMPTY_PATH,
+            );
+        }
     }
 
     fn open_at(&self, name: &str, flags: OFlags) -> io::Result<OwnedFd> {
@@ -55,11 +136,20 @@ impl LocalDisk {
         // Non-blocking, or a FIFO under one of our names would hang the call.
         let flags = flags | OFlags::CLOEXEC | OFlags::NOFOLLOW | OFlags::NONBLOCK;
         // Access times would wake sleeping disks, but only a file's owner may switch them off.
-        with_descriptor(|| match fs::openat(&top.fd, name, flags | OFlags::NOATIME, PRIVATE_FILE) {
-            Err(Errno::PERM) => fs::openat(&top.fd, name, flags, PRIVATE_FILE),
-            other => other,
-        })
+        let file =
+            with_descriptor(|| match fs::openat(&top.fd, name, flags | OFlags::NOATIME, PRIVATE_FILE) {
+                Err(Errno::PERM) => fs::openat(&top.fd, name, flags, PRIVATE_FILE),
+                other => other,
+            })?;
+        if flags.contains(OFlags::CREATE) {
+            self.give_to_owner(&top.fd, name);
+        }
+        Ok(file)
     }
+}
+
+fn has_left() -> io::Error {
+    io::Error::new(GONE, "its directory was deleted, moved or unmounted")
 }
 
 /// Repeats `open` for a while if the process has no descriptor left. Most are held only for one call.
@@ -99,11 +189,19 @@ impl Disk for LocalDisk {
         let missing = self.path.ancestors().take_while(|path| !path.exists()).count();
         std::fs::create_dir_all(self.path.parent().unwrap_or(&self.path))?;
         std::fs::DirBuilder::new().recursive(true).mode(0o700).create(&self.path)?;
+        if missing > 0 {
+            let top = fs::open(
+                &self.path,
+                OFlags::DIRECTORY | OFlags::NOFOLLOW | OFlags::CLOEXEC,
+                fs::Mode::empty(),
+            )?;
+            self.give_to_owner(&top, ".");
+        }
         self.path.ancestors().skip(1).take(missing).try_for_each(|up| std::fs::File::open(up)?.sync_all())
     }
 
     fn attach(&self) -> io::Result<()> {
-        let fd = fs::open(&self.path, OFlags::DIRECTORY | OFlags::CLOEXEC, fs::Mode::empty());
+        let fd = self.open_top();
         // Also if it is gone: its successor may get its inode number, and with that its watch.
         self.watch.lock().1.catch_up();
         let fd = fd?;
@@ -117,33 +215,59 @@ impl Disk for LocalDisk {
         if watch.0 != id {
             *watch = (id, Arc::default());
         }
-        let attached = Attached {
+        let facts = Facts {
             topology: Topology::of(&fd)?,
-            fd,
+            keeps_inodes: !WITHOUT_LASTING_INODES.contains(&(kind as u32)),
             id,
             prompt,
             overlaps,
             counts_files,
             watch: Arc::clone(&watch.1),
         };
-        *self.attached.lock() = Some(Arc::new(attached));
+        if let Ok(label) = fs::statat(&fd, LABEL, AtFlags::SYMLINK_NOFOLLOW) {
+            self.set_owner(Owner { uid: label.st_uid, gid: label.st_gid });
+        }
+        *self.hold.lock() = Hold::Attached(Arc::new(Attached { fd, facts: Arc::new(facts) }));
         Ok(())
     }
 
     fn detach(&self) {
-        let attached = self.attached.lock().take();
-        if let Some(attached) = attached {
-            let _ = fs::flock(&attached.fd, FlockOperation::Unlock);
+        self.let_go(|_| Hold::Detached);
+    }
+
+    fn park(&self) {
+        self.let_go(|hold| match hold {
+            Hold::Attached(attached) => Hold::Parked(Arc::clone(&attached.facts)),
+            other => other.clone(),
+        });
+    }
+
+    fn unpark(&self) -> io::Result<()> {
+        let attached = self.attached()?;
+        let mut hold = self.hold.lock();
+        if matches!(&*hold, Hold::Parked(facts) if Arc::ptr_eq(facts, &attached.facts)) {
+            *hold = Hold::Attached(Arc::clone(&attached));
+            drop(hold);
+            fs::flock(&attached.fd, FlockOperation::NonBlockingLockExclusive).inspect_err(|_| self.park())?;
         }
+        Ok(())
+    }
+
+    fn owner(&self) -> Option<Owner> {
+        *self.owner.lock()
+    }
+
+    fn set_owner(&self, owner: Owner) {
+        *self.owner.lock() = Some(owner);
     }
 
     fn check(&self) -> io::Result<()> {
         let top = self.attached()?;
         let now = found(fs::stat(&self.path).map_err(io::Error::from))?;
-        if now.is_none_or(|stat| (stat.st_dev, stat.st_ino) != top.id) {
-            return Err(io::Error::new(GONE, "its directory was deleted, moved or unmounted"));
+        if now.is_none_or(|stat| (stat.st_dev, stat.st_ino) != top.facts.id) {
+            return Err(has_left());
         }
-        if top.watch.saw_foreign_deletion() {
+        if top.facts.watch.saw_foreign_deletion() {
             return Err(io::Error::new(GONE, "another program is deleting its files"));
         }
         Ok(())
@@ -157,13 +281,17 @@ impl Disk for LocalDisk {
             free: bytes(stat.f_bavail),
             total: bytes(stat.f_blocks),
             reserved: 0,
-            free_files: (stat.f_files > 0 && top.counts_files).then_some(stat.f_favail),
-            pool: top.topology.pool,
+            free_files: (stat.f_files > 0 && top.facts.counts_files).then_some(stat.f_favail),
+            pool: top.facts.topology.pool,
         })
     }
 
     fn disks(&self) -> Vec<String> {
-        self.attached().map(|top| top.topology.disks.clone()).unwrap_or_default()
+        match &*self.hold.lock() {
+            Hold::Attached(attached) => attached.facts.topology.disks.clone(),
+            Hold::Parked(facts) => facts.topology.disks.clone(),
+            Hold::Detached => Vec::new(),
+        }
     }
 
     fn lock(&self, name: &str, exclusive: bool) -> io::Result<Option<OwnedFd>> {
@@ -196,7 +324,7 @@ impl Disk for LocalDisk {
             Mode::Read => OFlags::RDONLY,
             Mode::Overwrite => OFlags::WRONLY,
             Mode::Create => {
-                self.attached()?.watch.add(&self.path, parent(name));
+                self.attached()?.facts.watch.add(&self.path, parent(name));
                 found(self.remove(name))?;
                 OFlags::WRONLY | OFlags::CREATE | OFlags::EXCL
             }
@@ -239,7 +367,7 @@ impl Disk for LocalDisk {
     }
 
     fn begin_write(&self, file: &Arc<OwnedFd>, offset: u64, bytes: &Arc<Buffer>) -> Option<Pending> {
-        self.attached().ok().filter(|top| top.overlaps)?;
+        self.held().filter(|top| top.facts.overlaps)?;
         // ext4 accepts `O_DIRECT` even where it then goes through the page cache.
         let stat = fs::statx(file, "", AtFlags::EMPTY_PATH, fs::StatxFlags::DIOALIGN).ok()?;
         let direct = (1..=ALIGN as u32).contains(&stat.stx_dio_offset_align)
@@ -249,20 +377,22 @@ impl Disk for LocalDisk {
     }
 
     fn open_quickly(&self, name: &str) -> Option<OwnedFd> {
-        let top = self.attached.lock().clone().filter(|top| top.prompt)?;
+        let top = self.held().filter(|top| top.facts.prompt)?;
         let flags = OFlags::DIRECT | OFlags::NOATIME | OFlags::CLOEXEC | OFlags::NOFOLLOW | OFlags::NONBLOCK;
         fs::openat2(&top.fd, name, flags, fs::Mode::empty(), fs::ResolveFlags::CACHED).ok()
     }
 
     fn read_quickly(&self, file: &OwnedFd, offset: u64, into: &mut [u8]) -> Option<()> {
-        self.attached.lock().as_ref().filter(|top| top.prompt)?;
+        self.held().filter(|top| top.facts.prompt)?;
         super::ring::read(file, offset, into)
     }
 
     fn stat(&self, name: &str) -> io::Result<Stat> {
-        let stat = fs::statat(&self.attached()?.fd, name, AtFlags::SYMLINK_NOFOLLOW)?;
+        let top = self.attached()?;
+        let stat = fs::statat(&top.fd, name, AtFlags::SYMLINK_NOFOLLOW)?;
         let changed_ns = i128::from(stat.st_mtime) * 1_000_000_000 + i128::from(stat.st_mtime_nsec);
-        Ok(Stat { inode: stat.st_ino, size: stat.st_size as u64, changed_ns })
+        let inode = if top.facts.keeps_inodes { stat.st_ino } else { 0 };
+        Ok(Stat { inode, size: stat.st_size as u64, changed_ns })
     }
 
     fn inode(&self, name: &str) -> io::Result<u64> {
@@ -276,14 +406,17 @@ impl Disk for LocalDisk {
 
     fn remove(&self, name: &str) -> io::Result<()> {
         let top = self.attached()?;
-        Ok(top.watch.own_removal(name, || match fs::unlinkat(&top.fd, name, AtFlags::empty()) {
+        Ok(top.facts.watch.own_removal(name, || match fs::unlinkat(&top.fd, name, AtFlags::empty()) {
             Err(Errno::ISDIR) => fs::unlinkat(&top.fd, name, AtFlags::REMOVEDIR),
             other => other,
         })?)
     }
 
     fn make_folder(&self, name: &str) -> io::Result<()> {
-        Ok(fs::mkdirat(&self.attached()?.fd, name, fs::Mode::RWXU)?)
+        let top = self.attached()?;
+        fs::mkdirat(&top.fd, name, fs::Mode::RWXU)?;
+        self.give_to_owner(&top.fd, name);
+        Ok(())
     }
 
     fn sync_folder(&self, name: &str) -> io::Result<()> {
@@ -294,7 +427,7 @@ impl Disk for LocalDisk {
         /// Far more than a folder of shards holds.
         const ENTRIES_MAX: usize = 100_000;
         let fd = self.open_at(folder, OFlags::DIRECTORY)?;
-        self.attached()?.watch.add(&self.path, folder);
+        self.attached()?.facts.watch.add(&self.path, folder);
         let mut entries = Vec::new();
         for entry in with_descriptor(|| fs::Dir::read_from(&fd))?.take(ENTRIES_MAX) {
             let entry = entry?;
@@ -305,7 +438,14 @@ impl Disk for LocalDisk {
             let stat = fs::statat(&fd, entry.file_name(), AtFlags::SYMLINK_NOFOLLOW);
             if let Some(stat) = found(stat.map_err(io::Error::from))? {
                 let is_folder = FileType::from_raw_mode(stat.st_mode) == FileType::Directory;
-                entries.push(Entry { name, size: (!is_folder).then_some(stat.st_size as u64) });
+                let since_1970 = u32::try_from(stat.st_mtime)
+                    .ok()
+                    .map(|seconds| Duration::new(seconds.into(), stat.st_mtime_nsec as u32));
+                entries.push(Entry {
+                    name,
+                    size: (!is_folder).then_some(stat.st_size as u64),
+                    modified: since_1970.map(|time| UNIX_EPOCH + time),
+                });
             }
         }
         Ok(entries)

@@ -8,6 +8,7 @@ mod filesystem;
 mod local;
 pub mod location;
 mod open_files;
+pub mod pattern;
 mod reserve;
 mod ring;
 #[cfg(feature = "s3")]
@@ -17,6 +18,7 @@ mod topology;
 use crate::base::Buffer;
 use std::io;
 use std::sync::Arc;
+use std::time::SystemTime;
 
 pub const LABEL: &str = "label";
 pub const ROOT: &str = "root";
@@ -43,6 +45,8 @@ pub struct Entry {
     pub name: String,
     /// `None` for a folder.
     pub size: Option<u64>,
+    /// `None` if it is not known, or lies outside the years 1970 to 2106.
+    pub modified: Option<SystemTime>,
 }
 
 #[derive(Clone, Copy, Debug, Default)]
@@ -55,6 +59,13 @@ pub struct Space {
     pub free_files: Option<u64>,
     /// Equal for nodes that draw on the same space.
     pub pool: u64,
+}
+
+/// The user and group that a node's files belong to.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Owner {
+    pub uid: u32,
+    pub gid: u32,
 }
 
 /// A write that is under way. The call returns once it is durable, or has failed.
@@ -79,6 +90,17 @@ pub trait Node: Send + Sync {
     fn attach(&self) -> io::Result<()>;
 
     fn detach(&self);
+
+    /// Closes all that keeps its disk from being unmounted, until the next write. It can still be read.
+    fn park(&self) {}
+
+    /// That of its label, as of when it was attached. It never blocks.
+    fn owner(&self) -> Option<Owner> {
+        None
+    }
+
+    /// For a node that has no label yet: whom root is to give its files to. It never blocks.
+    fn set_owner(&self, _owner: Owner) {}
 
     /// Names the folder of shards of the attached node. Fails with [`IN_USE`] if another machine is
     /// writing to it, and keeps those out from now on. Writes nothing.

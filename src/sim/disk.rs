@@ -332,6 +332,7 @@ impl Disk for SimDisk {
         let entries = self.with(false, |platter| {
             find(platter, folder)?;
             let entry = |(name, inode): (&String, &u64)| Entry {
+                modified: None,
                 name: name.rsplit('/').next().unwrap().to_owned(),
                 size: platter.files.get(inode).map(|file| file.visible.len() as u64),
             };

@@ -56,6 +56,16 @@ impl Lab {
         lab
     }
 
+    /// Gives each node an ext4 disk of its own, in `d/N.img`.
+    pub fn on_disks() -> Self {
+        let lab = Self::new();
+        lab.sh(
+            "for n in {1..6}; do mkdir -p d/$n; mkfs.ext4 -q d/$n.img 64M; mount -o loop d/$n.img d/$n; done",
+        );
+        lab.nodes.replace("d/{1..6}/node".to_owned());
+        lab
+    }
+
     pub fn path(&self, name: &str) -> PathBuf {
         self.top.join(name)
     }

@@ -1,11 +1,14 @@
 //! Tests of the real program on real mounts. They need root and the tools that `scripts/setup` installs.
 
+mod boot;
 mod codes;
 mod commands;
 mod crashes;
+mod daemon;
 mod disks;
 mod fixtures;
 mod healing;
+mod hot_swap;
 mod lab;
 mod like_ext4;
 mod limits;

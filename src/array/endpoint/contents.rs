@@ -7,6 +7,7 @@ use crate::array::records::{Label, RECORD_BYTES_MAX, Record, Root, VolumeId};
 use crate::base::{Error, Result};
 use crate::node::{Entry, GONE, IN_USE, JOURNAL, LABEL, Node, PARTIAL, ROOT, found};
 use std::io;
+use std::time::SystemTime;
 
 pub enum Contents {
     /// A node of some volume, which is left attached.
@@ -18,6 +19,8 @@ pub enum Contents {
     },
     /// Not ours to touch, for the reason given.
     Foreign(String),
+    /// A node that needs a later release, which may know of a newer root.
+    Newer(String),
     InUse,
     Unreachable(io::Error),
 }
@@ -27,6 +30,8 @@ pub struct NodeRecords {
     pub volume: VolumeId,
     pub label: Option<Label>,
     pub root: Option<Root>,
+    /// When the root was written, by the clock of that time. It is only shown to people.
+    pub written_at: Option<SystemTime>,
     pub filesystem_id: u64,
 }
 
@@ -83,7 +88,7 @@ impl Contents {
     /// Refuses what is neither blank nor a node of `volume`.
     pub fn ensure_ours(&self, location: &str, volume: Option<VolumeId>) -> Result<()> {
         let why = match (self, self.volume()) {
-            (Self::Foreign(why), _) => {
+            (Self::Foreign(why) | Self::Newer(why), _) => {
                 format!("{why}. It was left untouched; leave it out, or use an empty directory")
             }
             (Self::InUse, _) => return Err(Error::InUse(location.to_owned())),
@@ -118,7 +123,7 @@ fn examine(endpoint: &Endpoint) -> io::Result<Contents> {
     let (label, root) = match (label, root) {
         (Ok(label), Ok(root)) => (label, root),
         (Err(needs), _) | (_, Err(needs)) => {
-            return Ok(Contents::Foreign(format!("it uses {needs}, which needs a newer regenfs")));
+            return Ok(Contents::Newer(format!("it uses {needs}, which needs a newer regenfs")));
         }
     };
 
@@ -127,7 +132,8 @@ fn examine(endpoint: &Endpoint) -> io::Result<Contents> {
     node.enter(&paths::top_folder(volume))?;
     endpoint.measure()?;
     let root = root.filter(|root| root.volume == volume);
-    Ok(Contents::Node(Box::new(NodeRecords { volume, label, root, filesystem_id })))
+    let written_at = entries.iter().find(|entry| entry.name == ROOT).and_then(|entry| entry.modified);
+    Ok(Contents::Node(Box::new(NodeRecords { volume, label, root, written_at, filesystem_id })))
 }
 
 fn without_records(entries: &[Entry], filesystem_id: u64) -> Contents {

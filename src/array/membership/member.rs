@@ -44,7 +44,7 @@ impl Trouble {
                 "it lies on another filesystem now, so its disk seems not to be mounted",
             ),
             Contents::Blank { .. } => Self::new(NodeState::Missing, "it is missing or empty"),
-            Contents::Foreign(why) => Self::new(NodeState::Foreign, why),
+            Contents::Foreign(why) | Contents::Newer(why) => Self::new(NodeState::Foreign, why),
             Contents::Node(_) => Self::new(NodeState::Foreign, "another node is in its place"),
             Contents::InUse => Self::new(NodeState::Foreign, "another regenfs process is using it"),
             Contents::Unreachable(error) => match error.kind() {

@@ -139,6 +139,15 @@ impl View {
         if self.is_fenced { MemberSet::EMPTY } else { self.writable() | self.full() }
     }
 
+    /// Call before a new node is made at `endpoint`, so that it gets the owner of the others.
+    pub(in crate::array) fn pass_on_owner(&self, endpoint: &Endpoint) {
+        if let Some(owner) =
+            self.members().find_map(|entry| entry.attachment.as_ref()?.endpoint.node().owner())
+        {
+            endpoint.node().set_owner(owner);
+        }
+    }
+
     /// Whether every member can be read, so that what cannot be decoded is not merely away.
     pub fn has_all_members(&self) -> bool {
         self.members().all(|entry| entry.attachment.is_some())

@@ -3,7 +3,7 @@
 use super::Assembled;
 use super::scan::{Scan, endpoints};
 use crate::array::endpoint::Endpoint;
-use crate::array::endpoint::calls::{Calls, Wait, late};
+use crate::array::endpoint::calls::{self, Calls, Wait, late};
 use crate::array::endpoint::contents::{Contents, NodeRecords};
 use crate::array::info::{Access, VolumeInfo};
 use crate::array::layout::Layout;
@@ -12,28 +12,39 @@ use crate::array::member_set::MemberSet;
 use crate::array::membership::Membership;
 use crate::array::membership::member::Trouble;
 use crate::array::membership::view::View;
-use crate::array::records::{Member, Root};
+use crate::array::records::{Member, Root, VolumeId};
 use crate::base::error::Context;
 use crate::base::{Error, Result, Runtime};
+use crate::node::pattern::Pattern;
 use crate::node::{IN_USE, Node};
 use std::cmp::Reverse;
 use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::time::SystemTime;
 
-/// Finds the newest root among `nodes` and `spares`, and attaches its members. In the middle of a
-/// reshape no one list names all nodes, so `reach` is asked for the others.
-pub fn find_volume(
-    runtime: &Arc<Runtime>,
-    nodes: &[Arc<dyn Node>],
-    spares: &[Arc<dyn Node>],
-    reach: &dyn Fn(&str) -> Option<Arc<dyn Node>>,
-    access: Access,
-) -> Result<Assembled> {
+/// Where to look for a volume.
+#[derive(Clone, Copy)]
+pub struct Search<'a> {
+    pub nodes: &'a [Arc<dyn Node>],
+    pub spares: &'a [Arc<dyn Node>],
+    /// Those that found the `nodes`, if any did. A match need not hold a node.
+    pub patterns: &'a [Pattern],
+    /// Opens a location that the root names, and that is not among the `nodes`.
+    pub reach: &'a dyn Fn(&str) -> Option<Arc<dyn Node>>,
+}
+
+/// Finds the newest root, and attaches its members.
+pub fn find_volume(runtime: &Arc<Runtime>, search: Search, access: Access) -> Result<Assembled> {
+    let Search { nodes, spares, patterns, reach } = search;
     let mut scan = Scan::when_free(runtime, &endpoints(runtime, &[nodes, spares].concat()), Wait::Patiently);
-    let unlisted: Vec<_> = unlisted_in_reshape(&scan).into_iter().filter_map(reach).collect();
-    scan.0.extend(Scan::when_free(runtime, &endpoints(runtime, &unlisted), Wait::Patiently).0);
+    let others: Vec<_> = unlisted(&scan, patterns).into_iter().filter_map(reach).collect();
+    scan.0.extend(Scan::when_free(runtime, &endpoints(runtime, &others), Wait::Patiently).0);
 
-    let assembled = assemble_and_claim(runtime, &mut scan, access).inspect_err(|_| scan.release())?;
+    let assembled =
+        assemble_and_claim(runtime, &mut scan, patterns, access).inspect_err(|_| scan.release())?;
+    calls::detach_all(
+        scan.nodes().filter(|(_, node)| node.volume != assembled.root.volume).map(|(endpoint, _)| endpoint),
+    );
     for (endpoint, contents) in &scan.0 {
         let is_spare = spares.iter().any(|spare| spare.location() == endpoint.location());
         let spare_filesystem = match contents {
@@ -46,36 +57,41 @@ pub fn find_volume(
 }
 
 /// Nothing is claimed unless the volume can be opened.
-fn assemble_and_claim(runtime: &Arc<Runtime>, scan: &mut Scan, access: Access) -> Result<Assembled> {
-    let mut assembled = assemble(runtime, scan, access)?;
+fn assemble_and_claim(
+    runtime: &Arc<Runtime>,
+    scan: &mut Scan,
+    patterns: &[Pattern],
+    access: Access,
+) -> Result<Assembled> {
+    let mut assembled = assemble(runtime, scan, patterns, access)?;
     if access == Access::Read {
         return Ok(assembled);
     }
 
     if scan.0.iter().any(|(endpoint, _)| endpoint.is_remote()) {
         // A writer elsewhere may commit until it is fenced, so only a scan after the claim counts.
-        let claimed = claim_stores(scan)?;
+        let claimed = claim_stores(scan, assembled.root.volume)?;
         scan.0.retain(|(endpoint, _)| !claimed.iter().any(|other| Arc::ptr_eq(endpoint, other)));
-        for (_, unclaimed) in scan.0.iter_mut().filter(|(_, contents)| matches!(contents, Contents::Node(_)))
-        {
+        let is_ours = |contents: &Contents| matches!(contents, Contents::Node(node) if node.volume == assembled.root.volume);
+        for (_, unclaimed) in scan.0.iter_mut().filter(|(_, contents)| is_ours(contents)) {
             *unclaimed = Contents::Unreachable(late());
         }
         scan.0.extend(Scan::new(runtime, &claimed, Wait::Patiently).0);
-        assembled = assemble(runtime, scan, access)?;
+        assembled = assemble(runtime, scan, patterns, access)?;
     }
     claim_directories(&assembled.membership.view())?;
     Ok(assembled)
 }
 
 /// Returns the nodes that are now this writer's, and those that are directories.
-fn claim_stores(scan: &Scan) -> Result<Vec<Arc<Endpoint>>> {
+fn claim_stores(scan: &Scan, volume: VolumeId) -> Result<Vec<Arc<Endpoint>>> {
     let mut calls = Calls::new();
-    for (endpoint, _) in scan.nodes() {
+    for (endpoint, _) in scan.nodes_of(volume) {
         calls.start(endpoint, |endpoint| if endpoint.is_remote() { endpoint.node().claim() } else { Ok(()) });
     }
 
     let mut claimed = Vec::new();
-    for ((endpoint, _), result) in scan.nodes().zip(calls.finish_patiently(0, |_| false)) {
+    for ((endpoint, _), result) in scan.nodes_of(volume).zip(calls.finish_patiently(0, |_| false)) {
         match result {
             Some(Ok(())) => claimed.push(Arc::clone(endpoint)),
             Some(Err(error)) if error.kind() == std::io::ErrorKind::Unsupported => {
@@ -105,23 +121,31 @@ fn claim_directories(view: &View) -> Result<()> {
     Ok(())
 }
 
-/// The newest root of the volume that most nodes belong to. Fails if anything else is listed.
-fn newest_root(scan: &Scan) -> Result<&Root> {
-    let nodes_of = |volume| scan.nodes().map(|(_, node)| node).filter(move |node| node.volume == volume);
+/// The newest root of the volume that most nodes belong to. Fails if anything else is listed, except
+/// where a member should be, or where a pattern has led.
+fn newest_root<'a>(scan: &'a Scan, patterns: &[Pattern]) -> Result<&'a Root> {
+    let nodes_of = |volume| scan.nodes_of(volume).map(|(_, node)| node);
     let volume = scan.nodes().map(|(_, node)| node.volume).max_by_key(|&volume| nodes_of(volume).count());
     let roots = volume.into_iter().flat_map(nodes_of).filter_map(|node| node.root.as_ref());
     let newest = roots.max_by_key(|root| (root.term, root.sequence));
 
+    // Otherwise one disk more or less could decide which volume is mounted.
+    let is_outnumbered =
+        |other| volume.is_some_and(|ours| 2 * nodes_of(other).count() < nodes_of(ours).count());
     let few_are_in_use =
         2 * scan.count(|contents| matches!(contents, Contents::InUse)) < scan.nodes().count();
     for (endpoint, contents) in &scan.0 {
         let location = endpoint.location();
         let is_member =
             newest.is_some_and(|root| root.members.iter().any(|member| member.location == location));
+        let may_be_stray = is_member || newest.is_some() && !patterns.is_empty();
         match contents {
             Contents::Blank { .. } if volume.is_none() => {}
             // A daemon that has ended keeps its lock on a disk that hangs.
             Contents::InUse if few_are_in_use && is_member => {}
+            Contents::Foreign(_) if may_be_stray => {}
+            Contents::Node(_) | Contents::Blank { .. }
+                if may_be_stray && contents.volume().is_some_and(is_outnumbered) => {}
             _ => contents.ensure_ours(location, volume)?,
         }
     }
@@ -145,34 +169,73 @@ fn no_volume(scan: &Scan) -> Error {
 
 fn ensure_no_fork(scan: &Scan, newest: &Root) -> Result<()> {
     let (mut ours, mut theirs) = (Vec::new(), Vec::new());
-    for (endpoint, node) in scan.nodes() {
+    for (endpoint, node) in scan.nodes_of(newest.volume) {
         let Some(root) = &node.root else { continue };
         let side = if newest.has_forked_from(root, node.label.as_ref()) { &mut theirs } else { &mut ours };
-        side.push(format!("\n  {} (commit {})", endpoint.location(), root.sequence));
+        let written =
+            node.written_at.map(|time| format!(", written {}", humantime::format_rfc3339_seconds(time)));
+        side.push((
+            node.written_at,
+            format!("\n  {} (commit {}{})", endpoint.location(), root.sequence, written.unwrap_or_default()),
+        ));
     }
     if theirs.is_empty() {
         return Ok(());
     }
+    let last_written =
+        |side: &[(Option<SystemTime>, String)]| side.iter().filter_map(|(time, _)| *time).max();
+    let newer = match (last_written(&ours), last_written(&theirs)) {
+        (Some(first), Some(second)) if first > second => "The first was written last. ",
+        (Some(_), Some(_)) => "The second was written last. ",
+        _ => "",
+    };
+    let lines = |side: Vec<(_, String)>| side.into_iter().map(|(_, line)| line).collect::<String>();
     Err(Error::Refused(format!(
         "these nodes were written separately, and their histories have forked.\nOne history:{}\n\
-         The other:{}\nNothing was changed. Mount each side alone with -o ro, copy what you need, \
+         The other:{}\n{newer}Nothing was changed. Mount each side alone with -o ro, copy what you need, \
          then empty the nodes of the side that you give up, and mount all with -o degraded.",
-        ours.concat(),
-        theirs.concat()
+        lines(ours),
+        lines(theirs)
     )))
 }
 
-fn unlisted_in_reshape(scan: &Scan) -> Vec<&str> {
-    let Some(root) = newest_root(scan).ok().filter(|root| root.layouts.len() > 1) else { return Vec::new() };
+/// The last locations of the members that are not among `nodes`. `None` if no volume is.
+pub fn absent_members(
+    runtime: &Arc<Runtime>,
+    nodes: &[Arc<dyn Node>],
+    patterns: &[Pattern],
+) -> Option<Vec<String>> {
+    let scan = Scan::when_free(runtime, &endpoints(runtime, nodes), Wait::Briefly);
+    scan.release();
+    if scan.count(|contents| matches!(contents, Contents::InUse)) > 0 {
+        // Waiting for disks would not help.
+        return Some(Vec::new());
+    }
+    let is_absent = |member: &&Member| !scan.nodes().any(|(_, node)| node.has_serial(member.serial));
+    let members = &newest_root(&scan, patterns).ok()?.members;
+    Some(members.iter().filter(is_absent).map(|member| member.location.clone()).collect())
+}
+
+/// The locations of members that are watched although they are not listed. In the middle of a reshape no
+/// one list names all, and a pattern finds no place whose directory is gone.
+fn unlisted<'a>(scan: &'a Scan, patterns: &[Pattern]) -> Vec<&'a str> {
+    let Ok(root) = newest_root(scan, patterns) else { return Vec::new() };
+    let is_wanted = |member: &Member| {
+        root.layouts.len() > 1 || patterns.iter().any(|pattern| pattern.matches(&member.location))
+    };
     let is_listed = |member: &Member| {
         scan.0.iter().any(|(endpoint, _)| endpoint.location() == member.location)
             || scan.nodes().any(|(_, node)| node.has_serial(member.serial))
     };
-    root.members.iter().filter(|member| !is_listed(member)).map(|member| member.location.as_str()).collect()
+    root.members
+        .iter()
+        .filter(|member| is_wanted(member) && !is_listed(member))
+        .map(|member| member.location.as_str())
+        .collect()
 }
 
-fn assemble(runtime: &Arc<Runtime>, scan: &Scan, access: Access) -> Result<Assembled> {
-    let mut root = newest_root(scan)?.clone();
+fn assemble(runtime: &Arc<Runtime>, scan: &Scan, patterns: &[Pattern], access: Access) -> Result<Assembled> {
+    let mut root = newest_root(scan, patterns)?.clone();
     let payload = std::mem::take(&mut root.payload);
     let membership = Membership::new(runtime, VolumeInfo::new(&root, access), &root)?;
 
@@ -202,7 +265,7 @@ fn assemble(runtime: &Arc<Runtime>, scan: &Scan, access: Access) -> Result<Assem
 /// newer root.
 fn attach_all(membership: &Membership, scan: &Scan, root: &Root) -> Result<MemberSet> {
     let age = |node: &NodeRecords| node.root.as_ref().map(|root| (root.term, root.sequence));
-    let mut newest_first: Vec<_> = scan.nodes().collect();
+    let mut newest_first: Vec<_> = scan.nodes_of(root.volume).collect();
     newest_first.sort_by_key(|(_, node)| Reverse(age(node)));
 
     let (mut attached, mut witnesses) = (BTreeMap::new(), MemberSet::EMPTY);
@@ -255,7 +318,7 @@ fn ensure_decodable(view: &View, root: &Root, access: Access) -> Result<()> {
 /// If every member is here, and bears a root or has promised the newest term, no newer root can exist.
 fn is_everyone_here(root: &Root, scan: &Scan, witnesses: MemberSet) -> bool {
     let has_promised = |member: &Member| {
-        let mut labels = scan.nodes().filter_map(|(_, node)| node.label.as_ref());
+        let mut labels = scan.nodes_of(root.volume).filter_map(|(_, node)| node.label.as_ref());
         labels.any(|label| label.serial == member.serial && label.promised.contains(&root.term))
     };
     root.members.iter().all(|member| witnesses.contains(member.id) || has_promised(member))

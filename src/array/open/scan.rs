@@ -3,6 +3,7 @@
 use crate::array::endpoint::Endpoint;
 use crate::array::endpoint::calls::{self, Calls, Wait, late, utmost_patience};
 use crate::array::endpoint::contents::{Contents, NodeRecords};
+use crate::array::records::VolumeId;
 use crate::base::Runtime;
 use crate::node::Node;
 use std::sync::Arc;
@@ -77,6 +78,10 @@ impl Scan {
             Contents::Node(records) => Some((endpoint, &**records)),
             _ => None,
         })
+    }
+
+    pub fn nodes_of(&self, volume: VolumeId) -> impl Iterator<Item = (&Arc<Endpoint>, &NodeRecords)> {
+        self.nodes().filter(move |(_, node)| node.volume == volume)
     }
 
     pub fn release(&self) {

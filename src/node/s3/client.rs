@@ -129,9 +129,11 @@ impl Client {
                 folders.chain(page.result.objects.into_iter().map(|meta| (meta.location, Some(meta.size))))
             {
                 // A marker for the folder itself has no name below it.
-                entries.extend(
-                    path.as_ref().strip_prefix(&prefix).map(|name| Entry { name: name.to_owned(), size }),
-                );
+                entries.extend(path.as_ref().strip_prefix(&prefix).map(|name| Entry {
+                    modified: None,
+                    name: name.to_owned(),
+                    size,
+                }));
             }
             page_token = page.page_token;
             if page_token.is_none() {

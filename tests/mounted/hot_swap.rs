@@ -1,0 +1,64 @@
+//! Disks that fail, and are checked or swapped while the volume is in use.
+
+use crate::lab::Lab;
+
+fn with_failed_disk(how: &str) -> Lab {
+    let lab = Lab::on_disks();
+    lab.create("");
+    lab.fill();
+    lab.verify();
+    lab.sh(&format!("{how}; cp src/big mnt/second; sync mnt"));
+    lab.until_sh("{ regenfs status mnt || true; } | grep -q 'can be unmounted now'");
+    lab
+}
+
+#[test]
+fn a_dead_disk_is_swapped_as_status_says() {
+    let lab = with_failed_disk("xfs_io -x -c shutdown d/2");
+    lab.until_sh("umount d/2");
+    lab.until_node(1, "unmounted");
+    let advice = lab.status()["advice"][0].as_str().unwrap().to_owned();
+    let command = advice.split('`').nth(1).unwrap();
+    lab.sh(&format!("mkfs.ext4 -q new.img 64M; mount -o loop new.img d/2; {command}"));
+    lab.healthy();
+    lab.verify();
+}
+
+#[test]
+fn a_disk_that_went_read_only_is_still_read_and_can_be_checked() {
+    let lab = with_failed_disk("mount -o remount,abort d/2");
+    lab.until_sh("umount d/2");
+    lab.sh("e2fsck -fp d/2.img || test $? = 1; mount -o loop d/2.img d/2");
+    lab.healthy();
+    lab.sh("regenfs unmount mnt; regenfs check NODES");
+}
+
+#[test]
+fn nodes_in_the_same_trouble_share_their_advice_and_a_narrow_table_keeps_what_matters() {
+    let lab = Lab::on_tmpfs("64M 64M 64M 64M 64M 64M");
+    lab.create("");
+    lab.sh("umount -l d/{1,2}");
+    lab.until_node(0, "unmounted");
+    lab.until_node(1, "unmounted");
+    assert_eq!(lab.status()["advice"].to_string().matches("Mount that disk").count(), 1);
+    let narrow = lab.sh("script -qc 'stty cols 52 rows 24; regenfs status mnt' /dev/null");
+    assert!(
+        narrow.contains("ERR R/W/SUM") && narrow.contains("FREE") && !narrow.contains("REBUILT"),
+        "{narrow}"
+    );
+}
+
+#[test]
+fn a_fork_says_which_side_was_written_last() {
+    let lab = Lab::filled();
+    lab.unmount();
+    for side in ["d/{4..6}", "d/{1..3}"] {
+        lab.sh(&format!("regenfs mount -o degraded,log=log {side} mnt; touch mnt/new; regenfs unmount mnt"));
+    }
+    let said = lab.exits(1, "regenfs mount NODES mnt");
+    let is_first = said.find("d/1 (").unwrap() < said.find("d/4 (").unwrap();
+    assert!(
+        said.contains(if is_first { "The first was written last" } else { "The second was written last" }),
+        "{said}"
+    );
+}
