@@ -108,6 +108,8 @@ impl Watcher {
                 && view.deletable().contains(node.member)
         };
 
+        // The nodes that stay locked must be enough to keep a second daemon out.
+        let may_park = 2 * view.deletable().len() >= (view.readable() - view.deletable()).len();
         let is_failing = |node: &Arc<Attachment>| {
             !node.is_former
                 && view.member(node.member).is_some_and(|entry| entry.state() == NodeState::Failing)
@@ -118,7 +120,7 @@ impl Watcher {
             let probe = Arc::clone(&location.probe);
             let (is_attached, keeps_reserve) =
                 (attachment.is_some(), attachment.as_ref().is_some_and(may_write));
-            let parks = attachment.as_ref().is_some_and(is_failing);
+            let parks = may_park && attachment.as_ref().is_some_and(is_failing);
             calls.start(&location.endpoint, move |endpoint| {
                 if !is_attached {
                     probe.finish(Some(Contents::inspect(endpoint)));

@@ -179,14 +179,16 @@ pub struct Mount {
     pub paths: Vec<String>,
 }
 
-#[derive(clap::Args)]
+#[derive(clap::Args, Default)]
 pub struct Unmount {
-    /// Unmount even if recent changes cannot be saved. If it is unmounted and held elsewhere, stop its daemon
+    /// Unmount even if recent changes cannot be saved. Stops the daemon even if a container holds the mount
     #[arg(long)]
     pub force: bool,
     /// Take it from its mountpoint even while it is in use
     #[arg(long)]
     pub lazy: bool,
+    #[arg(long, hide = true)]
+    pub for_umount: bool,
     pub mountpoint: PathBuf,
 }
 

@@ -42,7 +42,7 @@ pub fn run(size_mib: u32) -> Result<()> {
     let result = demo.play();
     if Mounted::at(&demo.mountpoint).is_some()
         && let Err(error) =
-            unmount(&Unmount { force: true, lazy: false, mountpoint: demo.mountpoint.clone() })
+            unmount(&Unmount { force: true, mountpoint: demo.mountpoint.clone(), ..Unmount::default() })
     {
         note(&format!("{} is left behind", folder.keep().display()));
         return Err(error);
@@ -73,7 +73,7 @@ impl Demo {
         self.pull(&[1, 3, 5])?;
 
         heading("Mounting only the three that were just rebuilt, and verifying every file");
-        unmount(&Unmount { force: false, lazy: false, mountpoint: self.mountpoint.clone() })?;
+        unmount(&Unmount { mountpoint: self.mountpoint.clone(), ..Unmount::default() })?;
         self.mount(&[1, 3, 5], &["-o", "ro"])?;
         for (path, contents) in self.files() {
             self.ensure_running()?;

@@ -98,7 +98,7 @@ fn service(file: &Path) -> Option<VolumeUnit> {
         places(value("NODES").split_whitespace().collect(), &options::split(&[value("OPTIONS").to_owned()]));
     Some(VolumeUnit {
         name: format!("regenfs@{instance}.service"),
-        mountpoint: None,
+        mountpoint: location::resolve(Path::new(value("MOUNTPOINT"))).ok(),
         places,
         may_await_network: true,
     })
@@ -116,7 +116,11 @@ fn places(listed: Vec<&str>, options: &[String]) -> Vec<Pattern> {
 fn drop_in(unit: &VolumeUnit, fstab: &[FstabLine]) -> String {
     let mut text = format!("# Made by {NAME}\n[Unit]\n");
     for disk in fstab {
-        let is_within_volume = unit.mountpoint.as_ref().is_some_and(|own| disk.mountpoint.starts_with(own));
+        // Those come after the volume.
+        let is_within_volume = unit
+            .mountpoint
+            .as_ref()
+            .is_some_and(|own| disk.mountpoint.starts_with(own) || Path::new(&disk.source).starts_with(own));
         let holds_a_node = unit.places.iter().any(|place| place.may_lie_in(&disk.mountpoint));
         let is_root = disk.mountpoint.parent().is_none();
         if holds_a_node

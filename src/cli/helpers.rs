@@ -33,7 +33,7 @@ fn from_umount(mut args: Vec<OsString>) -> Vec<OsString> {
         Some("-n" | "-r" | "-v") => None,
         _ => Some(arg),
     };
-    ["regenfs".into(), "unmount".into()]
+    ["regenfs".into(), "unmount".into(), "--for-umount".into()]
         .into_iter()
         .chain(args.into_iter().skip(1).filter_map(translate))
         .collect()

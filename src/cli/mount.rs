@@ -115,13 +115,17 @@ fn remount(mounted: &Mounted, mut options: Vec<String>) -> Result<()> {
         !["remount", "user_id", "group_id"].contains(&option.split('=').next().unwrap_or_default())
     });
     let mut wanted = Options::default();
-    wanted.kernel.flags = MountFlags::empty();
+    // `mount` names all flags that are to stay, and its call is known by the name that it gives the source.
+    let names_all = options.iter().any(|option| option.starts_with("fsname="));
+    wanted.kernel.flags = if names_all { MountFlags::empty() } else { mounted.flags() };
     options.iter().try_for_each(|option| wanted.set(option))?;
 
     ask_soon::<()>(mounted, &Request::Sync)?;
     ask_soon::<()>(mounted, &Request::Remount { options })?;
     rustix::mount::mount_remount(&mounted.path, wanted.kernel.flags, "")
-        .context(format_args!("cannot remount {}", mounted.path.display()))
+        .context(format_args!("cannot remount {}", mounted.path.display()))?;
+    // For what was written until the mount became read-only.
+    ask_soon(mounted, &Request::Sync)
 }
 
 /// Checks all that can be checked before a node is touched, and makes the volume if asked to.

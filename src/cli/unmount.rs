@@ -14,6 +14,10 @@ const END_WITHIN: Duration = Duration::from_secs(1);
 pub fn unmount(args: &Unmount) -> Result<()> {
     let mounted = find(&args.mountpoint)?;
     let is_here = Mounted::at(&mounted.path).is_some();
+    if is_here && (args.force || args.lazy) && is_unresponsive(&mounted) {
+        note("the daemon does not answer; what was synced is safe");
+        return if args.force { mounted.abort() } else { mounted.unmount(true) };
+    }
     let notice = silent_daemon(&mounted);
     if is_here && mounted.is_dead() {
         note("the daemon had died; what was synced, or older than five seconds, is safe");
@@ -38,11 +42,15 @@ pub fn unmount(args: &Unmount) -> Result<()> {
     }
 
     if !exit.answers_within(END_WITHIN) && is_still_served(&mounted, &mut exit) {
-        if !args.force || is_here {
+        if !args.force {
             // Programs may have written since the first time.
-            let saved = ask_soon::<()>(&mounted, &Request::Sync);
-            note(&still_held(&mounted));
-            return if args.force { Ok(()) } else { saved };
+            ask_soon::<()>(&mounted, &Request::Sync)?;
+            // Success tells a script that the nodes are free. For `umount` it says only that the mount is gone.
+            if args.lazy || args.for_umount {
+                note(&still_held(&mounted));
+                return Ok(());
+            }
+            return Err(Error::Refused(still_held(&mounted)));
         }
         // It may end before it has answered.
         let _ = ask_soon::<()>(&mounted, &Request::Stop);
@@ -53,6 +61,15 @@ pub fn unmount(args: &Unmount) -> Result<()> {
         result => result?,
     }
     Ok(())
+}
+
+fn is_unresponsive(mounted: &Mounted) -> bool {
+    const ANSWER_WITHIN: Duration = Duration::from_secs(10);
+    let _notice = silent_daemon(mounted);
+    match Client::send(mounted, &Request::Progress) {
+        Ok(mut client) => !client.answers_within(ANSWER_WITHIN),
+        Err(_) => !mounted.is_dead(),
+    }
 }
 
 fn is_still_served(mounted: &Mounted, exit: &mut Client) -> bool {
@@ -71,7 +88,7 @@ fn still_held(mounted: &Mounted) -> String {
         holders => format!("the volume is still mounted in the namespace of process {holders}"),
     };
     format!(
-        "{who}.\nIts daemon keeps the nodes until that ends. To stop it now, run `regenfs unmount --force {}`.",
+        "all is durable and unmounted here, but {who}.\nIts daemon keeps the nodes until that ends. To stop it now, run `regenfs unmount --force {}`.",
         mounted.path.display()
     )
 }

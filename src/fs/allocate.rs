@@ -35,17 +35,27 @@ impl Fs {
                 Ok(extents_rest.into_iter().chain(reserved_rest).min())
             })?;
         }
-        if how.reserve {
-            self.make_room_to_reserve(ino, &range)?;
-            self.in_steps(ino, &range, how, Need::Alter, |txn, inode, rest| {
-                let (gaps, next) = reservations::gaps(txn, ino, rest, EXTENT_BATCH)?;
-                for gap in &gaps {
-                    reservations::add(txn, ino, inode, gap)?;
-                }
-                Ok(next)
-            })?;
+        if !how.reserve {
+            return Ok(());
         }
-        Ok(())
+        match self.reserve(ino, &range, how) {
+            // The range is zeros by now. After an error the kernel would go on showing its old pages.
+            Err(error) if how.clear && error.is_no_space() => Ok(()),
+            result => result,
+        }
+    }
+
+    fn reserve(&self, ino: Ino, range: &Range<u64>, how: Allocation) -> Result<()> {
+        if how.clear {
+            self.make_room_to_reserve(ino, range)?;
+        }
+        self.in_steps(ino, range, how, Need::Alter, |txn, inode, rest| {
+            let (gaps, next) = reservations::gaps(txn, ino, rest, EXTENT_BATCH)?;
+            for gap in &gaps {
+                reservations::add(txn, ino, inode, gap)?;
+            }
+            Ok(next)
+        })
     }
 
     fn make_room_to_reserve(&self, ino: Ino, range: &Range<u64>) -> Result<()> {

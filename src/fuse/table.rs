@@ -3,7 +3,7 @@
 use crate::base::error::Context;
 use crate::base::{Error, Result};
 use rustix::io::Errno;
-use rustix::mount::UnmountFlags;
+use rustix::mount::{MountFlags, UnmountFlags};
 use std::collections::BTreeSet;
 use std::ffi::OsString;
 use std::os::unix::ffi::OsStringExt;
@@ -93,9 +93,29 @@ impl Mounted {
         holders
     }
 
+    /// Which of `RDONLY`, `NODEV`, `NOSUID` and `NOEXEC` it has now.
+    pub fn flags(&self) -> MountFlags {
+        let line = table().into_iter().rfind(|fields| Self::parse(fields).as_ref() == Some(self));
+        let options = line.and_then(|fields| fields.get(5).cloned()).unwrap_or_default();
+        let flag = |option: &[u8]| match option {
+            b"ro" => MountFlags::RDONLY,
+            b"nodev" => MountFlags::NODEV,
+            b"nosuid" => MountFlags::NOSUID,
+            b"noexec" => MountFlags::NOEXEC,
+            _ => MountFlags::empty(),
+        };
+        options.split(|&byte| byte == b',').map(flag).collect()
+    }
+
     /// Whether its daemon has died.
     pub fn is_dead(&self) -> bool {
         matches!(rustix::fs::statfs(&self.path), Err(Errno::NOTCONN | Errno::CONNABORTED))
+    }
+
+    /// Fails all requests that wait for the daemon, and takes the mount away. Only root can do the first.
+    pub fn abort(&self) -> Result<()> {
+        rustix::mount::unmount(&self.path, UnmountFlags::FORCE | UnmountFlags::DETACH)
+            .or_else(|_| self.unmount(true))
     }
 
     /// A `lazy` unmount succeeds while files are open.

@@ -253,7 +253,8 @@ impl<D: Disk> Node for Directory<D> {
 
     fn get(&self, name: &str, len_max: usize) -> io::Result<Buffer> {
         let stat = self.disk.stat(name)?;
-        if name == LABEL {
+        // While it is parked, a changed label is the only sign of another writer.
+        if name == LABEL && !self.is_parked.load(Relaxed) {
             *self.label.lock() = Some(stat);
         }
         let mut bytes = Buffer::new((stat.size as usize).min(len_max).next_multiple_of(ALIGN));

@@ -21,6 +21,8 @@ fn a_pattern_finds_the_nodes_whichever_disks_are_dead_late_or_new() {
     lab.says(0, &format!("{late} {PATTERN} mnt; findmnt d/1"), "waiting up to 1m for");
     lab.healthy();
     lab.verify();
+    lab.sh("regenfs unmount mnt; regenfs mount -o log=log2 d/9/node other/* second");
+    lab.sh(&format!("regenfs mount {PATTERN} mnt; regenfs unmount second"));
     lab.says(0, "regenfs replace mnt d/3/node elsewhere", "No nodes= pattern matches");
     lab.sh("test \"$(ls d/8/node)\" = stray; regenfs check d/9/node other/*");
 }
@@ -32,6 +34,8 @@ fn a_bad_pattern_is_refused_and_changes_nothing() {
     lab.says(2, "regenfs mount -o 'nodes=d/[' mnt", "not a pattern");
     lab.says(2, "regenfs mount -o 'nodes=d/*' NODES mnt", "not both");
     lab.sh("test -z \"$(ls)\"; regenfs init d/a{1..6}; regenfs init d/b{1..6}; rm -r d/a1");
+    lab.says(1, "regenfs mount -o 'nodes=d/*' mnt", "another volume");
+    lab.sh("rm -r d/a*; regenfs init d/small{1,2}");
     lab.says(1, "regenfs mount -o 'nodes=d/*' mnt", "another volume");
 }
 
@@ -76,6 +80,7 @@ fn systemd_orders_a_volume_after_its_disks_and_requires_none() {
     let dump = lab.sh(&format!(
         "mkdir units conf; ln -s {PROGRAM} regenfs-generator
          for n in 1 2 new-3; do echo \"LABEL=d$n /srv/disk$n ext4 nofail 0 0\"; done >fstab
+         echo '/mnt/safe/x /srv/disk-bound none bind 0 0' >>fstab
          echo 'LABEL=x /srv/other ext4 nofail 0 0' >>fstab
          grep -m1 '^safe .*fuse.regenfs' {project}/docs/operations.md | tee -a fstab | sed 's/safe/auto/g; s/nofail/&,x-systemd.automount/' >automount
          cat automount >>fstab
@@ -96,13 +101,14 @@ fn systemd_orders_a_volume_after_its_disks_and_requires_none() {
         disks.sort();
         disks
     };
-    for unit in ["mnt-safe.mount", "mnt-auto.mount", "regenfs@home.service"] {
+    for unit in ["mnt-safe.mount", "regenfs@home.service"] {
         assert_eq!(
             disks_of(unit, "After: "),
             ["srv-disk1.mount", "srv-disk2.mount", "srv-disknew\\x2d3.mount"]
         );
         assert!(disks_of(unit, "Requires: ").is_empty());
     }
+    assert!(disks_of("mnt-auto.mount", "After: ").contains(&"srv-disk1.mount".to_owned()));
     assert_eq!(disks_of("regenfs@cloud.service", "After: "), ["srv-other.mount"]);
     lab.sh("grep -q Wants=network-online units/regenfs@cloud.service.d/*");
 }

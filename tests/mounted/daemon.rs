@@ -54,7 +54,7 @@ fn a_volume_that_a_container_holds_is_synced_named_and_can_be_stopped() {
     lab.sh(&format!("{} >/dev/null 2>&1 & echo $! >holder", in_namespace("touch ready; exec sleep 200")));
     lab.until_sh("test -e ready");
     let pid = lab.pid();
-    lab.says(0, "echo last >mnt/last; regenfs unmount mnt", &format!("{} (sleep)", lab.number("cat holder")));
+    lab.says(1, "echo last >mnt/last; regenfs unmount mnt", &format!("{} (sleep)", lab.number("cat holder")));
 
     let entry = listed(&lab).unwrap();
     assert_eq!(
@@ -87,6 +87,13 @@ fn commands_say_what_they_wait_for() {
     assert_eq!(listed(&lab).unwrap()["code"], "msr:6,3,4");
     lab.signal("KILL");
     assert_eq!(listed(&lab).unwrap()["state"], "dead");
+}
+
+#[test]
+fn force_cuts_off_a_daemon_that_does_not_answer() {
+    let lab = Lab::filled();
+    lab.at_once("regenfs unmount --force mnt; test -z \"$(ls mnt)\"");
+    lab.until_sh("regenfs check NODES");
 }
 
 #[test]
@@ -128,6 +135,7 @@ fn in_a_remount_each_option_takes_effect_or_is_refused() {
     }
     lab.says(2, &remount("nonsense"), "no option");
     lab.says(0, "touch mnt/f; findmnt -no OPTIONS mnt", "noexec,user_id");
+    lab.says(0, "regenfs mount -o remount,patience=2min mnt; findmnt -no OPTIONS mnt", "nosuid,nodev,noexec");
     lab.remount("-o ro");
     lab.says(1, &remount("rw"), "cannot change");
 }

@@ -121,6 +121,7 @@ fn fallocate_keeps_room_for_the_first_write_through_a_crash() {
         os.fsync(fd)
         ",
     );
+    lab.sh("cat /dev/zero >>mnt/b || true; cat mnt/a >/dev/null; fallocate -z -l $(stat -c %s mnt/a) mnt/a; test -z \"$(tr -dc x <mnt/a)\"");
     lab.sh("rm mnt/a mnt/b; for f in c d; do touch mnt/$f; fallocate -n -l 8M mnt/$f; done");
     lab.sh("truncate -s 0 mnt/c; fallocate -p -l 6M mnt/d");
     assert_eq!((lab.number("du -m mnt/c"), lab.number("du -m mnt/d")), (0, 2));

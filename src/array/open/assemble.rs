@@ -129,11 +129,14 @@ fn newest_root<'a>(scan: &'a Scan, patterns: &[Pattern]) -> Result<&'a Root> {
     let roots = volume.into_iter().flat_map(nodes_of).filter_map(|node| node.root.as_ref());
     let newest = roots.max_by_key(|root| (root.term, root.sequence));
 
-    // Otherwise one disk more or less could decide which volume is mounted.
-    let is_outnumbered =
-        |other| volume.is_some_and(|ours| 2 * nodes_of(other).count() < nodes_of(ours).count());
-    let few_are_in_use =
-        2 * scan.count(|contents| matches!(contents, Contents::InUse)) < scan.nodes().count();
+    // Nodes that could be mounted by themselves would be, on the day that ours are late.
+    let is_remnant = |other| {
+        let (count, mut roots) =
+            (nodes_of(other).count(), nodes_of(other).filter_map(|node| node.root.as_ref()));
+        volume.is_some_and(|ours| 2 * count < nodes_of(ours).count())
+            && roots.all(|root| 2 * count <= root.members.len())
+    };
+    let few_are_in_use = scan.has_few_in_use();
     for (endpoint, contents) in &scan.0 {
         let location = endpoint.location();
         let is_member =
@@ -142,10 +145,10 @@ fn newest_root<'a>(scan: &'a Scan, patterns: &[Pattern]) -> Result<&'a Root> {
         match contents {
             Contents::Blank { .. } if volume.is_none() => {}
             // A daemon that has ended keeps its lock on a disk that hangs.
-            Contents::InUse if few_are_in_use && is_member => {}
+            Contents::InUse if few_are_in_use && may_be_stray => {}
             Contents::Foreign(_) if may_be_stray => {}
             Contents::Node(_) | Contents::Blank { .. }
-                if may_be_stray && contents.volume().is_some_and(is_outnumbered) => {}
+                if may_be_stray && contents.volume().is_some_and(is_remnant) => {}
             _ => contents.ensure_ours(location, volume)?,
         }
     }
@@ -207,7 +210,7 @@ pub fn absent_members(
 ) -> Option<Vec<String>> {
     let scan = Scan::when_free(runtime, &endpoints(runtime, nodes), Wait::Briefly);
     scan.release();
-    if scan.count(|contents| matches!(contents, Contents::InUse)) > 0 {
+    if scan.count(|contents| matches!(contents, Contents::InUse)) > 0 && !scan.has_few_in_use() {
         // Waiting for disks would not help.
         return Some(Vec::new());
     }

@@ -84,6 +84,11 @@ impl Scan {
         self.nodes().filter(move |(_, node)| node.volume == volume)
     }
 
+    /// Whether the locations that another process holds are far outnumbered by the nodes that are free.
+    pub fn has_few_in_use(&self) -> bool {
+        2 * self.count(|contents| matches!(contents, Contents::InUse)) < self.nodes().count()
+    }
+
     pub fn release(&self) {
         calls::detach_all(self.nodes().map(|(endpoint, _)| endpoint));
     }
