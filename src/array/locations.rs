@@ -61,6 +61,8 @@ pub struct Location {
     pub is_given_up: bool,
     /// Why it holds no member.
     remark: Option<Remark>,
+    last_probe: Option<Duration>,
+    /// No probe is due before this.
     next_probe: Duration,
 }
 
@@ -108,6 +110,7 @@ impl Locations {
             blank_since: None,
             is_given_up: false,
             remark: None,
+            last_probe: None,
             next_probe: Duration::ZERO,
         });
     }
@@ -163,19 +166,23 @@ impl Locations {
         for listed in self.list.lock().iter_mut() {
             let endpoint = &listed.endpoint;
             let attachment = view.member_at(endpoint).or_else(|| view.former_at(endpoint)).cloned();
-            let is_due = (thorough || now >= listed.next_probe) && (given_up || !listed.is_given_up);
+            let pause = Duration::from_secs(match (endpoint.is_remote(), &attachment) {
+                (true, Some(_)) => 30,
+                (true, None) => 1,
+                (false, _) => 0,
+            });
+            // A store that has left since its last probe is not given the long pause.
+            let has_paused =
+                now >= listed.next_probe && listed.last_probe.is_none_or(|last| now >= last + pause);
+            let is_due = (thorough || has_paused) && (given_up || !listed.is_given_up);
             // A call from before a node was set aside must not land after it is taken back.
             let has_late_call = attachment.is_none() && endpoint.is_busy();
             if !is_due || has_late_call || !listed.probe.begin(now) {
                 continue;
             }
 
-            let pause_seconds = match (endpoint.is_remote(), &attachment) {
-                (true, Some(_)) => 30,
-                (true, None) => 2,
-                (false, _) => 0,
-            };
-            listed.next_probe = now + Duration::from_secs(pause_seconds);
+            listed.last_probe = Some(now);
+            listed.next_probe = now;
             due.push(DueProbe { location: listed.clone(), attachment });
         }
         due

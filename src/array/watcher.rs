@@ -265,11 +265,15 @@ impl Watcher {
             return Admission::Attached;
         };
 
+        // An outage of the link is not held against a store that the volume is waiting for.
+        let is_needed_store = endpoint.is_remote() && !view.is_quorum(view.writable());
         match &entry.attachment {
             Some(attached) if attached.endpoint.location() == location => Admission::Deferred,
             // This also meets the first of two nodes that were swapped, until its old location fails a check.
             Some(_) => refuse(NodeState::Foreign, "it is a copy of another node"),
-            None if !entry.may_retry(self.runtime.now()) || view.is_fenced() => Admission::Deferred,
+            None if !(is_needed_store || entry.may_retry(self.runtime.now())) || view.is_fenced() => {
+                Admission::Deferred
+            }
             None => self.take_back(&entry.record, endpoint, node),
         }
     }

@@ -158,8 +158,9 @@ fn prepare(args: &Mount, nodes: &[String], mountpoint: &Path, options: &Options)
         return Err(Error::Usage(format!("{shown} is a node; the mountpoint comes last, after the nodes")));
     }
     std::fs::create_dir_all(mountpoint).context(format_args!("cannot use {shown} as a mountpoint"))?;
-    let _notice = Notice::when_slow("still waiting for a node that is slow");
+    let notice = Notice::when_slow("still waiting for a node that is slow");
     if args.create && count_taken(&Runtime::real(), &open_nodes(nodes)?) == 0 {
+        drop(notice);
         init(args.code.as_deref(), nodes)?;
     }
     Ok(())

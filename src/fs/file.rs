@@ -36,7 +36,7 @@ impl Fs {
                 extents: extents.into_iter().map(place).collect(),
             })
         };
-        self.mender.around_damage(|| self.index.reader.read(locate))
+        self.persevere(|| self.index.reader.read(locate))
     }
 
     /// Returns how much was written, which is less than all only if the rest met an error.

@@ -78,8 +78,9 @@ impl Fs {
     /// Makes all changes so far durable, to any file.
     pub fn sync(&self) -> Result<()> {
         self.index.last_use.set_now();
-        match self.index.committer.commit() {
-            Err(error) if error.is_no_space() && self.await_deletions() => self.index.committer.commit(),
+        let commit = || self.index.through_outage(|| self.index.committer.commit());
+        match commit() {
+            Err(error) if error.is_no_space() && self.await_deletions() => commit(),
             result => result,
         }
     }
@@ -99,7 +100,12 @@ impl Fs {
 
     fn view<T>(&self, mut read: impl FnMut(&Txn) -> Result<T>) -> Result<T> {
         self.index.last_use.set_now();
-        self.mender.around_damage(|| self.index.store.view(&mut read))
+        self.persevere(|| self.index.store.view(&mut read))
+    }
+
+    /// Repeats `operation` after an outage of stores, and after damage was mended.
+    fn persevere<T>(&self, mut operation: impl FnMut() -> Result<T>) -> Result<T> {
+        self.mender.around_damage(|| self.index.through_outage(&mut operation))
     }
 
     /// Runs a transaction, and commits it if the mount is synchronous.
@@ -128,7 +134,7 @@ impl Fs {
         self.index.last_use.set_now();
         self.mender.catch_up();
         let make_room = || self.make_room(need, data.len() as u64);
-        self.mender.around_damage(|| self.index.writer.change(need, data, make_room, &mut change))
+        self.persevere(|| self.index.writer.change(need, data, make_room, &mut change))
     }
 
     /// Returns whether it has freed enough. New data also waits for files that were just deleted.

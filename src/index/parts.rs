@@ -10,7 +10,7 @@ use super::tree::cache::PageCache;
 use super::writer::Writer;
 use crate::array::{Array, Opened};
 use crate::base::last_time::LastTime;
-use crate::base::{Result, Runtime};
+use crate::base::{Error, Result, Runtime};
 use crate::log::Log;
 use std::sync::Arc;
 use std::time::Duration;
@@ -70,6 +70,28 @@ impl Index {
     /// Changes when nodes come or go, after which what could not be read is worth another try.
     pub fn nodes_epoch(&self) -> u64 {
         self.array.view().epoch()
+    }
+
+    /// Repeats `operation` while it fails for want of stores that left less than the patience ago.
+    pub fn through_outage<T>(&self, mut operation: impl FnMut() -> Result<T>) -> Result<T> {
+        let (mut first_failure, patience) = (None, self.runtime.patience());
+        loop {
+            // Looked at before as well, since the stores may return just after the attempt has failed.
+            let before = first_failure.map(|_| self.array.view());
+            let result = operation();
+            if !matches!(result, Err(Error::Away(_) | Error::Unavailable(_))) {
+                return result;
+            }
+            let (now, view) = (self.runtime.now(), self.array.view());
+            let may_pass = before
+                .iter()
+                .chain([&view])
+                .any(|view| view.has_lost_store_since(now.saturating_sub(patience)));
+            if !may_pass || now >= *first_failure.get_or_insert(now) + patience {
+                return result;
+            }
+            self.runtime.sleep(Duration::from_millis(50));
+        }
     }
 
     /// Writes the sealed segments that nobody else is writing.

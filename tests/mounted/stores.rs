@@ -35,9 +35,13 @@ impl Stores {
     }
 
     fn start(&self, n: usize) {
+        self.start_with(n, "hush");
+    }
+
+    fn start_with(&self, n: usize, secret: &str) {
         let port = self.ports[n - 1];
         self.lab.sh(&format!(
-            "mkdir -p s/{n}/data; s3s-fs --host 127.0.0.1 --port {port} --access-key id{n} --secret-key hush{n} s/{n} >/dev/null 2>&1 &
+            "mkdir -p s/{n}/data; s3s-fs --host 127.0.0.1 --port {port} --access-key id{n} --secret-key {secret}{n} s/{n} >/dev/null 2>&1 &
              echo $! >s/{n}.pid; until (: </dev/tcp/127.0.0.1/{port}) 2>/dev/null; do kill -0 $!; sleep 0.02; done"
         ));
     }
@@ -210,4 +214,185 @@ fn credentials_are_asked_for_and_never_shown() {
     ] {
         assert!(!lab.exits(code, &script).contains("hushed"));
     }
+}
+
+/// Ends all stores, and starts them again after `seconds`, while `script` runs.
+fn during_outage(stores: &Stores, seconds: u64, script: &str) {
+    stores.lab.sh("kill -9 $(cat s/*.pid)");
+    let mut work = stores.lab.command(script).spawn().unwrap();
+    std::thread::sleep(std::time::Duration::from_secs(seconds));
+    (1..=stores.ports.len()).for_each(|number| stores.start(number));
+    assert!(work.wait().unwrap().success(), "{script}");
+}
+
+#[test]
+fn reads_and_writes_wait_through_an_outage() {
+    let stores = Stores::new(4);
+    let lab = &stores.lab;
+    lab.create("");
+    lab.fill();
+    // One that the retries of a request cover, and one in which the stores are set aside.
+    for seconds in [2, 12] {
+        lab.remount("");
+        during_outage(
+            &stores,
+            seconds,
+            "cmp src/big mnt/src/big & cp src/big mnt/new; sync mnt/new; wait $!",
+        );
+    }
+    lab.remount("");
+    lab.sh("cmp src/big mnt/new");
+}
+
+#[test]
+fn after_an_outage_longer_than_the_patience_the_volume_returns_by_itself() {
+    let stores = Stores::new(4);
+    let lab = &stores.lab;
+    lab.create("-o patience=1s");
+    lab.says(1, "echo kept >mnt/f; kill -9 $(cat s/*.pid); sync mnt/f", "Input/output error");
+    (1..=4).for_each(|number| stores.start(number));
+    lab.sh("until sync mnt/f; do sleep 0.1; done");
+    lab.signal("KILL");
+    lab.mount("");
+    lab.says(0, "cat mnt/f", "kept");
+}
+
+fn refusal(status: &str, code: &str, more: &str) -> Vec<u8> {
+    answer(status, &format!("<Error><Code>{code}</Code>{more}</Error>"))
+}
+
+#[test]
+fn errors_name_their_cause() {
+    type Meddle = fn(&str, usize, &mut Vec<u8>);
+    let cases: [(Meddle, &str); 6] = [
+        (|_, _, reply| *reply = refusal("403 Forbidden", "RequestTimeTooSkewed", ""), "clock"),
+        (
+            |_, _, reply| {
+                *reply = refusal("400 Bad", "AuthorizationHeaderMalformed", "<Region>eu-west-1</Region>");
+            },
+            "set it to eu-west-1",
+        ),
+        (
+            |_, _, reply| *reply = answer("307 Moved\r\nlocation: http://127.0.0.1:1/", ""),
+            "region or the endpoint",
+        ),
+        (
+            |request, _, reply| {
+                if request.starts_with("PUT") {
+                    *reply = refusal("403 Forbidden", "AccessDenied", "");
+                }
+            },
+            "lack a permission",
+        ),
+        (
+            |request, _, reply| {
+                if request.starts_with("PUT") {
+                    *reply = refusal(
+                        "403 Forbidden",
+                        "AccessDenied",
+                        "<Message>Forbidden: Bucket size quota is reached</Message>",
+                    );
+                }
+            },
+            "quota",
+        ),
+        (
+            |request, _, reply| {
+                if request.starts_with("PUT") {
+                    *reply = refusal("400 Bad", "XMinioAdminBucketQuotaExceeded", "");
+                }
+            },
+            "quota",
+        ),
+    ];
+    let stores = Stores::new(2);
+    stores.lab.sh("regenfs init NODES");
+    for (meddle, cause) in cases {
+        stores.proxy(meddle);
+        stores.lab.says(1, "regenfs mount -o degraded 's3://data/vol?profile=1' mnt", cause);
+    }
+}
+
+#[test]
+fn odd_and_broken_listings_never_pass_for_short_ones() {
+    let stores = Stores::new(2);
+    let lab = &stores.lab;
+    stores.proxy(|request, number, reply| match (request.contains("list-type"), number % 13) {
+        (true, 0) => {
+            *reply = answer("200 OK", "<ListBucketResult><IsTruncated>true</IsTruncated></ListBucketResult>");
+        }
+        (true, 3) => *reply = answer("200 OK", "<ListBucketResult><Contents><Key>"),
+        (_, 6) => *reply = refusal("400 Bad", "RequestTimeout", ""),
+        (true, _) => {
+            let text = String::from_utf8_lossy(reply).into_owned();
+            let body = text.split_once("\r\n\r\n").unwrap().1;
+            *reply = answer(
+                "200 OK",
+                &body.replace(
+                    "</ListBucketResult>",
+                    "<NextContinuationToken></NextContinuationToken></ListBucketResult>",
+                ),
+            );
+        }
+        _ => {}
+    });
+    lab.create("");
+    lab.fill();
+    lab.sh("regenfs unmount mnt; regenfs check NODES; test -z \"$(grep node_lost log)\"");
+}
+
+#[test]
+fn keys_that_change_are_picked_up() {
+    let stores = Stores::new(2);
+    let lab = &stores.lab;
+    lab.sh(r#"echo '{"Version": 1, "AccessKeyId": "id2", "SecretAccessKey": "hush2"}' >keys
+              sed -i "/= id2/d; s|.*hush2|credential_process = cat $PWD/keys|" .aws/credentials"#);
+    lab.create("");
+    lab.sh("kill -9 $(cat s/*.pid); sed -i s/hush/other/ keys .aws/credentials; sleep 0.2");
+    for number in 1..=2 {
+        stores.start_with(number, "other");
+    }
+    lab.fill();
+    lab.healthy();
+    lab.sh("regenfs unmount mnt; rm keys");
+    lab.says(1, "regenfs check NODES", "credential_process failed");
+}
+
+#[test]
+fn the_cloud_role_is_not_overruled_by_keys_in_the_environment() {
+    let stores = Stores::new(1);
+    // The store itself stands in for a metadata service that has no role.
+    let store = format!("http://127.0.0.1:{}", stores.ports[0]);
+    let variables =
+        format!("AWS_METADATA_ENDPOINT={store} AWS_ACCESS_KEY_ID=id1 AWS_SECRET_ACCESS_KEY=hush1");
+    stores.lab.exits(
+        1,
+        &format!("{variables} regenfs init d/1 's3://data/x?credentials=instance&endpoint={store}'"),
+    );
+    stores.lab.sh(&format!("{variables} regenfs init d/1 's3://data/x?endpoint={store}'"));
+}
+
+#[test]
+fn https_works_with_a_private_authority() {
+    let stores = Stores::new(1);
+    let lab = &stores.lab;
+    let port = TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap().port();
+    lab.sh(&format!(
+        "new='openssl req -x509 -newkey rsa:2048 -nodes -days 2'
+         $new -subj /CN=authority -keyout ca.key -out ca.pem
+         $new -subj /CN=store -keyout store.key -out store.pem -CA ca.pem -CAkey ca.key \
+             -addext subjectAltName=IP:127.0.0.1 -addext basicConstraints=CA:FALSE
+         socat OPENSSL-LISTEN:{port},bind=127.0.0.1,fork,verify=0,cert=store.pem,key=store.key TCP:127.0.0.1:{} >/dev/null 2>&1 &
+         until (: </dev/tcp/127.0.0.1/{port}) 2>/dev/null; do kill -0 $!; sleep 0.02; done
+         sed -i 's|http://.*|https://127.0.0.1:{port}|' .aws/credentials",
+        stores.ports[0]
+    ));
+    lab.nodes.replace("s3://data/{a,b}'?profile=1'".to_owned());
+    lab.says(1, "regenfs init NODES", "AWS_CA_BUNDLE");
+    lab.says(1, "AWS_CA_BUNDLE=ca.key regenfs init NODES", "holds no certificate");
+    lab.sh("AWS_CA_BUNDLE=ca.pem regenfs init NODES; echo \"ca_bundle = $PWD/ca.pem\" >>.aws/credentials");
+    lab.mount("");
+    lab.fill();
+    lab.remount("");
+    lab.verify();
 }

@@ -10,8 +10,10 @@ use crate::array::layout::{Geometry, Layout, Segment};
 use crate::array::member_set::{MEMBERS_MAX, MemberId, MemberSet};
 use crate::array::records::{Member, Root, Term};
 use crate::base::{Error, Result};
+use crate::node::location::is_url;
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
+use std::time::Duration;
 
 /// Members that alone hold something in a layout.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -146,6 +148,15 @@ impl View {
         {
             endpoint.node().set_owner(owner);
         }
+    }
+
+    /// Whether a store has become unreachable after `time`, and so may be in an outage that passes.
+    pub fn has_lost_store_since(&self, time: Duration) -> bool {
+        let is_out = |entry: &MemberEntry| {
+            matches!(entry.state(), NodeState::Unreachable | NodeState::Slow)
+                && is_url(&entry.record.location)
+        };
+        !self.is_fenced && self.members().any(|entry| is_out(entry) && entry.since >= time)
     }
 
     /// Whether every member can be read, so that what cannot be decoded is not merely away.

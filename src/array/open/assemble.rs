@@ -72,10 +72,7 @@ fn assemble_and_claim(
         // A writer elsewhere may commit until it is fenced, so only a scan after the claim counts.
         let claimed = claim_stores(scan, assembled.root.volume)?;
         scan.0.retain(|(endpoint, _)| !claimed.iter().any(|other| Arc::ptr_eq(endpoint, other)));
-        let is_ours = |contents: &Contents| matches!(contents, Contents::Node(node) if node.volume == assembled.root.volume);
-        for (_, unclaimed) in scan.0.iter_mut().filter(|(_, contents)| is_ours(contents)) {
-            *unclaimed = Contents::Unreachable(late());
-        }
+
         scan.0.extend(Scan::new(runtime, &claimed, Wait::Patiently).0);
         assembled = assemble(runtime, scan, patterns, access)?;
     }
@@ -83,21 +80,27 @@ fn assemble_and_claim(
     Ok(assembled)
 }
 
-/// Returns the nodes that are now this writer's, and those that are directories.
-fn claim_stores(scan: &Scan, volume: VolumeId) -> Result<Vec<Arc<Endpoint>>> {
+/// Returns the nodes that are now this writer's, and those that are directories. The others become unreachable.
+fn claim_stores(scan: &mut Scan, volume: VolumeId) -> Result<Vec<Arc<Endpoint>>> {
     let mut calls = Calls::new();
     for (endpoint, _) in scan.nodes_of(volume) {
         calls.start(endpoint, |endpoint| if endpoint.is_remote() { endpoint.node().claim() } else { Ok(()) });
     }
 
+    let ours: Vec<_> = scan.nodes_of(volume).map(|(endpoint, _)| Arc::clone(endpoint)).collect();
     let mut claimed = Vec::new();
-    for ((endpoint, _), result) in scan.nodes_of(volume).zip(calls.finish_patiently(0, |_| false)) {
-        match result {
-            Some(Ok(())) => claimed.push(Arc::clone(endpoint)),
-            Some(Err(error)) if error.kind() == std::io::ErrorKind::Unsupported => {
+    for (endpoint, result) in ours.iter().zip(calls.finish_patiently(0, |_| false)) {
+        match result.unwrap_or_else(|| Err(late())) {
+            Ok(()) => claimed.push(Arc::clone(endpoint)),
+            Err(error) if error.kind() == std::io::ErrorKind::Unsupported => {
                 return Err(error).context(format_args!("cannot write to {}", endpoint.location()));
             }
-            _ => {}
+            Err(error) => {
+                if let Some((_, contents)) = scan.0.iter_mut().find(|(other, _)| Arc::ptr_eq(other, endpoint))
+                {
+                    *contents = Contents::Unreachable(error);
+                }
+            }
         }
     }
     Ok(claimed)
@@ -165,6 +168,9 @@ fn no_volume(scan: &Scan) -> Error {
         _ => format!("\n  {}: its root is missing or damaged", endpoint.location()),
     };
     let lines: String = scan.0.iter().map(line).collect();
+    if scan.0.iter().all(|(_, contents)| matches!(contents, Contents::Unreachable(_))) {
+        return Error::Refused(format!("none of the nodes can be used:{lines}"));
+    }
     Error::Refused(format!(
         "found no volume; check that the disks are mounted, or make one with `regenfs init`:{lines}"
     ))

@@ -1,5 +1,6 @@
 //! Blocking requests under one prefix, with errors that tell an unreachable store from an empty one.
 
+use super::errors::{describe, describe_write};
 use crate::node::Entry;
 use futures_util::{StreamExt, TryStreamExt, stream};
 use object_store::aws::AmazonS3;
@@ -33,48 +34,20 @@ fn run<T>(request: impl Future<Output = io::Result<T>>) -> io::Result<T> {
     RUNTIME.as_ref().map_err(|error| io::Error::other(error.to_string()))?.block_on(request)
 }
 
-/// Keeps only the code of a store's answer. The rest can quote the request, keys included.
-fn describe(error: &object_store::Error) -> io::Error {
-    let text = error.to_string();
-    let code = text.split_once("<Code>").and_then(|(_, rest)| rest.split_once('<')).map(|(code, _)| code);
-    let status = text.split_once("status code: ").and_then(|(_, rest)| rest.get(..3));
-    let (kind, why) = match (code.or(status), error) {
-        (Some("NoSuchBucket"), _) => {
-            (ErrorKind::NotConnected, "its bucket does not exist; create it".to_owned())
-        }
-        (_, object_store::Error::NotFound { .. }) => {
-            (ErrorKind::NotFound, "the store has no such object".to_owned())
-        }
-        (Some("InvalidRange" | "416"), _) => (ErrorKind::UnexpectedEof, "an object is truncated".to_owned()),
-        (Some(code @ ("QuotaExceeded" | "XMinioStorageFull" | "507")), _) => {
-            (ErrorKind::StorageFull, format!("the store answers {code}"))
-        }
-        (Some(code), _) if matches!(status, Some("401" | "403")) => (
-            ErrorKind::NotConnected,
-            format!("the store answers {code:.64}; check the credentials and the region"),
-        ),
-        (Some(code), _) => (ErrorKind::NotConnected, format!("the store answers {code:.64}")),
-        (None, _) => {
-            let causes = std::iter::successors(Some(error as &dyn std::error::Error), |cause| cause.source());
-            (
-                ErrorKind::NotConnected,
-                format!("the store cannot be reached: {:.200}", causes.last().unwrap_or(error).to_string()),
-            )
-        }
-    };
-    io::Error::new(kind, why)
-}
-
 impl Client {
     fn path(&self, name: &str) -> io::Result<Path> {
         Path::parse(format!("{}{name}", self.prefix)).map_err(io::Error::other)
     }
 
-    /// A name is only ever given the same bytes, so a request that is repeated, or lands late, does no harm.
+    /// A name is only ever given the same bytes, so a request that lands late does no harm.
     pub fn put(&self, name: &str, parts: &[&[u8]]) -> io::Result<()> {
         let path = self.path(name)?;
         run(async {
-            self.store.put(&path, parts.concat().into()).await.map(drop).map_err(|error| describe(&error))
+            self.store
+                .put(&path, parts.concat().into())
+                .await
+                .map(drop)
+                .map_err(|error| describe_write(&error))
         })
     }
 
@@ -88,7 +61,7 @@ impl Client {
                     Err(error) if error.kind() == ErrorKind::UnexpectedEof => return Ok(0),
                     result => result?.into_stream(),
                 };
-            // The crate checks the range of the answer, and resumes a body that breaks off.
+            // The crate checks the range of the answer.
             let mut filled = 0;
             while filled < into.len()
                 && let Some(chunk) = body.try_next().await.map_err(|error| describe(&error))?
@@ -97,8 +70,7 @@ impl Client {
                 into[filled..filled + len].copy_from_slice(&chunk[..len]);
                 filled += len;
             }
-            // Reading on to the end lets the connection be used again.
-            let _ = body.next().await;
+
             Ok::<_, io::Error>(filled)
         };
         run(stream::iter(reads)
@@ -135,7 +107,7 @@ impl Client {
                     size,
                 }));
             }
-            page_token = page.page_token;
+            page_token = page.page_token.filter(|token| !token.is_empty());
             if page_token.is_none() {
                 return Ok(entries);
             }
@@ -145,8 +117,10 @@ impl Client {
 
     pub fn delete(&self, names: impl IntoIterator<Item = String>) -> io::Result<()> {
         let delete = async |name: String| {
-            crate::node::found(self.store.delete(&self.path(&name)?).await.map_err(|error| describe(&error)))
-                .map(drop)
+            crate::node::found(
+                self.store.delete(&self.path(&name)?).await.map_err(|error| describe_write(&error)),
+            )
+            .map(drop)
         };
         run(stream::iter(names).map(delete).buffer_unordered(PARALLEL).try_collect())
     }

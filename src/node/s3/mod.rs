@@ -7,8 +7,11 @@
 
 mod address;
 mod client;
+mod errors;
+mod keys;
 mod profile;
 mod settings;
+mod transport;
 
 pub use address::Address;
 
@@ -20,7 +23,9 @@ use std::hash::{BuildHasher, RandomState};
 use std::io::{self, ErrorKind};
 use std::os::linux::net::SocketAddrExt;
 use std::os::unix::net::{SocketAddr, UnixDatagram};
+use std::sync::Arc;
 use std::time::SystemTime;
+use transport::Link;
 
 #[derive(Default)]
 struct Session {
@@ -40,6 +45,7 @@ pub struct Bucket {
     location: String,
     filesystem_id: u64,
     client: Client,
+    link: Arc<Link>,
     session: Mutex<Session>,
 }
 
@@ -58,13 +64,15 @@ fn stem(entry: &Entry) -> Option<&str> {
 
 impl Bucket {
     pub fn new(address: &Address) -> Result<Self> {
-        let (store, endpoint) = settings::connect(address)?;
+        let link = Arc::default();
+        let (store, endpoint) = settings::connect(address, &link)?;
         let prefix = if address.prefix.is_empty() { String::new() } else { format!("{}/", address.prefix) };
         let filesystem_id = wire::checksum(0, format!("{endpoint} {} {prefix}", address.bucket).as_bytes());
         Ok(Self {
             location: address.to_string(),
             filesystem_id,
             client: Client { store, prefix },
+            link,
             session: Mutex::default(),
         })
     }
@@ -172,6 +180,10 @@ impl Node for Bucket {
 
     fn check(&self) -> io::Result<()> {
         self.checked_top().map(drop)
+    }
+
+    fn progress(&self) -> u64 {
+        self.link.steps()
     }
 
     fn space(&self) -> io::Result<Option<Space>> {

@@ -1,21 +1,51 @@
 //! A client for one node, from its address, its profile and the environment.
 
 use super::address::Address;
-use super::profile;
+use super::keys::Keys;
+use super::profile::ProfileSource;
+use super::transport::{Link, Transport};
 use crate::base::{Error, Result};
+use object_store::RetryConfig;
 use object_store::aws::{AmazonS3, AmazonS3Builder};
-use object_store::{BackoffConfig, ClientOptions, RetryConfig};
-use std::time::Duration;
+use std::sync::Arc;
+
+/// The variables that say where a cloud role is to be had. Keys and the store's endpoint are not among them.
+const ROLE_VARIABLES: [&str; 9] = [
+    "AWS_METADATA_ENDPOINT",
+    "AWS_IMDSV1_FALLBACK",
+    "AWS_CONTAINER_CREDENTIALS_RELATIVE_URI",
+    "AWS_CONTAINER_CREDENTIALS_FULL_URI",
+    "AWS_CONTAINER_AUTHORIZATION_TOKEN_FILE",
+    "AWS_WEB_IDENTITY_TOKEN_FILE",
+    "AWS_ROLE_ARN",
+    "AWS_ROLE_SESSION_NAME",
+    "AWS_ENDPOINT_URL_STS",
+];
+
+pub fn variable(name: &str) -> Option<String> {
+    std::env::var(name).ok().map(|value| value.trim().to_owned()).filter(|value| !value.is_empty())
+}
+
+fn with_cloud_role() -> AmazonS3Builder {
+    let settings =
+        ROLE_VARIABLES.iter().filter_map(|name| Some((name.to_lowercase().parse().ok()?, variable(name)?)));
+    settings.fold(AmazonS3Builder::new(), |builder, (key, value)| builder.with_config(key, value))
+}
+
+fn read_authorities(path: &str) -> Result<Vec<reqwest::Certificate>, String> {
+    let pem = std::fs::read(path).map_err(|error| format!("its CA bundle {path} cannot be read: {error}"))?;
+    let authorities = reqwest::Certificate::from_pem_bundle(&pem).ok().filter(|all| !all.is_empty());
+    authorities.ok_or_else(|| format!("its CA bundle {path} holds no certificate; save it as PEM"))
+}
 
 /// Also returns the endpoint, or for AWS itself the region. Makes no request.
-pub fn connect(address: &Address) -> Result<(AmazonS3, String)> {
+pub fn connect(address: &Address, link: &Arc<Link>) -> Result<(AmazonS3, String)> {
     let refuse = |why: &str| Error::Refused(format!("cannot use {address}: {why}"));
-    let variable = |name: &str| {
-        std::env::var(name).ok().map(|value| value.trim().to_owned()).filter(|value| !value.is_empty())
-    };
+
     let own = address.settings.get("profile");
     let name = own.cloned().or_else(|| variable("AWS_PROFILE"));
-    let profile = profile::load(name.as_deref().unwrap_or("default"))?;
+    let source = ProfileSource::new(name.as_deref().unwrap_or("default"));
+    let profile = source.load()?;
     if let Some(name) = name.filter(|_| profile.is_empty()) {
         return Err(refuse(&format!("there is no profile {name:?}; add it to ~/.aws/credentials")));
     }
@@ -30,35 +60,13 @@ pub fn connect(address: &Address) -> Result<(AmazonS3, String)> {
         })
     };
 
-    let from_instance = address.settings.contains_key("credentials");
-    let mut builder = if from_instance { AmazonS3Builder::from_env() } else { AmazonS3Builder::new() };
-    if !from_instance {
+    let mut builder = if address.settings.contains_key("credentials") {
+        with_cloud_role()
+    } else {
         // Without keys the crate would ask the instance metadata service.
-        let keys = ["aws_access_key_id", "aws_secret_access_key", "aws_session_token"];
-        let sources =
-            [keys.map(|key| variable(&key.to_uppercase())), keys.map(|key| profile.get(key).cloned())];
-        let found = sources
-            .into_iter()
-            .skip(own.is_some().into())
-            .find(|[id, secret, _]| id.is_some() || secret.is_some());
-        let Some([Some(id), Some(secret), token]) = found else {
-            return Err(refuse(
-                "it has no credentials. Set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, or put both in a profile and \
-                 add ?profile=NAME, or add ?credentials=instance to use this machine's cloud role",
-            ));
-        };
-        if ![&id, &secret]
-            .into_iter()
-            .chain(&token)
-            .all(|key| key.bytes().all(|byte| byte.is_ascii_graphic()))
-        {
-            return Err(refuse(
-                "its credentials hold a blank or a character that is not ASCII; type them again",
-            ));
-        }
-        builder = builder.with_access_key_id(id).with_secret_access_key(secret);
-        builder = token.into_iter().fold(builder, AmazonS3Builder::with_token);
-    }
+        let keys = Keys::new(source, own.is_none(), link).map_err(|why| refuse(&why))?;
+        AmazonS3Builder::new().with_credentials(Arc::new(keys))
+    };
 
     let region = setting("region", "region", &["AWS_REGION", "AWS_DEFAULT_REGION"])
         .unwrap_or_else(|| "us-east-1".to_owned());
@@ -67,10 +75,7 @@ pub fn connect(address: &Address) -> Result<(AmazonS3, String)> {
     }
     let endpoint =
         setting("endpoint", "endpoint_url", &["AWS_ENDPOINT_URL_S3", "AWS_ENDPOINT_URL", "AWS_ENDPOINT"]);
-    let mut options = ClientOptions::new()
-        .with_connect_timeout(Duration::from_secs(3))
-        .with_timeout(Duration::from_secs(45))
-        .with_pool_max_idle_per_host(16);
+    let mut is_encrypted = true;
     let mut store = region.clone();
     if let Some(endpoint) = endpoint {
         let plain = |url: &url::Url| {
@@ -89,24 +94,26 @@ pub fn connect(address: &Address) -> Result<(AmazonS3, String)> {
             if !["1", "true", "yes", "on"].contains(&&*allowed) {
                 return Err(refuse("its endpoint is not encrypted; use https, or set AWS_ALLOW_HTTP=true"));
             }
-            options = options.with_allow_http(true).with_no_system_certificates(true);
+            is_encrypted = false;
         }
         store = url.to_string();
         builder = builder.with_endpoint(&store);
     }
-    // Throttling and lost replies are retried for a while. After that the node is set aside, and caught up later.
-    let backoff = BackoffConfig {
-        init_backoff: Duration::from_millis(50),
-        max_backoff: Duration::from_secs(1),
-        base: 2.0,
+
+    let authorities = match setting("ca_bundle", "ca_bundle", &["AWS_CA_BUNDLE"]) {
+        // Loading the system's takes time, and fails where it has none.
+        _ if !is_encrypted => Some(Vec::new()),
+        Some(path) => Some(read_authorities(&path).map_err(|why| refuse(&why))?),
+        None => None,
     };
-    let retry = RetryConfig { backoff, max_retries: 5, retry_timeout: Duration::from_secs(5) };
-    #[allow(deprecated)] // Only for lacking post-quantum key exchange.
-    let _ = rustls::crypto::ring::default_provider().install_default();
+    let transport = Transport::new(link, authorities).map_err(|error| {
+        refuse(&format!("{error}; install the package ca-certificates, or check AWS_CA_BUNDLE"))
+    })?;
     let builder = builder
         .with_bucket_name(&address.bucket)
         .with_region(region)
-        .with_client_options(options)
-        .with_retry(retry);
+        .with_http_connector(transport)
+        // The transport repeats requests itself.
+        .with_retry(RetryConfig { max_retries: 0, ..RetryConfig::default() });
     Ok((builder.with_disable_bulk_delete(true).build().map_err(|error| refuse(&error.to_string()))?, store))
 }
