@@ -5,7 +5,7 @@ use super::inode::{Ino, Inode};
 use super::{Fs, extents, reservations};
 use crate::base::{Error, Result};
 use crate::index::Txn;
-use crate::log::space::{Need, reservation_cost};
+use crate::log::space::Need;
 use std::ops::Range;
 
 #[derive(Clone, Copy, Debug, Default)]
@@ -69,7 +69,7 @@ impl Fs {
             from = next;
         }
 
-        let (cost, budget) = (reservation_cost(bytes), || self.index.store.budget());
+        let (cost, budget) = (self.index.store.reservation_cost(bytes), || self.index.store.budget());
         if cost == 0 || budget().admits(Need::Grow, cost) {
             return Ok(());
         }

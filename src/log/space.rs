@@ -5,13 +5,6 @@ pub fn short_bytes(segment_bytes: u64) -> u64 {
     (segment_bytes / 16).max(512 << 10).min(segment_bytes / 2)
 }
 
-/// What setting `bytes` aside takes, with their share of the index and of the segments' own overhead.
-pub fn reservation_cost(bytes: u64) -> u64 {
-    // Bounded, so that sums of it cannot overflow.
-    let bytes = bytes.min(1 << 62);
-    bytes + bytes / 32
-}
-
 /// Why a change needs space. The less urgent stop earlier, so the more urgent can always go on.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Need {
@@ -39,15 +32,24 @@ pub struct Budget {
     /// What files have set aside and not yet written.
     pub reserved: u64,
     pub segment: u64,
+    /// A segment takes up a whole number of rows.
+    pub row: u64,
 }
 
 impl Budget {
+    /// What setting `bytes` aside takes: with their share of the index, and a row for each of their segments.
+    pub fn reservation_cost(&self, bytes: u64) -> u64 {
+        // Bounded, so that sums of it cannot overflow.
+        let bytes = bytes.min(1 << 61);
+        bytes + bytes / 32 + bytes / self.segment * self.row.min(self.segment)
+    }
+
     /// What must stay free after a change.
     fn floor(&self, need: Need) -> u64 {
         // Moving scattered pages also rewrites their parents, and may free less than it takes.
         // Only rewriting the whole tree is sure to gain, so there is always room for that.
         let tree = self.index_live + self.index_live / 16;
-        let reserved = reservation_cost(self.reserved);
+        let reserved = self.reservation_cost(self.reserved);
         tree + match need {
             Need::Grow => 8 * self.segment + self.index_live / 8 + reserved,
             Need::Alter => 5 * self.segment + reserved,
@@ -79,7 +81,7 @@ impl Budget {
     /// What the volume holds and can still take. Other programs' files on its disks make it smaller.
     pub fn capacity(&self) -> u64 {
         let used =
-            self.live().saturating_add(self.index_live).saturating_add(reservation_cost(self.reserved));
+            self.live().saturating_add(self.index_live).saturating_add(self.reservation_cost(self.reserved));
         used.saturating_add(self.available())
     }
 

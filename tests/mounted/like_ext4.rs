@@ -132,6 +132,15 @@ fn fallocate_keeps_room_for_the_first_write_through_a_crash() {
 }
 
 #[test]
+fn a_reservation_covers_the_overhead_of_small_segments() {
+    let lab = Lab::new();
+    lab.sh("for n in {1..6}; do mkdir -p d/$n; mkfs.ext4 -q -b 4096 -O ^has_journal $n.img 28M; mount -o loop $n.img d/$n; done");
+    lab.create("");
+    lab.sh("fallocate -l 44M mnt/a; dd if=/dev/zero of=mnt/b bs=1M || true
+            dd if=/dev/zero of=mnt/a bs=1M count=44 conv=notrunc,fsync");
+}
+
+#[test]
 fn access_times_follow_the_option() {
     let lab = mounted("");
     lab.sh("cd mnt; echo x >file; mkdir dir; ln -s file link");

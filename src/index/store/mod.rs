@@ -87,6 +87,15 @@ impl Store {
         self.array.info.segment_bytes
     }
 
+    fn row_bytes(&self) -> u64 {
+        self.array.view().current_layout().padded(1)
+    }
+
+    /// What setting `bytes` aside would take.
+    pub fn reservation_cost(&self, bytes: u64) -> u64 {
+        Budget { row: self.row_bytes(), ..self.budget() }.reservation_cost(bytes)
+    }
+
     /// The most data that one transaction can carry.
     pub fn data_bytes_max(&self) -> usize {
         (self.segment_bytes() / 2).min(1 << 20)
@@ -206,6 +215,8 @@ impl Store {
             index_dead: state.tree_bytes.dead,
             reserved: state.counters.extra.reserved,
             segment: self.segment_bytes() as u64,
+            // Looked up only where it counts, since every change comes here.
+            row: if state.counters.extra.reserved == 0 { 0 } else { self.row_bytes() },
         }
     }
 
