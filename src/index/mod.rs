@@ -14,6 +14,7 @@ mod cleaner;
 
 mod catalog;
 
+mod window;
 mod writer;
 
 mod reader;

@@ -6,6 +6,7 @@
 use super::commit::Committer;
 use super::store::Store;
 use super::store::txn::Txn;
+use super::window::Window;
 use crate::array::Array;
 use crate::base::{Error, Result};
 use crate::log::Log;
@@ -13,6 +14,7 @@ use crate::log::space::Need;
 use std::sync::Arc;
 
 pub struct Writer {
+    window: Window,
     array: Arc<Array>,
     log: Arc<Log>,
     store: Arc<Store>,
@@ -27,6 +29,7 @@ impl Writer {
         committer: &Arc<Committer>,
     ) -> Self {
         Self {
+            window: Window::new(),
             array: Arc::clone(array),
             log: Arc::clone(log),
             store: Arc::clone(store),
@@ -72,10 +75,24 @@ impl Writer {
             self.committer.commit()?;
         }
         if !data.is_empty() {
+            self.keep_pace(data.len() as u64)?;
             self.log.outbox.make_room()?;
         }
         self.committer.bound_memory()?;
         self.store.change(Some(need), data, change)
+    }
+
+    /// Keeps what is accepted close to what stores have made durable.
+    fn keep_pace(&self, bytes: u64) -> Result<()> {
+        let runtime = &self.array.runtime;
+        while self.array.locations.has_remote()
+            && let Err(full) = self.window.admit(bytes, runtime.now())
+        {
+            let started = runtime.now();
+            self.committer.commit()?;
+            self.window.end_round(full, runtime.since(started), runtime.now());
+        }
+        Ok(())
     }
 
     /// As `change`, with no regard for space or memory.
