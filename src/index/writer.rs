@@ -89,7 +89,7 @@ impl Writer {
             && let Err(full) = self.window.admit(bytes, runtime.now())
         {
             let started = runtime.now();
-            self.committer.commit()?;
+            self.committer.commit_for_writers()?;
             self.window.end_round(full, runtime.since(started), runtime.now());
         }
         Ok(())

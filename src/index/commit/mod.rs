@@ -91,12 +91,25 @@ impl Committer {
     /// Makes every transaction so far durable. Callers that arrive together share one commit.
     pub fn commit(&self) -> Result<()> {
         let wanted = self.store.version();
+        self.with_retry(|exclusive| self.commit_up_to(exclusive, wanted))
+    }
+
+    /// As `commit`, while writers wait for it. That time must not pass for idle, or a checkpoint would cut
+    /// their next segment short, and the cleaner would send it again.
+    pub(super) fn commit_for_writers(&self) -> Result<()> {
+        let wanted = self.store.version();
         self.with_retry(|exclusive| {
-            if exclusive.durable >= wanted || self.write_journal(exclusive)? {
-                return Ok(());
-            }
-            self.write_checkpoint(exclusive, false)
+            self.commit_up_to(exclusive, wanted)?;
+            exclusive.timer.note_held_up(self.array.runtime.now(), self.store.version());
+            Ok(())
         })
+    }
+
+    fn commit_up_to(&self, exclusive: &mut Exclusive, version: u64) -> Result<()> {
+        if exclusive.durable >= version || self.write_journal(exclusive)? {
+            return Ok(());
+        }
+        self.write_checkpoint(exclusive, false)
     }
 
     /// Makes every transaction so far durable, and empties the journal.

@@ -31,6 +31,11 @@ impl Timer {
         self.all_durable_at = time;
     }
 
+    /// Notes that writers have been held up until `now`, with all that they wrote durable.
+    pub fn note_held_up(&mut self, now: Duration, version: u64) {
+        *self = Self { version, unchanged_since: now, all_durable_at: now };
+    }
+
     pub fn is_commit_due(&self, now: Duration) -> bool {
         now >= self.all_durable_at + COMMIT_DELAY
     }
