@@ -83,10 +83,8 @@ FOR_STAGED_RACES: list[Mutant] = [
     (
         "the test for a node that changed during a survey",
         "src/repair/survey/mod.rs",
-        "        let mut folders = self.folders.lock();\n        let entry = folders.entry(folder).or_default();\n"
-        "        entry.summary",
-        "let epoch = epoch.max(array.view().epoch());\n"
-        "let mut folders = self.folders.lock(); let entry = folders.entry(folder).or_default(); entry.summary",
+        "let (view, mut findings,",
+        "let epoch = epoch.max(array.view().epoch()); let (view, mut findings,",
     ),
     (
         "the last root of a reshape",
