@@ -252,9 +252,12 @@ impl Fs {
             let is_mended = txn.condition != Condition::Unmended;
             let listed: Vec<(Key, Listed)> =
                 if is_mended { txn.list_known(&keys, count)? } else { txn.list(&keys, count)? };
+            let mut last_cookie = after;
             for (key, listed) in listed {
                 let (ino, kind) = (listed.ino, listed.mode());
-                if listed.name.len() > NAME_MAX || !is_valid_name(&listed.name) {
+                // Whoever lists goes on from the last cookie, and would never end if that did not grow.
+                let is_in_order = key.position > std::mem::replace(&mut last_cookie, key.position);
+                if !is_in_order || listed.name.len() > NAME_MAX || !is_valid_name(&listed.name) {
                     return Err(Error::malformed("a directory entry"));
                 }
                 let has_inode = with_inodes && !(is_mended && Inode::is_lost(txn, ino)?);
