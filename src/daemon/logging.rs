@@ -37,7 +37,7 @@ impl Log {
     /// Opens `chosen`, or else a file named after the volume in the first usual folder that works.
     pub fn open(chosen: Option<&Path>, volume: &str) -> Result<Self> {
         if let Some(path) = chosen {
-            return Self::open_at(path.to_owned());
+            return Self::open_at(path);
         }
         let variable = |name| std::env::var_os(name).map(PathBuf::from).filter(|path| path.is_absolute());
         let state = variable("XDG_STATE_HOME").or_else(|| Some(variable("HOME")?.join(".local/state")));
@@ -45,14 +45,17 @@ impl Log {
         let name = format!("{volume}.log");
         let opened = usual.map(|folder| folder.join("regenfs")).and_then(|folder| {
             std::fs::create_dir_all(&folder).ok()?;
-            Self::open_at(folder.join(&name)).ok()
+            Self::open_at(&folder.join(&name)).ok()
         });
-        opened.map_or_else(|| Self::open_at(super::socket::private_folder()?.join(&name)), Ok)
+        opened.map_or_else(|| Self::open_at(&super::socket::private_folder()?.join(&name)), Ok)
     }
 
-    fn open_at(path: PathBuf) -> Result<Self> {
-        let file = OpenOptions::new().create(true).append(true).mode(0o600).open(&path);
-        Ok(Self { file: file.context(format_args!("cannot write the log {}", path.display()))?, path })
+    pub fn open_at(path: &Path) -> Result<Self> {
+        let file = OpenOptions::new().create(true).append(true).mode(0o600).open(path);
+        Ok(Self {
+            file: file.context(format_args!("cannot write the log {}", path.display()))?,
+            path: path.to_owned(),
+        })
     }
 
     /// Makes the log the process's standard output and error.
@@ -65,7 +68,7 @@ impl Log {
     pub fn rotate_if_long(&mut self) {
         if self.file.metadata().is_ok_and(|meta| meta.len() > BYTES_MAX)
             && std::fs::rename(&self.path, self.path.with_extension("log.1")).is_ok()
-            && let Ok(fresh) = Self::open_at(self.path.clone())
+            && let Ok(fresh) = Self::open_at(&self.path)
         {
             *self = fresh;
             let _ = self.take_over();

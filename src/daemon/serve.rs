@@ -61,6 +61,11 @@ pub fn serve(
     let listen =
         |address| TcpListener::bind(address).context(format_args!("cannot serve metrics on {address}"));
     let metrics = options.metrics.map(listen).transpose()?;
+    if !options.is_read_only() && nodes.iter().chain(&options.spares).any(|node| location::is_url(node)) {
+        // Opening takes the volume from any other machine, so whatever else can fail is tried first.
+        options.log.as_deref().map(Log::open_at).transpose()?;
+        mount::rehearse(mountpoint, &options.kernel)?;
+    }
     let volume = Arc::new(opening::open(nodes, options, Some(mountpoint))?);
     let started = (|| {
         let hang_up = (background || !inherited::is_ignored(SIGHUP)).then_some(SIGHUP);

@@ -9,7 +9,7 @@ use crate::base::error::Context;
 use crate::base::pool::Pool;
 use crate::base::{Error, Result};
 use crate::fs::{Atime, AtimeRule, Fs, Stale};
-use fuser::{Config, InitFlags, MountOption, Notifier, Session, SessionACL};
+use fuser::{Config, Filesystem, InitFlags, MountOption, Notifier, Session, SessionACL};
 use rustix::event::{PollFd, PollFlags, Timespec};
 use rustix::mount::MountFlags;
 use std::ffi::OsStr;
@@ -39,7 +39,7 @@ impl Default for KernelOptions {
 }
 
 impl KernelOptions {
-    fn for_fuser(&self) -> Vec<MountOption> {
+    fn for_fuser(&self) -> Config {
         let options = [
             (self.flags.contains(MountFlags::RDONLY), MountOption::RO),
             (!self.flags.contains(MountFlags::NODEV), MountOption::Dev),
@@ -50,7 +50,12 @@ impl KernelOptions {
             (true, MountOption::DefaultPermissions),
             (true, MountOption::CUSTOM("subtype=regenfs".into())),
         ];
-        options.into_iter().filter_map(|(is_set, option)| is_set.then_some(option)).collect()
+        let mut config = Config::default();
+        config.mount_options =
+            options.into_iter().filter_map(|(is_set, option)| is_set.then_some(option)).collect();
+        config.acl = self.acl;
+        config.n_threads = Some(THREADS);
+        config
     }
 
     /// Makes the mount table show the rules that `fuser` cannot pass on, since `mount -o remount`
@@ -78,6 +83,32 @@ fn invalidate(kernel: &Notifier, stale: &Stale) {
     };
 }
 
+fn connect<F: Filesystem>(filesystem: F, path: &Path, options: &KernelOptions) -> Result<Session<F>> {
+    Session::new(filesystem, path, &options.for_fuser()).map_err(|error| {
+        let hint = match error.kind() {
+            io::ErrorKind::NotFound if error.to_string().contains("helper") => HELPER_MISSING.to_owned(),
+            _ if error.to_string().contains("/dev/fuse") => {
+                format!("{error}; load the fuse module, and check the mode of /dev/fuse")
+            }
+            _ => error.to_string().trim().to_owned(),
+        };
+        Error::Refused(format!("cannot mount {}: {hint}", path.display()))
+    })
+}
+
+/// Mounts nothing at `path` for an instant, to learn whether a volume could be mounted there.
+pub fn rehearse(path: &Path, options: &KernelOptions) -> Result<()> {
+    struct Nothing;
+    impl Filesystem for Nothing {}
+
+    let session = connect(Nothing, path, options)?;
+    let own = Mounted::at(path);
+    drop(session);
+    // A program may have entered it just then.
+    let left = Mounted::at(path).filter(|left| own.is_some_and(|own| own.device == left.device));
+    left.map_or(Ok(()), |left| left.unmount(true))
+}
+
 /// Mounts `fs`, and serves it on threads of its own. `ended` is called once it has been unmounted.
 pub fn mount(
     fs: Arc<Fs>,
@@ -85,9 +116,6 @@ pub fn mount(
     options: &KernelOptions,
     ended: impl FnOnce() + Send + 'static,
 ) -> Result<Mounted> {
-    let mut config = Config::default();
-
-    (config.mount_options, config.acl, config.n_threads) = (options.for_fuser(), options.acl, Some(THREADS));
     let device: Arc<OnceLock<OwnedFd>> = Arc::default();
     let polled = Arc::clone(&device);
     let listeners = Listeners::new(THREADS, move || polled.get().is_none_or(is_readable));
@@ -104,16 +132,7 @@ pub fn mount(
         flushes: Pool::new(fs.runtime(), "flush", THREADS),
         notifier: Arc::clone(&notifier),
     };
-    let session = Session::new(adapter, path, &config).map_err(|error| {
-        let hint = match error.kind() {
-            io::ErrorKind::NotFound if error.to_string().contains("helper") => HELPER_MISSING.to_owned(),
-            _ if error.to_string().contains("/dev/fuse") => {
-                format!("{error}; load the fuse module, and check the mode of /dev/fuse")
-            }
-            _ => error.to_string().trim().to_owned(),
-        };
-        Error::Refused(format!("cannot mount {}: {hint}", path.display()))
-    })?;
+    let session = connect(adapter, path, options)?;
     let _ = session.as_fd().try_clone_to_owned().map(|fd| device.set(fd));
     let mounted = Mounted::at(path).ok_or_else(|| {
         Error::Refused("the mount is not in /proc/self/mountinfo; is /proc mounted?".into())

@@ -147,6 +147,18 @@ fn a_second_writer_fences_the_first() {
 }
 
 #[test]
+fn a_mount_that_fails_does_not_take_the_volume_over() {
+    let stores = Stores::new(2);
+    let lab = &stores.lab;
+    lab.create("");
+    stores.write_profiles("localhost", &stores.ports);
+    let without_fuse = "unshare -m sh -c 'mount --bind /dev/null /dev/fuse; exec \"$@\"' -";
+    lab.says(1, &format!("{without_fuse} regenfs mount NODES second"), "cannot mount");
+    lab.says(1, "regenfs mount -o log=/proc/none/log NODES second", "cannot write the log");
+    lab.sh("echo still >mnt/f; sync mnt/f");
+}
+
+#[test]
 fn throttling_short_bodies_and_lost_replies_cost_nothing() {
     let stores = Stores::new(2);
     let lab = &stores.lab;
