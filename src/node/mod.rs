@@ -18,7 +18,7 @@ mod topology;
 use crate::base::Buffer;
 use std::io;
 use std::sync::Arc;
-use std::time::SystemTime;
+use std::time::{Duration, SystemTime};
 
 pub const LABEL: &str = "label";
 pub const ROOT: &str = "root";
@@ -66,6 +66,21 @@ pub struct Space {
 pub struct Owner {
     pub uid: u32,
     pub gid: u32,
+}
+
+/// What one mount marks its stores with. Of two claims the greater wins, on every store alike.
+#[derive(Clone, Copy, Debug)]
+pub struct Claim {
+    pub number: u64,
+    /// Random, for two mounts that choose the same number.
+    pub id: u64,
+}
+
+impl Claim {
+    /// The time keeps claims in order across a store that was emptied, or is away.
+    pub fn above(number: u64, since_1970: Duration, id: u64) -> Self {
+        Self { number: number.saturating_add(1).max(since_1970.as_millis() as u64), id }
+    }
 }
 
 /// A write that is under way. The call returns once it is durable, or has failed.
@@ -116,6 +131,15 @@ pub trait Node: Send + Sync {
     /// Sets about `bytes` aside, for a `put` that finds no room. After a refusal it tries again only
     /// at a sign of room, or if told to `insist`.
     fn keep_reserve(&self, _bytes: u64, _insist: bool) {}
+
+    /// The number of the greatest claim that was seen on a store. It never blocks.
+    fn newest_claim(&self) -> u64 {
+        0
+    }
+
+    /// Makes `claim` use this one, and so fail with [`FENCED`] where it would have outbid a greater.
+    /// It never blocks.
+    fn set_claim(&self, _claim: Claim) {}
 
     /// Precedes the first write. In a store it makes all later writes by other machines fail with
     /// [`FENCED`]. In a directory it fails with [`IN_USE`] if another machine is there.

@@ -147,6 +147,20 @@ fn a_second_writer_fences_the_first() {
 }
 
 #[test]
+fn the_old_writer_does_not_outbid_the_new_on_a_store_that_returns() {
+    let stores = Stores::new(4);
+    let lab = &stores.lab;
+    lab.sh("regenfs init NODES; kill -9 $(cat s/4.pid)");
+    lab.mount("");
+    // What a later mount has left there, before its first root.
+    let claim =
+        lab.sh("name=claim.$(printf %016x-%016x $(date +%s%3N) 0); echo >s/4/data/vol/$name; echo $name");
+    stores.start(4);
+    lab.until_sh("grep fenced log");
+    assert_eq!(lab.sh("cd s/4/data/vol; ls claim.* | tail -1"), claim);
+}
+
+#[test]
 fn a_mount_that_fails_does_not_take_the_volume_over() {
     let stores = Stores::new(2);
     let lab = &stores.lab;

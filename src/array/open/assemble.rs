@@ -16,7 +16,7 @@ use crate::array::records::{Member, Root, VolumeId};
 use crate::base::error::Context;
 use crate::base::{Error, Result, Runtime};
 use crate::node::pattern::Pattern;
-use crate::node::{IN_USE, Node};
+use crate::node::{Claim, IN_USE, Node};
 use std::cmp::Reverse;
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -70,6 +70,7 @@ fn assemble_and_claim(
 
     if scan.0.iter().any(|(endpoint, _)| endpoint.is_remote()) {
         // A writer elsewhere may commit until it is fenced, so only a scan after the claim counts.
+        choose_claim(runtime, scan);
         let claimed = claim_stores(scan, assembled.root.volume)?;
         scan.0.retain(|(endpoint, _)| !claimed.iter().any(|other| Arc::ptr_eq(endpoint, other)));
 
@@ -78,6 +79,15 @@ fn assemble_and_claim(
     }
     claim_directories(&assembled.membership.view())?;
     Ok(assembled)
+}
+
+/// Gives all stores one claim, also those that are away. When such a one returns, this mount then
+/// cannot outbid a later one there.
+fn choose_claim(runtime: &Runtime, scan: &Scan) {
+    let nodes = || scan.0.iter().map(|(endpoint, _)| endpoint.node());
+    let newest = nodes().map(|node| node.newest_claim()).max().unwrap_or(0);
+    let claim = Claim::above(newest, runtime.wall(), runtime.random());
+    nodes().for_each(|node| node.set_claim(claim));
 }
 
 /// Returns the nodes that are now this writer's, and those that are directories. The others become unreachable.

@@ -15,7 +15,7 @@ mod transport;
 
 pub use address::Address;
 
-use super::{CLAIM, Entry, FENCED, GONE, IN_USE, JOURNAL, LABEL, Node, ROOT, Space};
+use super::{CLAIM, Claim, Entry, FENCED, GONE, IN_USE, JOURNAL, LABEL, Node, ROOT, Space};
 use crate::base::{Buffer, Result, wire};
 use client::Client;
 use parking_lot::Mutex;
@@ -33,6 +33,10 @@ struct Session {
     lock: Option<UnixDatagram>,
     /// The end of the name of this writer's claim. Claims sort by age.
     claim: Option<String>,
+    /// What to claim it with. Until then, others' claims on it mean nothing: it may be a spare.
+    chosen: Option<Claim>,
+    /// The number of the greatest claim in the last listing.
+    newest_claim: u64,
     /// Whether the claim was seen since the node was attached, and whether a label was.
     claimed: bool,
     labelled: bool,
@@ -62,6 +66,18 @@ fn stem(entry: &Entry) -> Option<&str> {
     (ours && entry.size.is_some() && [LABEL, ROOT, CLAIM].contains(&stem)).then_some(stem)
 }
 
+fn taken_over() -> io::Error {
+    io::Error::new(FENCED, "another machine has taken over this volume")
+}
+
+fn claim_suffix(claim: Claim) -> String {
+    format!("{:016x}-{:016x}", claim.number, claim.id)
+}
+
+fn claim_number(name: &str) -> Option<u64> {
+    u64::from_str_radix(name.split_once('.')?.1.get(..16)?, 16).ok()
+}
+
 impl Bucket {
     pub fn new(address: &Address) -> Result<Self> {
         let link = Arc::default();
@@ -86,12 +102,14 @@ impl Bucket {
         let top = self.client.list("")?;
         let newest = versions(&top, CLAIM).last().map(|entry| entry.name.clone());
         if own.is_some() && newest > own {
-            return Err(io::Error::new(FENCED, "another machine has taken over this volume"));
+            return Err(taken_over());
         }
         if claimed && newest != own || labelled && versions(&top, LABEL).is_empty() {
             return Err(io::Error::new(GONE, "its store was emptied"));
         }
-        self.session.lock().claimed |= own.is_some() && newest == own;
+        let mut session = self.session.lock();
+        session.claimed |= own.is_some() && newest == own;
+        session.newest_claim = newest.as_deref().and_then(claim_number).unwrap_or(0);
         Ok(top)
     }
 
@@ -149,33 +167,40 @@ impl Node for Bucket {
         (session.lock, session.claimed, session.labelled) = (None, false, false);
     }
 
+    fn newest_claim(&self) -> u64 {
+        self.session.lock().newest_claim
+    }
+
+    fn set_claim(&self, claim: Claim) {
+        let mut session = self.session.lock();
+        (session.chosen, session.claim, session.claimed) = (Some(claim), None, false);
+    }
+
     fn claim(&self) -> io::Result<()> {
-        let top = self.checked_top()?;
-        let newest = versions(&top, CLAIM).last().map(|entry| entry.name[CLAIM.len() + 1..].to_owned());
-        if newest.is_none() || newest != self.session.lock().claim {
-            let number = |claim: &String| u64::from_str_radix(claim.get(..16)?, 16).ok();
-            let known = newest.iter().chain(&self.session.lock().claim).filter_map(number).max().unwrap_or(0);
-            // The time keeps claims in order across a store that was emptied.
-            let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
-            let own = format!(
-                "{:016x}-{:016x}",
-                known.saturating_add(1).max(now.as_millis() as u64),
-                RandomState::new().hash_one(now)
-            );
-            let name = format!("{CLAIM}.{own}");
-            self.client.put(&name, &[b"regenfs\n"])?;
-            self.session.lock().claim = Some(own);
-            let top = self.checked_top()?;
-            if !top.iter().any(|entry| entry.name == name) {
-                return Err(io::Error::new(
-                    ErrorKind::Unsupported,
-                    "its listings do not show an object that was just written, so a second writer could not be \
-                     fenced off; switch the store to strong consistency, or mount with -o ro",
-                ));
-            }
-            self.delete_versions(&top, CLAIM, Some(&name))?;
+        self.checked_top()?;
+        let mut session = self.session.lock();
+        if session.claimed {
+            return Ok(());
         }
-        Ok(())
+        let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
+        let outbidding = Claim::above(session.newest_claim, now, RandomState::new().hash_one(now));
+        let claim = *session.chosen.get_or_insert(outbidding);
+        if session.newest_claim > claim.number {
+            return Err(taken_over());
+        }
+        let name = format!("{CLAIM}.{}", session.claim.insert(claim_suffix(claim)));
+        drop(session);
+
+        self.client.put(&name, &[b"regenfs\n"])?;
+        let top = self.checked_top()?;
+        if !top.iter().any(|entry| entry.name == name) {
+            return Err(io::Error::new(
+                ErrorKind::Unsupported,
+                "its listings do not show an object that was just written, so a second writer could not be \
+             fenced off; switch the store to strong consistency, or mount with -o ro",
+            ));
+        }
+        self.delete_versions(&top, CLAIM, Some(&name))
     }
 
     fn check(&self) -> io::Result<()> {
