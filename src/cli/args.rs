@@ -34,6 +34,7 @@ Options for -o:
   spare=NODE        takes over from a node that stays away; may be repeated
   spare_delay=TIME  how long it must stay away [10min]
   scrub=TIME|off    time between scrubs [30d]
+  scrub_stores=TIME|off   the same for nodes in stores [as scrub]
   cache=SIZE        memory for caches [96M]
   on_event=PROGRAM  is run for each event, with JSON on its input
   metrics=[IP:]PORT serve Prometheus metrics [on 127.0.0.1]

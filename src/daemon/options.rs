@@ -7,6 +7,7 @@ use crate::fs::AtimeRule;
 use crate::fuse::mount::KernelOptions;
 use crate::node::location;
 use crate::node::pattern::Pattern;
+use crate::repair::Interval;
 use fuser::SessionACL;
 use rustix::mount::MountFlags;
 use std::net::{Ipv4Addr, SocketAddr};
@@ -31,7 +32,9 @@ pub struct Options {
     pub patterns: Vec<Pattern>,
     pub spares: Vec<String>,
     pub spare_delay: Duration,
-    pub scrub_interval: Option<Duration>,
+    pub scrub_interval: Interval,
+    /// `None` if stores are scrubbed as often as directories.
+    pub store_scrub_interval: Option<Interval>,
     pub wait: Duration,
     pub patience: Duration,
     pub on_event: Option<PathBuf>,
@@ -52,7 +55,8 @@ impl Default for Options {
             patterns: Vec::new(),
             spares: Vec::new(),
             spare_delay: Duration::from_secs(600),
-            scrub_interval: Some(Duration::from_secs(30 * 24 * 3600)),
+            scrub_interval: Interval::Every(Duration::from_secs(30 * 24 * 3600)),
+            store_scrub_interval: None,
             wait: Duration::ZERO,
             patience: DEFAULT_PATIENCE,
             on_event: None,
@@ -113,10 +117,8 @@ impl Options {
             ("nodes", Some(value)) => add_once(&mut self.patterns, Pattern::parse(value)?),
             ("spare", Some(value)) => add_once(&mut self.spares, location::normalise(value)?),
             ("spare_delay", Some(value)) => self.spare_delay = parse_time(value)?,
-            ("scrub", Some("off")) => self.scrub_interval = None,
-            ("scrub", Some(value)) => {
-                self.scrub_interval = Some(parse_time(value)?).filter(|time| !time.is_zero());
-            }
+            ("scrub", Some(value)) => self.scrub_interval = parse_interval(value)?,
+            ("scrub_stores", Some(value)) => self.store_scrub_interval = Some(parse_interval(value)?),
             ("wait", Some(value)) => self.wait = parse_time(value)?,
             ("patience", Some(value)) => self.patience = parse_time(value)?,
             ("on_event", Some(value)) => self.on_event = Some(path(value)?),
@@ -125,7 +127,7 @@ impl Options {
             ("metrics", Some(value)) => self.metrics = Some(parse_address(value)?),
             (
                 "repair" | "repair_rate" | "cache" | "spare" | "spare_delay" | "scrub" | "wait" | "on_event"
-                | "log" | "metrics" | "patience" | "nodes",
+                | "log" | "metrics" | "patience" | "nodes" | "scrub_stores",
                 _,
             ) => {
                 return Err(Error::Usage(format!(
@@ -214,6 +216,11 @@ fn parse_time(text: &str) -> Result<Duration> {
     let time =
         seconds.or_else(|| humantime::parse_duration(text).ok()).filter(|time| time.as_secs() < 1 << 40);
     time.ok_or_else(|| Error::Usage(format!("{text:?} is not a time; write it like 30s, 10min or 7d")))
+}
+
+fn parse_interval(text: &str) -> Result<Interval> {
+    let time = if text == "off" { Duration::ZERO } else { parse_time(text)? };
+    Ok(if time.is_zero() { Interval::Never } else { Interval::Every(time) })
 }
 
 fn parse_address(text: &str) -> Result<SocketAddr> {

@@ -5,6 +5,7 @@ use super::options::Options;
 use super::status::State;
 use crate::base::error::Context;
 use crate::base::{Error, Result, sync};
+use crate::repair::{Interval, Scope};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
@@ -82,19 +83,25 @@ pub fn start(volume: &Arc<Volume>, options: &Options) -> Result<()> {
         }
         Ok(())
     })?;
-    let Some(interval) = options.scrub_interval else { return Ok(()) };
+    let directories = options.scrub_interval;
+    let stores = options.store_scrub_interval.unwrap_or(directories);
     repeat("scrub", volume, move |volume| {
         volume.array.runtime.sleep(4 * ROUND);
-        let due = volume.auto_repair.load(Relaxed) && volume.repairer.scrubber.is_due(interval);
-        // A rebuild goes first.
-        if due
-            && volume.array.view().ensure_writable().is_ok()
-            && volume.repairer.surveyor.health().to_rebuild == 0
-        {
-            volume.scrub(true)?;
-        }
-        Ok(())
+        scrub_if_due(volume, directories, stores)
     })
+}
+
+fn scrub_if_due(volume: &Volume, directories: Interval, stores: Interval) -> Result<()> {
+    let Some(scope) = volume.repairer.scrubber.due(directories, stores) else { return Ok(()) };
+    // A rebuild goes first.
+    let may_scrub = volume.auto_repair.load(Relaxed)
+        && volume.array.view().ensure_writable().is_ok()
+        && volume.repairer.surveyor.health().to_rebuild == 0;
+    match scope {
+        _ if !may_scrub => Ok(()),
+        Scope::Everything => volume.scrub(true).map(drop),
+        Scope::Directories => volume.repairer.scrubber.scrub_directories(),
+    }
 }
 
 /// Announces each change in the safety of the data, and a volume that is not healthy at the mount.

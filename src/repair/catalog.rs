@@ -2,6 +2,7 @@
 
 use crate::array::{Segment, SegmentId, ShardName};
 use crate::base::Result;
+use crate::base::wire::Trailing;
 use crate::log::Pin;
 use bincode::{Decode, Encode};
 use std::collections::BTreeSet;
@@ -14,6 +15,13 @@ pub struct Known {
     pub unknown: Vec<Range<u64>>,
 }
 
+/// The nodes that a scrub reads.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Scope {
+    Everything,
+    Directories,
+}
+
 /// What this layer remembers across mounts. Times are seconds since 1970.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Encode, Decode)]
 pub struct Memo {
@@ -23,6 +31,14 @@ pub struct Memo {
     pub scrub_from: Option<u64>,
     /// Some of the segments with blocks that cannot be recovered.
     pub lost: BTreeSet<SegmentId>,
+    pub directories: Trailing<DirectoryScrub>,
+}
+
+/// As in [`Memo`], for the scrubs that leave out the stores.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Encode, Decode)]
+pub struct DirectoryScrub {
+    pub scrubbed_at: u64,
+    pub scrub_from: Option<u64>,
 }
 
 /// Whoever knows which segments are in use.

@@ -1,6 +1,6 @@
 //! Keeping the memo, and telling of segments that cannot be recovered.
 
-use super::catalog::{Catalog, Memo};
+use super::catalog::{Catalog, DirectoryScrub, Memo, Scope};
 use crate::array::SegmentId;
 use crate::base::Runtime;
 use crate::base::sync::{self, Mutex, Rank};
@@ -48,8 +48,16 @@ impl MemoKeeper {
         self.update(|memo| memo.lost.clear());
     }
 
-    pub(super) fn set_scrub_position(&self, id: SegmentId) {
-        self.update(|memo| memo.scrub_from = Some(id.0));
+    pub(super) fn set_scrub_position(&self, scope: Scope, id: SegmentId) {
+        self.update(|memo| match scope {
+            Scope::Everything => memo.scrub_from = Some(id.0),
+            Scope::Directories => memo.directories.scrub_from = Some(id.0),
+        });
+    }
+
+    pub(super) fn mark_directories_scrubbed(&self) {
+        let scrubbed_at = self.runtime.wall().as_secs();
+        self.update(|memo| *memo.directories = DirectoryScrub { scrubbed_at, scrub_from: None });
     }
 
     /// Counts the present as the time of the last scrub.
@@ -58,6 +66,7 @@ impl MemoKeeper {
         self.update(|memo| {
             memo.scrubbed_at = now;
             memo.scrub_from = None;
+            *memo.directories = DirectoryScrub::default();
         });
     }
 

@@ -31,7 +31,8 @@ mod memo;
 
 mod catalog;
 
-pub use catalog::{Catalog, Known, Memo};
+pub use catalog::{Catalog, Known, Memo, Scope};
+pub use scrub::Interval;
 pub use survey::health::Health;
 pub use tasks::{Progress, Task};
 pub use verify::{Loss, NodeScrub};

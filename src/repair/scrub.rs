@@ -1,5 +1,6 @@
 //! Scrubbing: verifying all segments, and mending what is bad.
 
+use super::catalog::Scope;
 use super::context::Context;
 use super::heal::Healer;
 use super::tasks::Task;
@@ -13,6 +14,13 @@ use std::time::Duration;
 /// How often a scrub notes where it is, for after a crash.
 const SAVE_EVERY: Duration = Duration::from_secs(30);
 
+/// The time from one scrub to the next.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Interval {
+    Never,
+    Every(Duration),
+}
+
 pub struct Scrubber {
     context: Context,
     healer: Arc<Healer>,
@@ -24,19 +32,31 @@ impl Scrubber {
         Self { context: context.clone(), healer: Arc::clone(healer), running: sync::mutex(Rank::Scrub, ()) }
     }
 
-    /// Whether a scrub was left unfinished, or the last was more than `interval` ago.
-    pub fn is_due(&self, interval: Duration) -> bool {
-        let (now, memo) = (self.context.array.runtime.wall().as_secs(), self.context.memo.get());
-        memo.scrub_from.is_some() || now >= memo.scrubbed_at.saturating_add(interval.as_secs())
+    /// The scrub that was left unfinished, or whose time has come.
+    pub fn due(&self, directories: Interval, stores: Interval) -> Option<Scope> {
+        let (view, memo) = (self.context.array.view(), self.context.memo.get());
+        let now = self.context.array.runtime.wall().as_secs();
+        let is_due = |interval, last: u64, position: Option<u64>| match interval {
+            Interval::Never => false,
+            Interval::Every(time) => position.is_some() || now >= last.saturating_add(time.as_secs()),
+        };
+
+        let has_stores = !view.stores().is_empty();
+        if is_due(if has_stores { stores } else { directories }, memo.scrubbed_at, memo.scrub_from) {
+            return Some(Scope::Everything);
+        }
+        let is_mixed = has_stores && view.members().count() > view.stores().len();
+        let last = memo.scrubbed_at.max(memo.directories.scrubbed_at);
+        (is_mixed && is_due(directories, last, memo.directories.scrub_from)).then_some(Scope::Directories)
     }
 
     /// Verifies everything, or with `resume` what an unfinished scrub has left. It mends what it
     /// finds, unless the volume is read-only.
     pub fn scrub(&self, resume: bool) -> Result<Scrub> {
         let _alone = self.running.lock();
-        let Context { array, catalog, memo, pacer, tasks } = &self.context;
+        let Context { array, catalog, memo, .. } = &self.context;
         let from = memo.get().scrub_from.filter(|_| resume).unwrap_or(0);
-        let _task = tasks.run(Task::Scrub, catalog.stored_bytes());
+        let _task = self.context.tasks.run(Task::Scrub, catalog.stored_bytes());
 
         let mut report = Scrub::default();
         for member in verify_records(&array.membership).iter() {
@@ -46,12 +66,36 @@ impl Scrubber {
             // This rewrites damaged records, and brings what is only in the journal into segments.
             catalog.checkpoint_and_free()?;
         }
+        self.scrub_segments(Scope::Everything, from, &mut report)?;
+        memo.mark_scrubbed();
+        Ok(report)
+    }
 
+    /// Goes on with a scrub that reads stores only to mend what it finds in the directories.
+    pub fn scrub_directories(&self) -> Result<()> {
+        let _alone = self.running.lock();
+        let Context { array, catalog, memo, tasks, .. } = &self.context;
+        let _task = tasks.run(Task::Scrub, catalog.stored_bytes());
+
+        let mut report = Scrub::without(array.view().stores());
+        self.scrub_segments(Scope::Directories, memo.get().directories.scrub_from.unwrap_or(0), &mut report)?;
+        memo.mark_directories_scrubbed();
+        let bad: u64 = report.nodes.values().map(|node| node.bad_blocks).sum();
+        array.runtime.emit(
+            "scrub_finished",
+            None,
+            format!("the scrub of the directories found {bad} bad blocks"),
+        );
+        Ok(())
+    }
+
+    fn scrub_segments(&self, scope: Scope, from: u64, report: &mut Scrub) -> Result<()> {
+        let Context { array, memo, pacer, .. } = &self.context;
         let (mut saved_at, mut last_folder) = (None, None);
         for id in self.context.ids_from(from) {
             let running = pacer.ensure_running();
             if running.is_err() || saved_at.is_none_or(|at| array.runtime.since(at) > SAVE_EVERY) {
-                memo.set_scrub_position(id);
+                memo.set_scrub_position(scope, id);
                 saved_at = Some(array.runtime.now());
             }
             running?;
@@ -61,10 +105,9 @@ impl Scrubber {
                 // Listing makes a node open its shards anew, in case one was swapped behind its back.
                 array.folders.list(folder, Wait::Patiently);
             }
-            self.scrub_segment(id, &mut report);
+            self.scrub_segment(id, report);
         }
-        memo.mark_scrubbed();
-        Ok(report)
+        Ok(())
     }
 
     fn scrub_segment(&self, id: SegmentId, report: &mut Scrub) {

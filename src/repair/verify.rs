@@ -33,9 +33,15 @@ pub struct Scrub {
     /// Whether the members alone lack something that a former node has.
     pub needs_former: bool,
     lost_blocks: usize,
+    /// Members that are not read. With any, nothing is known about what is lost.
+    skipped: MemberSet,
 }
 
 impl Scrub {
+    pub(super) fn without(skipped: MemberSet) -> Self {
+        Self { skipped, ..Self::default() }
+    }
+
     /// Reads all shards of a segment, and updates the memo. Returns the members with bad blocks.
     pub(super) fn verify(&mut self, context: &Context, id: SegmentId) -> MemberSet {
         let _pin = context.catalog.pin();
@@ -49,7 +55,9 @@ impl Scrub {
             let rows = geometry.stripe_rows(first).start..geometry.stripe_rows(first + STRIPES - 1).end;
             damaged |= self.verify_rows(context, &geometry, &rows);
         }
-        context.memo.set_lost(id, self.loss.contains_key(&id));
+        if self.skipped.is_empty() {
+            context.memo.set_lost(id, self.loss.contains_key(&id));
+        }
         context.tasks.advance(Task::Scrub, geometry.segment.len.into());
         damaged
     }
@@ -58,7 +66,7 @@ impl Scrub {
         let (array, layout) = (&context.array, &geometry.layout);
         let wants: Vec<_> =
             (0..layout.code.symbols()).map(|symbol| Want { symbol, rows: rows.clone() }).collect();
-        let fetched = array.segments.fetch(geometry, &wants, Purpose::Verify);
+        let fetched = array.segments.fetch(geometry, &wants, Purpose::Verify { without: self.skipped });
         self.bytes_checked += fetched.good_blocks() * BLOCK as u64;
 
         let mut damaged = MemberSet::EMPTY;
@@ -69,6 +77,10 @@ impl Scrub {
             if bad > 0 {
                 damaged.insert(member);
             }
+        }
+
+        if !self.skipped.is_empty() {
+            return damaged;
         }
 
         let mut lost = fetched.undecodable();

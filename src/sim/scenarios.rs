@@ -7,6 +7,7 @@ use crate::daemon::Volume;
 use crate::daemon::status::State;
 use crate::fs::{Ino, New, SetAttributes};
 use crate::index::Key;
+use crate::repair::Interval;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -183,10 +184,11 @@ fn a_scrub_resumes_after_a_remount() {
     world.machine.lock().on_read = None;
     volume.close().unwrap();
     let volume = world.open("").unwrap();
-    assert!(volume.repairer.scrubber.is_due(Duration::MAX));
+    let due = |time| volume.repairer.scrubber.due(Interval::Every(time), Interval::Never);
+    assert!(due(Duration::MAX).is_some());
     let rest = volume.repairer.scrubber.scrub(true).unwrap().bytes_checked;
     assert!(whole / 4 < rest && rest < whole * 3 / 4, "{rest} of {whole}");
-    assert!(!volume.repairer.scrubber.is_due(Duration::from_secs(3600)));
+    assert_eq!(due(Duration::from_secs(3600)), None);
 }
 
 #[test]

@@ -1,6 +1,6 @@
 //! Nodes in S3 stores. Each node has a server process of its own, on loopback.
 
-use crate::lab::Lab;
+use crate::lab::{Lab, flip};
 use std::fmt::Write as _;
 use std::io::{BufRead, BufReader, Read, Write};
 use std::net::{TcpListener, TcpStream};
@@ -223,6 +223,26 @@ fn an_idle_volume_makes_few_requests() {
         std::thread::sleep(std::time::Duration::from_secs(6));
         requests.load(Relaxed) <= before + 1
     });
+}
+
+#[test]
+fn stores_can_be_left_out_of_the_regular_scrubs() {
+    static DOWNLOADED: AtomicUsize = AtomicUsize::new(0);
+    let stores = Stores::new(1);
+    let lab = &stores.lab;
+    stores.proxy(|_, _, reply| _ = DOWNLOADED.fetch_add(reply.len(), Relaxed));
+    lab.nodes.replace("d/{1,2} 's3://data/vol?profile=1'".to_owned());
+    lab.create("--code rs:1+2");
+    lab.fill();
+    lab.unmount();
+    flip(&lab.shards("d/2")[0], 10_000);
+
+    lab.mount("-o scrub=1s,scrub_stores=off");
+    lab.until_sh("grep 'directories found 1 bad' log && grep 'directories found 0 bad' log");
+    assert!(DOWNLOADED.load(Relaxed) < 1_000_000);
+    lab.remount("-o scrub=off,scrub_stores=1s");
+    lab.until_sh("grep 'the scrub found 0 bad' log");
+    assert!(DOWNLOADED.load(Relaxed) > 5_000_000);
 }
 
 #[test]

@@ -132,6 +132,10 @@ impl View {
         self.members_where(|entry| entry.trouble.is_none())
     }
 
+    pub fn stores(&self) -> MemberSet {
+        self.members_where(|entry| is_url(&entry.record.location))
+    }
+
     pub fn full(&self) -> MemberSet {
         self.members_where(|entry| entry.state() == NodeState::Full)
     }

@@ -31,8 +31,8 @@ pub enum Purpose {
     Serve,
     /// Counts as repair traffic, and does not read from these members.
     Repair { without: MemberSet },
-    /// Reads every copy of the wanted symbols, and decodes nothing.
-    Verify,
+    /// Reads every copy of the wanted symbols but those on these members, and decodes nothing.
+    Verify { without: MemberSet },
 }
 
 pub struct Want {
@@ -110,8 +110,8 @@ impl<'a> Fetch<'a> {
         let is_lagging = |node: &usize| sources[*node].as_ref().is_some_and(|source| source.is_lagging());
         let absent = layout.nodes_of(MemberSet::ALL - view.readable());
         let skipped = match purpose {
-            Purpose::Repair { without } => layout.nodes_of(without),
-            Purpose::Serve | Purpose::Verify => NodeSet::EMPTY,
+            Purpose::Repair { without } | Purpose::Verify { without } => layout.nodes_of(without),
+            Purpose::Serve => NodeSet::EMPTY,
         };
 
         let result = Fetched {
@@ -137,7 +137,7 @@ impl<'a> Fetch<'a> {
     }
 
     pub fn finish(mut self) -> Fetched {
-        if self.purpose == Purpose::Verify {
+        if matches!(self.purpose, Purpose::Verify { .. }) {
             self.verify();
             return self.result;
         }
@@ -438,7 +438,7 @@ impl<'a> Fetch<'a> {
 
     /// A scrub mends what it finds by itself, and a former node is never written to.
     fn report_damage(&self, source: &Attachment) {
-        let is_wanted = self.purpose != Purpose::Verify && !source.is_former;
+        let is_wanted = !matches!(self.purpose, Purpose::Verify { .. }) && !source.is_former;
         if is_wanted && self.damage.add(self.result.geometry.segment.id, source.member) {
             self.membership.runtime().bells.repair.ring();
         }
