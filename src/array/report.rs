@@ -40,7 +40,7 @@ impl NodeReport {
                 state: entry.state(),
                 reason: entry.trouble.as_ref().map(|trouble| trouble.why.clone()),
                 free_bytes: space.map(|space| space.free),
-                total_bytes: space.map(|space| space.total),
+                total_bytes: space.map(|space| space.total).filter(|&total| total > 0),
                 read_errors: counters.read_errors.load(Relaxed),
                 write_errors: counters.write_errors.load(Relaxed),
                 checksum_errors: counters.checksum_errors.load(Relaxed),

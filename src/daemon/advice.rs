@@ -3,6 +3,7 @@
 use super::Volume;
 use super::status::State;
 use crate::array::{NodeReport, NodeState};
+use crate::node::location::is_url;
 use crate::repair::Health;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
@@ -87,9 +88,10 @@ fn for_group(volume: &Volume, state: State, group: &[&NodeReport]) -> Option<Str
         NodeState::Missing if rebuildable => "Bring it back, or run `regenfs repair`".to_owned(),
         NodeState::Missing => format!("List it at the next mount, or run {elsewhere}"),
         NodeState::Unmounted => format!("Mount that disk, or mount a new one and run {in_place}"),
+        NodeState::Full if is_url(&first.path) => "Delete files, or raise its quota".to_owned(),
         NodeState::Full => "Free some space on that disk".to_owned(),
         NodeState::Slow => format!("It is taken back when it answers; if it does not, run {elsewhere}"),
-        NodeState::Unreachable if crate::node::location::is_url(&first.path) => {
+        NodeState::Unreachable if is_url(&first.path) => {
             format!("It is taken back when it answers; if it does not, run {elsewhere}")
         }
         NodeState::Failing | NodeState::Unreachable => format!(

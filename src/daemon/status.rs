@@ -3,6 +3,7 @@
 use super::{Volume, advice};
 use crate::array::NodeState;
 use crate::array::{NodeReport, SharedDisk, Unused, member_spaces};
+use crate::node::location::is_url;
 use crate::repair::{Progress, Task};
 use serde::{Deserialize, Serialize};
 use std::sync::atomic::Ordering::Relaxed;
@@ -112,7 +113,12 @@ impl Volume {
                 node.state = if working { NodeState::Rebuilding } else { NodeState::Behind };
             } else if is_full(node) {
                 node.state = NodeState::Full;
-                node.reason = Some("its disk has no space, inodes or quota left".to_owned());
+                let why = if is_url(&node.path) {
+                    "its quota or its space is used up"
+                } else {
+                    "its disk has no space, inodes or quota left"
+                };
+                node.reason = Some(why.to_owned());
             }
         }
         let state = match health.tolerates {

@@ -52,6 +52,7 @@ pub struct Entry {
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Space {
     pub free: u64,
+    /// 0 if it is not known.
     pub total: u64,
     /// What the node has set aside, and is not counted as free.
     pub reserved: u64,

@@ -360,6 +360,37 @@ fn errors_name_their_cause() {
 }
 
 #[test]
+fn a_full_bucket_gives_enospc_keeps_what_it_accepted_and_can_be_deleted_from() {
+    let stores = Stores::new(1);
+    let lab = &stores.lab;
+    lab.sh("mount -t tmpfs -o size=260M none s/1; mkdir s/1/data");
+    stores.proxy(|request, _, reply| {
+        if request.starts_with("PUT") && reply.starts_with(b"HTTP/1.1 500") {
+            *reply = refusal("400 Bad", "XMinioAdminBucketQuotaExceeded", "");
+        }
+    });
+    lab.nodes.replace("s3://data/{a,b,c,d}'?profile=1'".to_owned());
+    lab.create("--code rs:3+1");
+    lab.sh("head -c 40M /dev/urandom >old; cp old mnt/; sync mnt/old");
+    lab.says(1, "cat /dev/zero >mnt/big", "No space left");
+    lab.sh("sync mnt/big");
+    assert!(lab.status()["advice"].to_string().contains("raise its quota"));
+    let size = lab.number("stat -c %s mnt/big");
+
+    lab.signal("KILL");
+    lab.mount("");
+    assert_eq!(lab.number("stat -c %s mnt/big"), size);
+    lab.sh("cmp old mnt/old; rm mnt/big; sync mnt");
+    lab.until_sh("cp old mnt/new && sync mnt/new");
+    lab.healthy();
+
+    // Another program takes the rest, so that there is no room even for a claim.
+    lab.sh("regenfs unmount mnt; ! cat /dev/zero >s/1/data/other");
+    lab.mount("");
+    lab.sh("rm mnt/old; sync mnt; cmp old mnt/new");
+}
+
+#[test]
 fn odd_and_broken_listings_never_pass_for_short_ones() {
     let stores = Stores::new(2);
     let lab = &stores.lab;

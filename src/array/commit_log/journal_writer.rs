@@ -64,7 +64,11 @@ impl Piece {
     fn complete(&self, endpoint: &Endpoint) -> io::Result<()> {
         let mut step = self.step.lock();
         match std::mem::replace(&mut *step, Step::Ended(Err(io::ErrorKind::Interrupted.into()))) {
-            Step::Waiting => endpoint.node().journal_write(self.generation, self.offset, &self.bytes),
+            Step::Waiting => {
+                endpoint.node().journal_write(self.generation, self.offset, &self.bytes)?;
+                // A store's journal takes new space, and may have met its quota.
+                if endpoint.is_remote() { endpoint.measure() } else { Ok(()) }
+            }
             Step::Begun(pending, _ticket) => pending(),
             Step::Ended(result) => result,
         }

@@ -115,6 +115,18 @@ impl Client {
         Err(io::Error::other("its listing does not end; give the node a prefix of its own"))
     }
 
+    /// The store makes the copies, so their bytes do not cross the link.
+    pub fn copy(&self, original: &str, names: &[String]) -> io::Result<()> {
+        let original = self.path(original)?;
+        let copy = async |name: &String| {
+            self.store.copy(&original, &self.path(name)?).await.map_err(|error| describe_write(&error))
+        };
+        // All are waited for, so that none lands after the caller has cleared up.
+        let results: Vec<_> =
+            run(async { Ok(stream::iter(names).map(copy).buffer_unordered(PARALLEL).collect().await) })?;
+        results.into_iter().collect()
+    }
+
     pub fn delete(&self, names: impl IntoIterator<Item = String>) -> io::Result<()> {
         let delete = async |name: String| {
             crate::node::found(

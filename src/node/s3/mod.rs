@@ -10,6 +10,7 @@ mod client;
 mod errors;
 mod keys;
 mod profile;
+mod reserve;
 mod settings;
 mod transport;
 
@@ -19,6 +20,7 @@ use super::{CLAIM, Claim, Entry, FENCED, GONE, IN_USE, JOURNAL, LABEL, Node, ROO
 use crate::base::{Buffer, Result, wire};
 use client::Client;
 use parking_lot::Mutex;
+use reserve::Reserve;
 use std::hash::{BuildHasher, RandomState};
 use std::io::{self, ErrorKind};
 use std::os::linux::net::SocketAddrExt;
@@ -50,6 +52,7 @@ pub struct Bucket {
     filesystem_id: u64,
     client: Client,
     link: Arc<Link>,
+    reserve: Reserve,
     session: Mutex<Session>,
 }
 
@@ -89,6 +92,7 @@ impl Bucket {
             filesystem_id,
             client: Client { store, prefix },
             link,
+            reserve: Reserve::default(),
             session: Mutex::default(),
         })
     }
@@ -111,6 +115,10 @@ impl Bucket {
         session.claimed |= own.is_some() && newest == own;
         session.newest_claim = newest.as_deref().and_then(claim_number).unwrap_or(0);
         Ok(top)
+    }
+
+    fn put_object(&self, name: &str, parts: &[&[u8]]) -> io::Result<()> {
+        self.reserve.spend_on(&self.client, || self.client.put(name, parts))
     }
 
     fn is_hollow(&self, folder: &str, depth: u32) -> io::Result<bool> {
@@ -162,7 +170,19 @@ impl Node for Bucket {
         Ok(())
     }
 
+    fn enter(&self, folder: &str) -> io::Result<()> {
+        self.reserve.set_folder(Some(folder));
+        Ok(())
+    }
+
+    fn keep_reserve(&self, _bytes: u64, insist: bool) {
+        if self.session.lock().claimed {
+            self.reserve.keep(&self.client, insist);
+        }
+    }
+
     fn detach(&self) {
+        self.reserve.set_folder(None);
         let mut session = self.session.lock();
         (session.lock, session.claimed, session.labelled) = (None, false, false);
     }
@@ -191,7 +211,7 @@ impl Node for Bucket {
         let name = format!("{CLAIM}.{}", session.claim.insert(claim_suffix(claim)));
         drop(session);
 
-        self.client.put(&name, &[b"regenfs\n"])?;
+        self.put_object(&name, &[b"regenfs\n"])?;
         let top = self.checked_top()?;
         if !top.iter().any(|entry| entry.name == name) {
             return Err(io::Error::new(
@@ -212,7 +232,7 @@ impl Node for Bucket {
     }
 
     fn space(&self) -> io::Result<Option<Space>> {
-        Ok(None)
+        Ok(self.reserve.is_refused().then(|| Space { pool: self.filesystem_id, ..Space::default() }))
     }
 
     fn put(&self, name: &str, parts: &[&[u8]]) -> io::Result<()> {
@@ -226,9 +246,10 @@ impl Node for Bucket {
         let version =
             [LABEL, ROOT].contains(&name).then(|| format!("{name}.{claim}-{:016x}", session.versions));
         drop(session);
-        self.client.put(version.as_deref().unwrap_or(name), parts)?;
+        self.put_object(version.as_deref().unwrap_or(name), parts)?;
         self.session.lock().labelled |= name == LABEL;
         let top = self.checked_top()?;
+        self.reserve.cover(&self.client, parts.iter().map(|part| part.len()).sum());
         version.map_or(Ok(()), |version| self.delete_versions(&top, name, Some(&version)))
     }
 
@@ -275,6 +296,7 @@ impl Node for Bucket {
         if ![LABEL, ROOT, CLAIM].contains(&name) {
             // Folders are not objects, and every shard has a dash in its name.
             let is_object = name.rsplit_once('/').is_some_and(|(_, last)| last.contains('-'));
+            self.reserve.note_room_was_made();
             return self.client.delete(is_object.then(|| name.to_owned()));
         }
         let top = self.checked_top()?;
