@@ -7,6 +7,7 @@ mod outbox;
 mod prefetch;
 mod retired;
 pub mod space;
+mod streams;
 
 pub use address::{Address, Owner};
 pub use head::{Head, Tail, find_summary, read_summary};

@@ -3,8 +3,8 @@
 //! Readers are followed along the log, not along files, so small files that were written together
 //! are read together.
 
-use super::address::Address;
 use super::retired::Pin;
+use super::streams::{Sequential, Streams};
 use crate::array::{Array, Fetched, Geometry, SegmentId, ShardName};
 use crate::base::pool::Pool;
 use crate::base::sync::{Mutex, Once, Rank};
@@ -12,16 +12,35 @@ use crate::base::{Error, Result};
 
 use lru::LruCache;
 use std::num::NonZeroUsize;
+use std::ops::Range;
 use std::sync::Arc;
 
 const STRIPE_BYTES: usize = 3 << 19;
 const THREADS: usize = 16;
-const STREAMS_MAX: usize = 16;
+/// The stripes that are read ahead from disks and from stores, and the most that one request takes.
+const DISK_REACH: Reach = Reach { stripes: 4, batch: 1 };
+const STORE_REACH: Reach = Reach { stripes: 48, batch: 8 };
 
-type Stripe = Arc<Once<Fetched>>;
+#[derive(Clone, Copy)]
+struct Reach {
+    stripes: usize,
+    batch: usize,
+}
 
-fn unread_stripe() -> Stripe {
-    Arc::new(Once::new(Rank::Stripe))
+/// Neighbouring stripes that are fetched together, by whoever needs them first.
+struct Batch {
+    stripes: Range<usize>,
+    fetched: Once<Fetched>,
+}
+
+impl Batch {
+    fn new(stripes: Range<usize>) -> Arc<Self> {
+        Arc::new(Self { stripes, fetched: Once::new(Rank::Stripe) })
+    }
+
+    fn fetch(&self, array: &Array, geometry: &Geometry) -> &Fetched {
+        self.fetched.get_or_init(|| array.segments.fetch_stripes(geometry, self.stripes.clone()))
+    }
 }
 
 /// Bytes of a written segment, and where in the caller's buffer they belong.
@@ -32,21 +51,12 @@ pub struct Span {
     pub to: usize,
 }
 
-#[derive(Clone, Copy, Default)]
-struct Stream {
-    end: Address,
-    reads: usize,
-    bytes: usize,
-    /// The stripe that reading ahead was last started from.
-    planned: Option<(SegmentId, usize)>,
-}
-
 pub struct Prefetcher {
     array: Arc<Array>,
-    stripes: Mutex<LruCache<(ShardName, usize), Stripe>>,
-    /// Most recent last.
-    streams: Mutex<Vec<Stream>>,
-    ahead_max: usize,
+    stripes: Mutex<LruCache<(ShardName, usize), Arc<Batch>>>,
+    streams: Mutex<Streams>,
+    /// What all sequential readers together may have ahead of them. The rest of the cache is for late reads.
+    stripes_ahead_max: usize,
     pool: Pool,
 }
 
@@ -54,7 +64,7 @@ impl Prefetcher {
     pub fn new(array: Arc<Array>, cache_bytes: usize) -> Self {
         let stripes = NonZeroUsize::new(cache_bytes / STRIPE_BYTES).unwrap_or(NonZeroUsize::MIN);
         Self {
-            ahead_max: (stripes.get() / 2).min(if array.locations.has_remote() { 16 } else { 4 }),
+            stripes_ahead_max: stripes.get() * 3 / 4,
             stripes: Mutex::new(LruCache::new(stripes.saturating_add(1))),
             streams: Mutex::default(),
             pool: Pool::new(&array.runtime, "read-ahead", THREADS),
@@ -109,12 +119,12 @@ impl Prefetcher {
         for (index, part) in geometry.stripe_parts(span.offset..span.offset + span.len) {
             let key = (geometry.segment.name(), index);
             let mut stripes = self.stripes.lock();
-            let stripe =
-                if load { Some(stripes.get_or_insert(key, unread_stripe)) } else { stripes.get(&key) };
-            let Some(stripe) = stripe.cloned() else { return false };
+            let alone = || Batch::new(index..index + 1);
+            let batch = if load { Some(stripes.get_or_insert(key, alone)) } else { stripes.get(&key) };
+            let Some(batch) = batch.cloned() else { return false };
             drop(stripes);
 
-            let fetched = stripe.get_or_init(|| self.array.segments.fetch_stripe(geometry, index));
+            let fetched = batch.fetch(&self.array, geometry);
             if fetched.read(part.start, &mut into[part.start - span.offset..][..part.len()]).is_err() {
                 // The nodes that it lacked may be back by now.
                 self.stripes.lock().pop(&key);
@@ -126,60 +136,77 @@ impl Prefetcher {
 
     /// Returns whether the span continues a sequential reader, and if so reads ahead of it.
     fn follow(&self, span: &Span, pin: &Pin, following: &dyn Fn(SegmentId) -> Option<Geometry>) -> bool {
-        let (id, len) = (span.geometry.segment.id, span.len);
-        // The kernel's large requests arrive somewhat out of order.
-        let slack = (64 << 10).max(3 * len);
-        let continues = |stream: &Stream| match id.0.wrapping_sub(stream.end.segment.0) {
-            0 => span.offset.abs_diff(stream.end.offset as usize) <= slack,
-            1..4 => span.offset <= slack && stream.reads > 1,
-            _ => false,
+        let here = span.geometry.stripe_of(span.offset + span.len - 1);
+        let Some(reader) = self.streams.lock().note_read(span.geometry.segment, span.offset, span.len, here)
+        else {
+            return false;
         };
-        let mut streams = self.streams.lock();
-        let mut stream = streams.iter().rposition(continues).map(|at| streams.remove(at)).unwrap_or_default();
-        stream.end = Address { segment: id, offset: (span.offset + len) as u32 };
-        (stream.reads, stream.bytes) = (stream.reads + 1, stream.bytes + len);
-        let sequential = stream.reads >= 8 || stream.reads >= 3 && stream.bytes >= 256 << 10;
-        let here = span.geometry.stripe_of(span.offset + len - 1);
-        let moved_on = sequential && stream.planned.replace((id, here)) != Some((id, here));
-        if streams.len() == STREAMS_MAX {
-            streams.remove(0);
+        if reader.has_moved_on {
+            self.read_ahead(span.geometry.clone(), here + 1, self.reach(&reader), pin, following);
         }
-        streams.push(stream);
-        drop(streams);
-        if moved_on {
-            let count = (2 * stream.bytes / STRIPE_BYTES).clamp(1, self.ahead_max.max(1));
-            self.read_ahead(span.geometry.clone(), here, count, pin, following);
-        }
-        sequential
+        true
     }
 
+    /// It grows with what the reader has read, so that a short read fetches little in vain.
+    fn reach(&self, reader: &Sequential) -> Reach {
+        let most = if self.array.locations.has_remote() { STORE_REACH } else { DISK_REACH };
+        let share = self.stripes_ahead_max / reader.readers;
+        let stripes = (2 * reader.bytes / STRIPE_BYTES).min(most.stripes).min(share).max(1);
+        // One batch is on its way while the other is read.
+        Reach { stripes, batch: (stripes / 2).clamp(1, most.batch) }
+    }
+
+    /// Begins to fetch the batches that lie wholly within reach, from stripe `first` on.
     fn read_ahead(
         &self,
         mut geometry: Geometry,
-        mut index: usize,
-        count: usize,
+        mut first: usize,
+        reach: Reach,
         pin: &Pin,
         following: &dyn Fn(SegmentId) -> Option<Geometry>,
     ) {
-        for _ in 0..count {
-            index += 1;
-            if index >= geometry.stripes() {
+        let mut left = reach.stripes;
+        while left > 0 && self.pool.unfinished() < THREADS {
+            if first >= geometry.stripes() {
                 let Some(next) = following(geometry.segment.id) else { return };
-                (geometry, index) = (next, 0);
+                (geometry, first) = (next, 0);
             }
-            let key = (geometry.segment.name(), index);
-            let mut stripes = self.stripes.lock();
-            if stripes.contains(&key) || self.pool.unfinished() > self.ahead_max {
-                continue;
-            }
-            let stripe = Arc::clone(stripes.get_or_insert(key, unread_stripe));
-            drop(stripes);
-            let (array, geometry, pin) = (Arc::clone(&self.array), geometry.clone(), pin.clone());
-            let load = move || {
-                stripe.get_or_init(|| array.segments.fetch_stripe(&geometry, index));
-                pin
-            };
-            self.pool.spawn(load, drop);
+            let end = geometry.stripes().min(first + reach.batch);
+            let Some(covered) = self.begin_batch(&geometry, first..end, left, pin) else { return };
+            (first, left) = (first + covered, left - covered);
         }
+    }
+
+    /// Returns how many of the first of the `wanted` stripes are now cached or on their way. `None` if
+    /// more than `count_max` would have to be fetched.
+    fn begin_batch(
+        &self,
+        geometry: &Geometry,
+        wanted: Range<usize>,
+        count_max: usize,
+        pin: &Pin,
+    ) -> Option<usize> {
+        let (name, mut stripes) = (geometry.segment.name(), self.stripes.lock());
+        // Looking it up makes it outlast the stripes behind the reader.
+        if stripes.get(&(name, wanted.start)).is_some() {
+            return Some(1);
+        }
+        let count = wanted.clone().take_while(|&index| !stripes.contains(&(name, index))).count();
+        if count > count_max {
+            return None;
+        }
+        let batch = Batch::new(wanted.start..wanted.start + count);
+        for index in batch.stripes.clone() {
+            stripes.put((name, index), Arc::clone(&batch));
+        }
+        drop(stripes);
+
+        let (array, geometry, pin) = (Arc::clone(&self.array), geometry.clone(), pin.clone());
+        let load = move || {
+            batch.fetch(&array, &geometry);
+            pin
+        };
+        self.pool.spawn(load, drop);
+        Some(count)
     }
 }

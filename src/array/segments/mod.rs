@@ -124,8 +124,10 @@ impl SegmentIo {
         Ok(self.fetch(geometry, &Want::for_bytes(geometry, range), purpose))
     }
 
-    pub fn fetch_stripe(&self, geometry: &Geometry, stripe: usize) -> Fetched {
-        self.fetch(geometry, &Want::for_bytes(geometry, geometry.stripe_bytes(stripe)), Purpose::Serve)
+    /// Neighbouring stripes take one read for each symbol.
+    pub fn fetch_stripes(&self, geometry: &Geometry, stripes: Range<usize>) -> Fetched {
+        let bytes = geometry.stripe_bytes(stripes.start).start..geometry.stripe_bytes(stripes.end - 1).end;
+        self.fetch(geometry, &Want::for_bytes(geometry, bytes), Purpose::Serve)
     }
 
     /// Fills `into` with decoded bytes, from `offset` on.
