@@ -107,6 +107,27 @@ fn a_wiped_store_is_rebuilt_and_an_unreachable_one_is_waited_for() {
 }
 
 #[test]
+fn a_store_that_is_wiped_in_the_middle_of_any_write_is_rebuilt() {
+    let stores = Stores::new(4);
+    let lab = &stores.lab;
+    lab.create("");
+    lab.fill();
+    // Each is what a write leaves that lands just after the wipe.
+    for late in ["journal/0123456789abcdef-00001000", "root.*", "label.*", "claim.*", "shards-*/reserve-0"] {
+        lab.unmount();
+        lab.sh(&format!(
+            "cd s/1/data; mv vol ../old; mkdir vol; cd ../old; mkdir -p journal; : >journal/0123456789abcdef-00001000
+             cp --parents {late} ../data/vol; rm -r ../old"
+        ));
+        lab.mount("");
+        lab.healthy();
+    }
+    lab.sh("regenfs unmount mnt; rm -r s/1/data/vol/*; mkdir s/1/data/vol/journal; : >s/1/data/vol/journal/monday");
+    lab.mount("");
+    lab.until_node(0, "foreign");
+}
+
+#[test]
 fn stores_and_directories_mix_and_take_over_from_each_other() {
     let stores = Stores::new(2);
     let lab = &stores.lab;

@@ -69,6 +69,15 @@ fn stem(entry: &Entry) -> Option<&str> {
     (ours && entry.size.is_some() && [LABEL, ROOT, CLAIM].contains(&stem)).then_some(stem)
 }
 
+fn is_journal_piece(entry: &Entry) -> bool {
+    let is_hex = |text: &str, len| text.len() == len && text.bytes().all(|byte| byte.is_ascii_hexdigit());
+    entry.size.is_some()
+        && entry
+            .name
+            .split_once('-')
+            .is_some_and(|(generation, offset)| is_hex(generation, 16) && is_hex(offset, 8))
+}
+
 fn taken_over() -> io::Error {
     io::Error::new(FENCED, "another machine has taken over this volume")
 }
@@ -121,8 +130,12 @@ impl Bucket {
         self.reserve.spend_on(&self.client, || self.client.put(name, parts))
     }
 
+    /// Pieces of the journal do not count, since one may land just after the store was emptied.
     fn is_hollow(&self, folder: &str, depth: u32) -> io::Result<bool> {
         for entry in self.client.list(folder)? {
+            if folder == JOURNAL && is_journal_piece(&entry) {
+                continue;
+            }
             if entry.size.is_some()
                 || depth == 0
                 || !self.is_hollow(&format!("{folder}/{}", entry.name), depth - 1)?
