@@ -84,6 +84,29 @@ impl<T: Send + 'static> Calls<T> {
         self.results
     }
 
+    /// As `finish_within`, for reads over a link that may be slow. While bytes move, the only calls that are
+    /// late are those that take far longer than the others.
+    pub fn finish_unless_lagging(mut self, allowance: Duration) -> Vec<Option<T>> {
+        /// Connections that share a link do not get equal parts of it.
+        const UNFAIRNESS_MAX: u32 = 4;
+        let Some(runtime) = self.runtime() else { return Vec::new() };
+        let (started, mut deadline) = (runtime.now(), Duration::MAX);
+        while self.results.iter().any(Option::is_none) && runtime.now() < deadline {
+            if let Ok(answer) = self.receiver.recv_timeout(LOOK_EVERY) {
+                deadline = started + allowance + UNFAIRNESS_MAX * answer.took;
+                self.accept(answer, Duration::MAX);
+                continue;
+            }
+            let awaited = self.callees.iter().zip(&self.results).filter(|(_, result)| result.is_none());
+            let last_progress =
+                awaited.map(|(callee, _)| callee.endpoint.last_progress()).fold(started, Duration::max);
+            if runtime.since(last_progress) > allowance {
+                break;
+            }
+        }
+        self.results
+    }
+
     /// Waits until all have answered, or none of the rest has shown progress for `limit`, which is
     /// asked anew as results come in. Each answer restarts the clock, since disks spin up in turn.
     pub fn finish_while_progressing(mut self, limit: impl Fn(&[Option<T>]) -> Duration) -> Vec<Option<T>> {

@@ -85,7 +85,7 @@ impl Endpoint {
         *self.measurement.lock()
     }
 
-    /// When the node was last seen to finish a step of a write.
+    /// When the node was last seen to finish a step of a write, or a store to move bytes.
     pub fn last_progress(&self) -> Duration {
         let steps = self.node.progress();
         let mut progress = self.progress.lock();

@@ -329,7 +329,12 @@ impl<'a> Fetch<'a> {
             calls.finish_patiently(largest, |_| !is_serving)
         } else {
             let allowances = started.iter().map(|(read, source, _)| source.endpoint.allowance(read.bytes()));
-            calls.finish_within(allowances.max().unwrap_or_default())
+            let allowance = allowances.max().unwrap_or_default();
+            if started.iter().all(|(_, source, _)| source.endpoint.is_remote()) {
+                calls.finish_unless_lagging(allowance)
+            } else {
+                calls.finish_within(allowance)
+            }
         };
 
         for ((read, source, token), result) in started.into_iter().zip(results) {
