@@ -1,7 +1,9 @@
 //! Blocking requests under one prefix, with errors that tell an unreachable store from an empty one.
 
 use super::errors::{describe, describe_write};
+use crate::base::Buffer;
 use crate::node::Entry;
+use bytes::Bytes;
 use futures_util::{StreamExt, TryStreamExt, stream};
 use object_store::aws::AmazonS3;
 use object_store::list::{PaginatedListOptions, PaginatedListStore};
@@ -19,6 +21,26 @@ pub struct Client {
     pub store: AmazonS3,
     /// Empty, or ending in a slash.
     pub prefix: String,
+}
+
+/// A recycled buffer, since fresh memory costs more than the copy into it.
+struct Body(Buffer);
+
+impl Body {
+    fn of(parts: &[&[u8]]) -> Self {
+        let (mut buffer, mut filled) = (Buffer::new(parts.iter().map(|part| part.len()).sum()), 0);
+        for part in parts {
+            buffer[filled..][..part.len()].copy_from_slice(part);
+            filled += part.len();
+        }
+        Self(buffer)
+    }
+}
+
+impl AsRef<[u8]> for Body {
+    fn as_ref(&self) -> &[u8] {
+        &self.0
+    }
 }
 
 /// The runtime starts with the first request, so a volume of directories has none.
@@ -41,13 +63,9 @@ impl Client {
 
     /// A name is only ever given the same bytes, so a request that lands late does no harm.
     pub fn put(&self, name: &str, parts: &[&[u8]]) -> io::Result<()> {
-        let path = self.path(name)?;
+        let (path, body) = (self.path(name)?, Bytes::from_owner(Body::of(parts)));
         run(async {
-            self.store
-                .put(&path, parts.concat().into())
-                .await
-                .map(drop)
-                .map_err(|error| describe_write(&error))
+            self.store.put(&path, body.into()).await.map(drop).map_err(|error| describe_write(&error))
         })
     }
 

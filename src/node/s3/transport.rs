@@ -176,11 +176,8 @@ impl Transport {
         }
         Ok(answer)
     }
-}
 
-#[async_trait::async_trait]
-impl HttpService for Transport {
-    async fn call(&self, request: HttpRequest) -> Result<HttpResponse, HttpError> {
+    async fn repeat(self, request: HttpRequest) -> Result<HttpResponse, HttpError> {
         let (mut first_failure, mut pause) = (None, Duration::from_millis(50));
         loop {
             let result = self.attempt(&request).await;
@@ -198,6 +195,20 @@ impl HttpService for Transport {
             }
             tokio::time::sleep(pause).await;
             pause = (2 * pause).min(Duration::from_millis(500));
+        }
+    }
+}
+
+#[async_trait::async_trait]
+impl HttpService for Transport {
+    async fn call(&self, request: HttpRequest) -> Result<HttpResponse, HttpError> {
+        // Beside the connection's own task. On the caller's thread, each piece would cost two switches.
+        // The set ends the task if the caller gives up.
+        let mut task = tokio::task::JoinSet::new();
+        task.spawn(self.clone().repeat(request));
+        match task.join_next().await {
+            Some(Ok(result)) => result,
+            _ => Err(HttpError::new(HttpErrorKind::Unknown, io::Error::other("the request was broken off"))),
         }
     }
 }
