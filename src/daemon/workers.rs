@@ -66,8 +66,8 @@ pub fn start(volume: &Arc<Volume>, options: &Options) -> Result<()> {
     if options.is_read_only() {
         return Ok(());
     }
-    // One encodes while the other waits for the disks.
-    for _ in 0..2 {
+    // One encodes while the other waits for the disks. Stores take one more, so the link is never idle.
+    for _ in 0..2 + usize::from(volume.array.locations.has_remote()) {
         repeat("write", volume, |volume| {
             volume.array.runtime.bells.write.wait(4 * ROUND);
             volume.index.write_sealed()

@@ -12,6 +12,8 @@ const BYTES_MIN: u64 = 2 * MIB;
 const BYTES_MAX: u64 = 1024 * MIB;
 /// About what the outbox holds, and so the most that a commit has to send.
 const BACKLOG_MAX: u64 = 96 * MIB;
+/// A store's reserve holds so many of the largest shards that it has seen.
+const GROWTH_MAX: u64 = 4;
 const COMMIT_TIME_MAX: Duration = Duration::from_secs(5);
 
 pub struct Window(Mutex<Round>);
@@ -46,11 +48,13 @@ impl Window {
     pub fn end_round(&self, full: Round, commit_time: Duration, now: Duration) {
         let limit = if commit_time > COMMIT_TIME_MAX {
             full.limit.min(BACKLOG_MAX) * COMMIT_TIME_MAX.as_millis() as u64 / commit_time.as_millis() as u64
-        } else if now.saturating_sub(full.began) < COMMIT_TIME_MAX / 2 {
-            // Only a round that was quick as a whole shows that the link has room.
-            2 * full.limit
+        } else if full.limit >= BACKLOG_MAX {
+            // The outbox now holds writers back before the window does, and each wait would drain the link.
+            BYTES_MAX
         } else {
-            full.limit
+            // Only a round that was quick as a whole shows that the link has room.
+            let rounds_that_fit = COMMIT_TIME_MAX.div_duration_f64(now.saturating_sub(full.began)) as u64;
+            full.limit * rounds_that_fit.clamp(1, GROWTH_MAX)
         };
         let mut round = self.0.lock();
         if *round == full {

@@ -21,6 +21,9 @@ const THREADS: usize = 16;
 const DISK_REACH: Reach = Reach { stripes: 4, batch: 1 };
 const STORE_REACH: Reach = Reach { stripes: 48, batch: 8 };
 
+/// Far more has to be on its way over a network than from disks.
+const STORE_CACHE_FACTOR: usize = 3;
+
 #[derive(Clone, Copy)]
 struct Reach {
     stripes: usize,
@@ -62,6 +65,7 @@ pub struct Prefetcher {
 
 impl Prefetcher {
     pub fn new(array: Arc<Array>, cache_bytes: usize) -> Self {
+        let cache_bytes = cache_bytes * if array.locations.has_remote() { STORE_CACHE_FACTOR } else { 1 };
         let stripes = NonZeroUsize::new(cache_bytes / STRIPE_BYTES).unwrap_or(NonZeroUsize::MIN);
         Self {
             stripes_ahead_max: stripes.get() * 3 / 4,
