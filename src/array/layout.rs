@@ -1,10 +1,14 @@
 //! Where each byte of a segment lies: in which stripe, symbol and row, and on which member.
 
 use super::block::{BLOCK, PAYLOAD};
-use super::member_set::{MemberId, MemberSet};
+use super::member_set::{MEMBERS_MAX, MemberId, MemberSet, is_half_of};
+use super::placement::Placement;
 use super::records::{LayoutRecord, SEGMENT_BYTES_MAX};
 use crate::base::{Error, Result};
-use crate::code::{Code, NodeSet, Slot};
+use crate::code::{Code, Slot};
+use bincode::de::Decoder;
+use bincode::enc::Encoder;
+use bincode::error::{DecodeError, EncodeError};
 use bincode::{Decode, Encode};
 use std::ops::Range;
 use std::sync::Arc;
@@ -13,7 +17,7 @@ use std::sync::Arc;
 pub struct SegmentId(pub u64);
 
 /// All that is needed to read a segment.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Encode, Decode)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Segment {
     pub id: SegmentId,
     /// Random, and new whenever a segment is encoded. No two sets of shards share id and stamp.
@@ -21,7 +25,36 @@ pub struct Segment {
     pub layout: u32,
     /// Its decoded bytes.
     pub len: u32,
+    /// Empty if it lies on its layout's `home`.
+    pub placement: Placement,
 }
+
+/// Added to the layout's id on disk if a placement follows.
+const PLACED: u64 = 1 << 32;
+
+impl Encode for Segment {
+    fn encode<E: Encoder>(&self, encoder: &mut E) -> Result<(), EncodeError> {
+        let layout = u64::from(self.layout);
+        if self.placement.is_empty() {
+            return (self.id, self.stamp, layout, self.len).encode(encoder);
+        }
+        (self.id, self.stamp, layout + PLACED, self.len, self.placement).encode(encoder)
+    }
+}
+
+impl<Context> Decode<Context> for Segment {
+    fn decode<D: Decoder<Context = Context>>(decoder: &mut D) -> Result<Self, DecodeError> {
+        let (id, stamp, layout, len): (_, _, u64, _) = Decode::decode(decoder)?;
+        let placement = match layout / PLACED {
+            0 => Placement::default(),
+            1 => Placement::decode(decoder)?,
+            _ => return Err(DecodeError::Other("the layout of a segment")),
+        };
+        Ok(Self { id, stamp, layout: (layout % PLACED) as u32, len, placement })
+    }
+}
+
+bincode::impl_borrow_decode!(Segment);
 
 /// What the shards of one segment are called on every node.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -30,66 +63,117 @@ pub struct ShardName {
     pub stamp: u64,
 }
 
+/// The shards of one name on some members.
+#[derive(Clone, Copy, Debug)]
+pub struct Shards {
+    pub name: ShardName,
+    pub members: MemberSet,
+}
+
 impl Segment {
     pub fn name(&self) -> ShardName {
         ShardName { id: self.id, stamp: self.stamp }
     }
+
+    pub fn shards(&self) -> Shards {
+        let members = if self.placement.is_empty() { MemberSet::ALL } else { self.placement.member_set() };
+        Shards { name: self.name(), members }
+    }
+
+    /// Its shards that are of no use once it has become `new`, by another encoding or by a move.
+    pub fn shards_left_by(&self, new: &Self) -> Shards {
+        let kept = if self.name() == new.name() { new.shards().members } else { MemberSet::EMPTY };
+        Shards { name: self.name(), members: self.shards().members - kept }
+    }
 }
 
-/// A code, and the members that play its nodes.
+/// Fails unless a layout of `code` can have so many members.
+pub fn ensure_node_count(code: &Code, given: usize) -> Result<()> {
+    if given > MEMBERS_MAX.into() {
+        return Err(Error::Usage(format!("a pool has at most {MEMBERS_MAX} nodes, not {given}")));
+    }
+    Ok(code.ensure_nodes(given)?)
+}
+
+/// A code, and the members that its segments lie on.
+#[derive(Clone)]
 pub struct Layout {
     pub id: u32,
-    pub code: Code,
-    pub members: Vec<MemberId>,
+    pub code: Arc<Code>,
+    /// Where the segments lie that name no placement. It never changes.
+    pub home: Placement,
+    /// In a pool, the members from which each new segment gets a placement of its own.
+    pub pool: Option<MemberSet>,
     /// Rows in a full stripe.
     unit: usize,
 }
 
 impl Layout {
-    pub fn new(id: u32, code: Code, members: Vec<MemberId>, segment_bytes: usize) -> Self {
+    /// With more `members` than the code has nodes, it is a pool.
+    pub fn new(id: u32, code: Arc<Code>, members: &[MemberId], segment_bytes: usize) -> Self {
         // Stripes of 1.5 MiB make large requests, and still fit the processor's cache.
         let stripe_blocks = (segment_bytes / BLOCK / 2).min(384);
-        Self { id, unit: (stripe_blocks / code.data_symbols()).max(1), code, members }
+        Self {
+            id,
+            unit: (stripe_blocks / code.data_symbols()).max(1),
+            home: members.iter().copied().take(code.nodes()).collect(),
+            pool: (members.len() > code.nodes()).then(|| members.iter().copied().collect()),
+            code,
+        }
     }
 
-    pub fn from_record(record: &LayoutRecord) -> Result<Self> {
-        let code = Code::from_definition(record.code.clone())?;
-        Ok(Self { id: record.id, code, members: record.members.clone(), unit: record.unit.into() })
+    pub fn from_record(record: &LayoutRecord, pool: Option<MemberSet>) -> Result<Self> {
+        let code = Arc::new(Code::from_definition(record.code.clone())?);
+        Ok(Self { id: record.id, code, home: record.members, pool, unit: record.unit.into() })
     }
 
     pub fn record(&self) -> LayoutRecord {
-        let (code, members) = (self.code.definition().clone(), self.members.clone());
-        LayoutRecord { id: self.id, code, members, unit: self.unit as u16 }
+        LayoutRecord {
+            id: self.id,
+            code: self.code.definition().clone(),
+            members: self.home,
+            unit: self.unit as u16,
+        }
     }
 
     pub fn member_set(&self) -> MemberSet {
-        self.members.iter().copied().collect()
+        self.pool.unwrap_or_else(|| self.home.member_set())
     }
 
-    /// The code's nodes that are played by these members.
-    pub fn nodes_of(&self, members: MemberSet) -> NodeSet {
-        (0..self.members.len()).filter(|&node| members.contains(self.members[node])).collect()
+    /// In the order in which users see them.
+    pub fn members(&self) -> Vec<MemberId> {
+        self.pool.map_or_else(|| self.home.to_vec(), |pool| pool.iter().collect())
     }
 
-    /// The inverse of `nodes_of`.
-    pub fn members_of(&self, nodes: NodeSet) -> MemberSet {
-        nodes.iter().map(|node| self.members[node]).collect()
-    }
-
-    /// The code's node that `member` plays. It must be one of the layout's.
-    pub fn node_of(&self, member: MemberId) -> usize {
-        self.members.iter().take_while(|&&other| other != member).count()
-    }
-
-    /// How many more of these members can be lost, or `None` if they cannot decode.
+    /// How many of its nodes a segment can lose that is written to these members, or `None` if they
+    /// could not decode it.
     pub fn margin(&self, members: MemberSet) -> Option<usize> {
-        self.code.margin(self.nodes_of(members))
+        match self.pool {
+            Some(pool) => self.margin_without(self.code.nodes().saturating_sub((members & pool).len())),
+            None => self.code.margin(self.home.nodes_of(members)),
+        }
+    }
+
+    /// As `margin`, for any segment that has all its shards, wherever it was placed.
+    pub fn least_margin(&self, members: MemberSet) -> Option<usize> {
+        self.pool.map_or_else(|| self.margin(members), |pool| self.margin_without((pool - members).len()))
+    }
+
+    fn margin_without(&self, lost: usize) -> Option<usize> {
+        self.code.tolerates().checked_sub(lost)
+    }
+
+    /// Whether any placement would let these members decode.
+    pub fn might_decode(&self, members: MemberSet) -> bool {
+        match self.pool {
+            Some(pool) => (members & pool).len() * self.code.symbols_per_node() >= self.code.data_symbols(),
+            None => self.margin(members).is_some(),
+        }
     }
 
     /// Whether writes to these members alone may be acknowledged.
     pub fn is_quorum(&self, members: MemberSet) -> bool {
-        let count = (members & self.member_set()).len();
-        2 * count >= self.members.len() && self.margin(members).is_some()
+        is_half_of(members, self.member_set()) && self.margin(members).is_some()
     }
 
     /// The rows of blocks that `len` decoded bytes fill.
@@ -119,6 +203,8 @@ impl Layout {
 pub struct Geometry {
     pub segment: Segment,
     pub layout: Arc<Layout>,
+    /// The segment's own, or else its layout's home.
+    pub placement: Placement,
     /// Blocks per symbol, over all stripes.
     pub rows: usize,
 }
@@ -128,7 +214,25 @@ impl Geometry {
         if !(1..=SEGMENT_BYTES_MAX).contains(&segment.len.into()) {
             return Err(Error::malformed("the length of a segment"));
         }
-        Ok(Self { segment, rows: layout.rows(segment.len as usize), layout })
+        if ![0, layout.code.nodes()].contains(&segment.placement.len()) {
+            return Err(Error::malformed("the placement of a segment"));
+        }
+        Ok(Self::of_sound(segment, layout))
+    }
+
+    pub(super) fn of_sound(segment: Segment, layout: Arc<Layout>) -> Self {
+        let placement = if segment.placement.is_empty() { layout.home } else { segment.placement };
+        Self { segment, placement, rows: layout.rows(segment.len as usize), layout }
+    }
+
+    /// The same shards on other members.
+    pub fn placed(&self, placement: Placement) -> Self {
+        Self { segment: Segment { placement, ..self.segment }, placement, ..self.clone() }
+    }
+
+    /// How many more of these members can be lost, or `None` if they cannot decode it.
+    pub fn margin(&self, members: MemberSet) -> Option<usize> {
+        self.layout.code.margin(self.placement.nodes_of(members))
     }
 
     pub fn shard_bytes(&self) -> u64 {

@@ -15,6 +15,8 @@ mod report;
 
 mod space;
 
+mod pool;
+
 mod shared_space;
 
 mod locations;
@@ -33,6 +35,8 @@ mod layout;
 
 pub mod records;
 
+mod placement;
+
 mod member_set;
 
 mod block;
@@ -42,9 +46,9 @@ pub use candidate::Candidate;
 pub use commit_log::{CommitLog, Replay};
 pub use endpoint::calls::Wait;
 pub use info::{Access, VolumeInfo};
-pub use layout::{Geometry, Layout, Segment, SegmentId, ShardName};
+pub use layout::{Geometry, Layout, Segment, SegmentId, ShardName, Shards, ensure_node_count};
 pub use locations::Unused;
-pub use member_set::{MemberId, MemberSet};
+pub use member_set::{MEMBERS_MAX, MemberId, MemberSet};
 pub use membership::LabelledNode;
 pub use membership::broadcast::{ensure_answering, verify_records};
 pub use membership::node_state::NodeState;
@@ -52,6 +56,8 @@ pub use membership::view::View;
 pub use open::assemble::{Search, absent_members};
 pub use open::scan::count_taken;
 pub use paths::FOLDER_SEGMENTS;
+pub use placement::Placement;
+pub use pool::{Holdings, Outlook, Prospect, Shares};
 pub use report::{NodeReport, SharedDisk};
 pub use segments::encode::Encoded;
 pub use segments::fetch::{Purpose, Want};
@@ -60,7 +66,7 @@ pub use segments::folders::{Listing, Listings};
 pub use segments::shard_sets::ShardSet;
 pub use shared_space::SharedSpace;
 pub use space::member_spaces;
-pub use watcher::Policy;
+pub use watcher::{BLANK_GRACE, Policy};
 
 use crate::base::{Result, Runtime};
 use crate::code::Code;

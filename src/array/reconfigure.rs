@@ -153,12 +153,31 @@ impl Reconfigurer {
     }
 
     /// Makes `code` on `members` the layout of new segments. Those that are `new` join the volume.
-    pub fn add_layout(&self, code: Code, members: Vec<MemberId>, new: &[(MemberId, LabelledNode)]) {
+    pub fn add_layout(&self, code: Arc<Code>, members: &[MemberId], new: &[(MemberId, LabelledNode)]) {
         let _changing = self.locations.lock_for_change();
         for (_, node) in new {
             self.locations.add(&node.endpoint, None);
         }
         self.membership.add_layout(code, members, new);
+    }
+
+    /// Adds nodes to the current layout, which becomes a pool if it is none.
+    pub fn join_pool(&self, new: &[(MemberId, LabelledNode)]) -> Result<()> {
+        let _changing = self.locations.lock_for_change();
+        self.membership.join_pool(new)?;
+        for (_, node) in new {
+            self.locations.add(&node.endpoint, None);
+            self.membership.announce("node_added", &node.endpoint, "has joined the pool");
+        }
+        Ok(())
+    }
+
+    /// Forgets a member that no segment and no root names a shard on. Returns its node if that is attached.
+    pub fn leave_pool(&self, member: MemberId) -> Result<Option<LabelledNode>> {
+        let _changing = self.locations.lock_for_change();
+        let entry = self.membership.leave_pool(member)?;
+        self.locations.remove(|listed| listed.location() == entry.record.location);
+        Ok(attached_node(&entry))
     }
 
     /// Forgets all layouts but the current, which every segment and the last root must use.
@@ -178,7 +197,7 @@ impl Reconfigurer {
             let away_for = self.membership.runtime().since(entry.since);
             entry.attachment.is_none()
                 && away_for >= delay.max(2 * BLANK_GRACE)
-                && view.current_layout().members.contains(&entry.record.id)
+                && view.staying().contains(entry.record.id)
                 && view.ensure_replaceable(entry.record.id).is_ok()
         })?;
         let spare = self.locations.all().into_iter().find(|listed| {

@@ -1,10 +1,12 @@
 //! The label and the root, which every node holds whole.
 
 use super::member_set::{MEMBERS_MAX, MemberId, MemberSet};
-use crate::base::wire::{self, BadFrame, Magic};
+use super::placement::Placement;
+use crate::base::wire::{self, BadFrame, Magic, Trailing};
 use crate::base::{Buffer, KIB, MIB};
 use crate::code::Definition;
 use bincode::{Decode, Encode};
+use std::collections::BTreeMap;
 use std::fmt;
 
 pub const RECORD_BYTES_MAX: usize = 32 << 20;
@@ -17,7 +19,9 @@ pub const FEATURE_GAPS: &str = "gaps";
 /// Set once a file has had a flag, such as immutable, or a reservation of space.
 pub const FEATURE_FLAGS: &str = "flags";
 pub const FEATURE_RESERVATIONS: &str = "reservations";
-const FEATURES: [&str; 3] = [FEATURE_GAPS, FEATURE_FLAGS, FEATURE_RESERVATIONS];
+/// Set while a layout is a pool.
+pub const FEATURE_POOLS: &str = "pools";
+const FEATURES: [&str; 4] = [FEATURE_GAPS, FEATURE_FLAGS, FEATURE_RESERVATIONS, FEATURE_POOLS];
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Encode, Decode)]
 pub struct VolumeId(pub u64);
@@ -78,10 +82,31 @@ pub struct Member {
 pub struct LayoutRecord {
     pub id: u32,
     pub code: Definition,
-    /// The member that plays each node of the code.
-    pub members: Vec<MemberId>,
+    /// The member that plays each node of the code, for segments that name none.
+    pub members: Placement,
     /// Blocks per symbol in a full stripe.
     pub unit: u16,
+}
+
+/// What only a volume with a pool needs.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Encode, Decode)]
+pub struct PoolRecord {
+    /// By the id of each layout that is a pool.
+    pub members: BTreeMap<u32, MemberSet>,
+    /// Where the journal lies. Empty if on the current layout's own members.
+    pub journal: Placement,
+    pub changes: PoolChanges,
+}
+
+/// The changes to a pool that are under way.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Encode, Decode)]
+pub struct PoolChanges {
+    /// Members that are being emptied, and get no new shards.
+    pub leaving: MemberSet,
+    pub is_balancing: bool,
+    /// The members before the last came or went. Until a root has reached half of those, quorums must hold
+    /// among them too.
+    pub former_voters: MemberSet,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Encode, Decode)]
@@ -108,9 +133,14 @@ pub struct Root {
     pub journal_bytes: u32,
     /// What the layers above need to find their state.
     pub payload: Vec<u8>,
+    pub pools: Trailing<PoolRecord>,
 }
 
 impl Root {
+    fn members_of(&self, layout: &LayoutRecord) -> MemberSet {
+        self.pools.members.get(&layout.id).copied().unwrap_or_else(|| layout.members.member_set())
+    }
+
     /// Terms before this number have left the lineage.
     fn horizon(&self) -> u64 {
         self.lineage.first().map_or(0, |(term, _)| term.number)
@@ -209,11 +239,17 @@ impl Record for Root {
         let layout = |layout: &LayoutRecord| {
             layout.code.is_well_formed()
                 && layout.code.placement().len() == layout.members.len()
-                && distinct(&layout.members).is_some_and(|used| used.is_subset(members))
+                && self.members_of(layout).is_subset(members)
+                && self.members_of(layout).len() >= layout.members.len()
                 && (1..=1024).contains(&layout.unit)
                 && layout.id < u32::MAX
         };
+        let journal_fits = |current: &LayoutRecord| {
+            let is_pool = self.pools.members.contains_key(&current.id);
+            self.pools.journal.len() == if is_pool { current.members.len() } else { 0 }
+        };
         (1..=16).contains(&self.layouts.len())
+            && self.layouts.last().is_some_and(journal_fits)
             && self.layouts.iter().all(layout)
             && self.term.number.max(self.sequence) < COUNT_MAX
             && (16 * KIB..=SEGMENT_BYTES_MAX).contains(&self.segment_bytes.into())

@@ -5,6 +5,7 @@ use super::member_set::{MemberId, MemberSet};
 use super::membership::member::MemberEntry;
 use super::membership::node_state::NodeState;
 use super::membership::view::View;
+use super::pool::per_disk_max;
 use super::space::member_spaces;
 use serde::{Deserialize, Serialize};
 use std::collections::BTreeMap;
@@ -25,6 +26,12 @@ pub struct NodeReport {
     pub checksum_errors: u64,
     pub repair_bytes_read: u64,
     pub repair_bytes_written: u64,
+    /// The shards that it holds or should hold. An older daemon sends neither this nor the next.
+    #[serde(default)]
+    pub shard_bytes: u64,
+    /// What it has more than the other nodes can match.
+    #[serde(default)]
+    pub unusable_bytes: u64,
     #[serde(skip)]
     pub member: MemberId,
 }
@@ -47,10 +54,11 @@ impl NodeReport {
                 repair_bytes_read: counters.repair_bytes_read.load(Relaxed),
                 repair_bytes_written: counters.repair_bytes_written.load(Relaxed),
                 member: entry.record.id,
+                ..Self::default()
             }
         };
 
-        let current = &view.current_layout().members;
+        let current = view.current_layout().members();
         let staying = current.iter().filter_map(|&id| view.member(id));
         let leaving = view.members().filter(|entry| !current.contains(&entry.record.id));
         staying.chain(leaving).enumerate().map(report).collect()
@@ -77,11 +85,18 @@ impl SharedDisk {
         by_disk.retain(|_, members| members.len() > 1);
 
         let report = |(disk, members): (String, Vec<Arc<Attachment>>)| {
-            let left = view.readable() - members_of(&members);
+            // In a pool that is in order, only so many of them have a shard of any one segment.
+            let at_once = per_disk_max(view).min(members.len());
+            let left = view.readable() - members_of(&members[..at_once]);
             Self {
                 disk,
                 nodes: members.iter().map(|member| member.endpoint.location().to_owned()).collect(),
-                tolerates_after: view.layouts().iter().map(|layout| layout.margin(left)).min().flatten(),
+                tolerates_after: view
+                    .layouts()
+                    .iter()
+                    .map(|layout| layout.least_margin(left))
+                    .min()
+                    .flatten(),
             }
         };
         by_disk.into_iter().map(report).collect()

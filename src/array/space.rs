@@ -6,6 +6,7 @@ use super::locations::Locations;
 use super::member_set::{MemberId, MemberSet};
 use super::membership::Membership;
 use super::membership::view::View;
+use super::pool::{PoolSpace, Room, free_room};
 use super::shared_space::SharedSpace;
 use crate::base::{KIB, MIB};
 use crate::node::Space;
@@ -16,6 +17,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 pub const UNLIMITED: u64 = 1 << 50;
 
 pub struct Capacity {
+    pub pool: PoolSpace,
     membership: Arc<Membership>,
     locations: Arc<Locations>,
     /// The decoded bytes that are still in an old layout.
@@ -43,6 +45,7 @@ impl Capacity {
         Self {
             membership: Arc::clone(membership),
             locations: Arc::clone(locations),
+            pool: PoolSpace::default(),
             to_reshape: AtomicU64::new(0),
             has_large_reserves: AtomicBool::new(false),
         }
@@ -57,20 +60,24 @@ impl Capacity {
         self.to_reshape.store(bytes, Relaxed);
     }
 
-    /// How many more decoded bytes the fullest writable member has room for, once a reshape has had its share.
-    pub fn room(&self) -> u64 {
-        self.room_after(self.to_reshape.load(Relaxed))
-    }
-
-    /// As `room`, for the reshape itself.
-    pub fn room_for_reshape(&self) -> u64 {
-        self.room_after(0)
-    }
-
-    fn room_after(&self, to_reshape: u64) -> u64 {
+    /// What the writable members have room for, once a reshape has had its share.
+    pub fn room(&self) -> Room {
         let view = self.membership.view();
+        if view.has_pool() {
+            return self.pool.room(&view);
+        }
+        Room { now: self.room_after(&view, self.to_reshape.load(Relaxed)), after_moves: 0 }
+    }
+
+    /// As `room`, for the reshape or the move that room is kept for.
+    pub fn room_for_moves(&self) -> u64 {
+        let view = self.membership.view();
+        if view.has_pool() { free_room(&view) } else { self.room_after(&view, 0) }
+    }
+
+    fn room_after(&self, view: &View, to_reshape: u64) -> u64 {
         let (layout, members) = (view.current_layout(), view.current_layout().member_set());
-        let mut groups = SharedSpace::group(member_spaces(&view));
+        let mut groups = SharedSpace::group(member_spaces(view));
         groups.retain(|group| group.members().intersects(members));
         let is_all_shared = groups.len() == 1 && !self.locations.has_remote();
 
@@ -102,7 +109,7 @@ impl Capacity {
     pub fn size_reserves(&self, stored: u64) {
         // Two limits, so that the reserves are not made and deleted over and over.
         let segments_left = if self.has_large_reserves.load(Relaxed) { 20 } else { 16 };
-        let is_filling = self.room() < segments_left * self.segment_bytes();
+        let is_filling = self.room().now < segments_left * self.segment_bytes();
         self.has_large_reserves.store(is_filling || stored > 1000 * self.segment_bytes(), Relaxed);
     }
 
@@ -113,6 +120,9 @@ impl Capacity {
         if !self.has_large_reserves.load(Relaxed) {
             return commit;
         }
-        commit + self.membership.view().current_layout().shard_bytes(4 * self.segment_bytes())
+        let view = self.membership.view();
+        let layout = view.current_layout();
+        let on_all_nodes = layout.shard_bytes(4 * self.segment_bytes()) * layout.code.nodes() as u64;
+        commit + on_all_nodes / layout.member_set().len() as u64
     }
 }

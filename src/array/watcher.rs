@@ -166,7 +166,7 @@ impl Watcher {
         let is_due = |entry: &&MemberEntry| entry.trouble.is_some() && entry.may_retry(self.runtime.now());
         let Some(entry) = entry.filter(is_due) else { return };
 
-        let shard_bytes = view.current_layout().shard_bytes(self.membership.info().segment_bytes as u64);
+        let shard_bytes = view.full_shard_bytes();
         let space = attachment.endpoint.last_measurement().map(|measurement| measurement.space);
         let has_room = space.is_none_or(|space| space.free + space.reserved >= shard_bytes);
         // Where the volume cannot be written without it, any room is worth a try.

@@ -32,7 +32,7 @@ Options for -o:
   repair=off        repair only on request
   repair_rate=SIZE  read at most so much per second for repairs and scrubs
   spare=NODE        takes over from a node that stays away; may be repeated
-  spare_delay=TIME  how long it must stay away [10min]
+  spare_delay=TIME  how long it must stay away, also for a pool to heal [10min]
   scrub=TIME|off    time between scrubs [30d]
   scrub_stores=TIME|off   the same for nodes in stores [as scrub]
   cache=SIZE        memory for caches [96M]
@@ -60,7 +60,7 @@ pub enum Command {
         after_help = "Examples:\n  regenfs init /srv/disk{1..6}/regenfs\n  regenfs init --code rs:3+2 disks/{1..5}"
     )]
     Init {
-        /// Like msr:6,3,4, mbr:6,2,2 or rs:4+2, or just msr, mbr or rs [default: msr where it fits]
+        /// Like msr:6,3,4, mbr:6,2,2 or rs:4+2, or just msr, mbr or rs. More nodes than it is wide make a pool [default: msr where it fits]
         #[arg(long, value_name = "SPEC")]
         code: Option<String>,
         #[arg(required = true, value_name = "NODE")]
@@ -110,6 +110,24 @@ pub enum Command {
         /// A new or empty place. It may be the old path, with a new disk under it
         new: String,
     },
+    /// Add nodes of any size, which makes the volume a pool
+    #[command(after_help = "Example:\n  regenfs add /mnt/safe /srv/disk7/regenfs")]
+    Add {
+        mountpoint: PathBuf,
+        /// New or empty places. Data is moved onto them in the background
+        #[arg(required = true, value_name = "NODE")]
+        nodes: Vec<String>,
+    },
+    /// Move all data of a dead or living node onto the rest of a pool, and wait for it
+    #[command(after_help = "Example:\n  regenfs remove /mnt/safe /srv/disk2/regenfs")]
+    Remove {
+        mountpoint: PathBuf,
+        /// Its location, or its index in status
+        node: String,
+    },
+    /// Make the nodes of a pool equally full, and wait for it
+    #[command(after_help = "Example:\n  regenfs rebalance /mnt/safe")]
+    Rebalance { mountpoint: PathBuf },
     /// Change the code and the nodes of a mounted volume
     #[command(after_help = "Example:\n  regenfs reshape --code msr:8,4,5 /mnt/safe /srv/disk{1..8}/regenfs")]
     Reshape {
@@ -146,7 +164,7 @@ pub enum Command {
     Extract(Extract),
     /// Compare the codes, or show one
     #[command(
-        after_help = "Examples:\n  regenfs codes --disks 10\n  regenfs codes msr:6,3,4\n  regenfs codes --plot tradeoff.svg"
+        after_help = "Examples:\n  regenfs codes --disks 10\n  regenfs codes --disks 4T,4T,8T,12T\n  regenfs codes msr:6,3,4\n  regenfs codes --plot tradeoff.svg"
     )]
     Codes(Codes),
     /// Mount a volume in a temporary directory, pull disks, and watch it heal
@@ -231,9 +249,9 @@ pub struct Codes {
     /// Draw storage against repair traffic
     #[arg(long, value_name = "FILE.svg")]
     pub plot: Option<PathBuf>,
-    /// Compare the codes for so many disks
-    #[arg(long, value_name = "N", conflicts_with = "spec")]
-    pub disks: Option<usize>,
+    /// Compare the codes for so many disks, or for disks of these sizes
+    #[arg(long, value_name = "N|SIZE,...", conflicts_with = "spec")]
+    pub disks: Option<String>,
     /// Show this code's layout, coefficients and helpers
     pub spec: Option<String>,
 }

@@ -3,7 +3,7 @@
 use super::args::Codes;
 use super::report::count;
 use super::table::{table, wrap};
-use super::{plot, say, say_json};
+use super::{plot, say, say_json, sizes};
 use crate::base::Result;
 use crate::base::error::Context;
 use crate::code::{Code, Definition, NodeSet, Slot, Spec};
@@ -48,7 +48,7 @@ impl Facts {
     }
 }
 
-fn percent(share: f64) -> String {
+pub fn percent(share: f64) -> String {
     format!("{:.0}%", 100.0 * share)
 }
 
@@ -62,23 +62,31 @@ pub fn summary(code: &Code) -> String {
 }
 
 pub fn run(args: &Codes) -> Result<()> {
-    let specs = match (&args.spec, args.disks) {
+    let disks = args.disks.as_deref().map(|text| text.trim().parse().map_err(|_| text));
+    let disks = match disks.transpose() {
+        Ok(count) => count,
+        Err(list) => return sizes::run(list, args),
+    };
+    let specs = match (&args.spec, disks) {
         (Some(text), _) => vec![Spec::parse(text, None)?],
         (None, Some(disks)) => Spec::default_for(disks).map(|_| Spec::choices(disks))?,
         (None, None) => SHOWCASE.split(' ').map(|text| Spec::parse(text, None)).collect::<Result<_, _>>()?,
     };
     let codes = specs.into_iter().map(Code::from_spec).collect::<Result<Vec<_>, _>>()?;
     let facts: Vec<_> = codes.iter().map(Facts::of).collect();
-    if let Some(path) = &args.plot {
-        std::fs::write(path, plot::draw(&facts)).context(format_args!("cannot write {}", path.display()))?;
-    }
+    write_plot(args, &facts)?;
     match (args.spec.is_some(), args.json) {
         (true, true) => say_json(&details(&codes[0])),
         (true, false) => say(&describe(&codes[0])),
         (false, true) => say_json(&facts),
-        (false, false) => say(&compare(&facts, args.disks)),
+        (false, false) => say(&compare(&facts, disks)),
     }
     Ok(())
+}
+
+pub fn write_plot(args: &Codes, facts: &[Facts]) -> Result<()> {
+    let Some(path) = &args.plot else { return Ok(()) };
+    std::fs::write(path, plot::draw(facts)).context(format_args!("cannot write {}", path.display()))
 }
 
 fn compare(all: &[Facts], disks: Option<usize>) -> String {

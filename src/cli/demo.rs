@@ -1,4 +1,4 @@
-//! `regenfs demo`: a real mount in a temporary directory loses disks and heals.
+//! `regenfs demo`: a real mount in a temporary directory loses disks, heals and grows.
 
 use super::args::Unmount;
 use super::daemons;
@@ -82,6 +82,24 @@ impl Demo {
             }
         }
         say(&format!("  all {} files verified", self.large_files + SMALL_FILES));
+
+        heading("Mounting all six again, and adding a seventh disk");
+        unmount(&Unmount { mountpoint: self.mountpoint.clone(), ..Unmount::default() })?;
+        self.mount(&[1, 2, 3, 4, 5, 6], &[])?;
+        self.add(7)
+    }
+
+    fn add(&self, disk: u32) -> Result<()> {
+        let mounted = daemons::find(&self.mountpoint)?;
+        ask::<Status>(
+            &mounted,
+            &Request::Add { nodes: vec![self.disk(disk).to_string_lossy().into_owned()] },
+        )?;
+        let status: Status = maintenance::ask_patiently(&mounted, &Request::Rebalance)?;
+        say(&format!("  {}: a pool of {} disks now", status.state.name(), status.nodes.len()));
+        for node in &status.nodes {
+            say(&format!("    disk {} holds {}", node.index + 1, human(node.shard_bytes)));
+        }
         Ok(())
     }
 

@@ -1,9 +1,9 @@
 //! The commands that look after a volume, mounted or not.
 
 use super::args::{Extract, Maintenance};
-use super::daemons::{ask_soon, detached_from, ensure_seen_alike, find};
-use super::{list, locations, mount, note, report, say, say_json};
-use crate::array::NodeState;
+use super::daemons::{ask_soon, detached_from, find};
+use super::{list, locations, note, report, say, say_json};
+
 use crate::base::notice::Notice;
 use crate::base::{Error, Result};
 use crate::daemon::control::{Request, ask};
@@ -45,7 +45,7 @@ fn target(args: &[String]) -> Result<Target> {
 
 /// Runs `work`, with a progress bar if standard error is a terminal.
 pub fn with_progress<T: Send>(progress: impl Fn() -> Vec<Progress>, work: impl FnOnce() -> T + Send) -> T {
-    let template = "{prefix:8} {bar:16} {percent:>3}% {wide_msg}";
+    let template = "{prefix:9} {bar:16} {percent:>3}% {wide_msg}";
     let bar = ProgressBar::no_length()
         .with_style(ProgressStyle::with_template(template).unwrap_or(ProgressStyle::default_bar()));
     if bar.is_hidden() {
@@ -179,7 +179,14 @@ pub fn repair(args: &Maintenance) -> Result<u8> {
     show(&status, args.json, report::status);
     match status.state {
         // What was written in the meantime is being caught up.
-        State::Healthy | State::Rebuilding if status.nodes.iter().all(|node| node.reason.is_none()) => Ok(0),
+        State::Healthy | State::Rebuilding
+            if status
+                .nodes
+                .iter()
+                .all(|node| node.reason.is_none() || status.pool && node.shard_bytes == 0) =>
+        {
+            Ok(0)
+        }
         State::Unreadable => Ok(4),
         _ => Err(Error::Refused(format!("not all nodes could be repaired. {}", status.advice.join(" ")))),
     }
@@ -230,40 +237,6 @@ pub fn extract(args: &Extract) -> Result<u8> {
     } else {
         u8::from(!extracted.unwritten.is_empty())
     })
-}
-
-/// Runs a command that changes the list of nodes.
-fn rearrange(mountpoint: &Path, places: &[String], request: &Request) -> Result<u8> {
-    let mounted = find(mountpoint)?;
-    ensure_seen_alike(&mounted, places)?;
-    let status: Status = ask_patiently(&mounted, request)?;
-    show(&status, false, report::status);
-    say("\nFrom now on, mount the volume with the nodes above. If fstab lists others, change it.");
-    Ok(if status.state == State::Unreadable { status.state.exit_code() } else { 0 })
-}
-
-pub fn replace(mountpoint: &Path, old: &str, new: &str) -> Result<u8> {
-    let is_index = old.parse::<u8>().is_ok();
-    let path = location::normalise(old)?;
-    let status: Status = ask_soon(&find(mountpoint)?, &Request::Status)?;
-    let old =
-        if is_index && !status.nodes.iter().any(|node| node.path == path) { old.to_owned() } else { path };
-    let new = location::normalise(new)?;
-    let others: Vec<_> =
-        status.nodes.iter().map(|node| node.path.clone()).filter(|path| *path != new).collect();
-    if mount::lacks_a_disk(&new, &others) {
-        if status.nodes.iter().any(|node| node.path == new && node.state == NodeState::Unmounted) {
-            return Err(Error::Refused(format!(
-                "no disk is mounted for {new}; mount the new one first, or name another place"
-            )));
-        }
-        note(&format!("unlike the other nodes, {new} has no disk mounted for it"));
-    }
-    rearrange(mountpoint, std::slice::from_ref(&new), &Request::Replace { old, new: new.clone() })
-}
-
-pub fn reshape(mountpoint: &Path, code: String, nodes: &[String]) -> Result<u8> {
-    rearrange(mountpoint, nodes, &Request::Reshape { code, nodes: nodes.to_vec() })
 }
 
 pub fn set(mountpoint: &Path, options: Vec<String>) -> Result<u8> {

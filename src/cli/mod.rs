@@ -9,8 +9,10 @@ mod helpers;
 mod list;
 mod maintenance;
 mod mount;
+mod nodes;
 mod plot;
 mod report;
+mod sizes;
 mod table;
 mod unmount;
 
@@ -55,10 +57,13 @@ fn run(command: Command) -> Result<u8> {
         Command::Status { json, watch, target } => maintenance::status(&target, json, watch),
         Command::Repair(args) => maintenance::repair(&args),
         Command::Scrub(args) => maintenance::scrub(&args),
-        Command::Replace { mountpoint, old, new } => maintenance::replace(&mountpoint, &old, &new),
+        Command::Replace { mountpoint, old, new } => nodes::replace(&mountpoint, &old, &new),
         Command::Reshape { code, mountpoint, nodes } => {
-            maintenance::reshape(&mountpoint, code, &locations(&nodes)?)
+            nodes::reshape(&mountpoint, code, &locations(&nodes)?)
         }
+        Command::Add { mountpoint, nodes } => nodes::add(&mountpoint, &locations(&nodes)?),
+        Command::Remove { mountpoint, node } => nodes::remove(&mountpoint, &node),
+        Command::Rebalance { mountpoint } => nodes::rebalance(&mountpoint),
         Command::Set { mountpoint, options } => maintenance::set(&mountpoint, options),
         Command::Check { json, nodes } => maintenance::check(&locations(&nodes)?, json),
         Command::Extract(args) => maintenance::extract(&args),

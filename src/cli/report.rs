@@ -1,5 +1,6 @@
 //! Status, findings and progress, for people.
 
+use super::codes::percent;
 use super::table::{table, width, wrap};
 use crate::array::NodeState;
 use crate::array::{NodeReport, SharedDisk};
@@ -23,15 +24,17 @@ fn headline(state: State, text: &str) -> String {
         State::Degraded | State::Rebuilding => name.yellow(),
         State::Unreadable => name.red(),
     };
-    wrap("", &format!("{name}: {text}"))
+    wrap("          ", &format!("{name}: {text}"))
 }
 
 fn node_state(state: NodeState) -> String {
     match state {
         NodeState::Ok => style(state).green(),
-        NodeState::Rebuilding | NodeState::Behind | NodeState::Slow | NodeState::Full => {
-            style(state).yellow()
-        }
+        NodeState::Rebuilding
+        | NodeState::Behind
+        | NodeState::Slow
+        | NodeState::Full
+        | NodeState::Leaving => style(state).yellow(),
         _ => style(state).red(),
     }
     .to_string()
@@ -48,9 +51,9 @@ fn progress(task: &Progress) -> String {
     let share = task.done_bytes as f64 / task.total_bytes.max(1) as f64;
     let room = width().saturating_sub(16).min(40);
     let done = (share * room as f64) as usize;
-    format!("{:8} {}{} {:3.0}%\n", task.task, "█".repeat(done), "░".repeat(room - done), 100.0 * share)
+    format!("{:9} {}{} {:3.0}%\n", task.task, "█".repeat(done), "░".repeat(room - done), 100.0 * share)
         + &wrap(
-            "         ",
+            "          ",
             &format!("{} of {} {}", human(task.done_bytes), human(task.total_bytes), pace(task)),
         )
 }
@@ -71,6 +74,43 @@ pub fn shared_disk(shared: &SharedDisk, nodes: usize) -> String {
     format!("{} share one disk, {disk}. {cost}.", printable(&shared.nodes.join(" and ")))
 }
 
+fn node_table(status: &Status) -> String {
+    let some = |bytes: u64| if bytes == 0 { "-".to_owned() } else { human(bytes) };
+    let all_shards: u64 = status.nodes.iter().map(|node| node.shard_bytes).sum();
+    let row = |node: &NodeReport| {
+        let mut cells = vec![
+            node.index.to_string(),
+            printable(&node.path),
+            node_state(node.state),
+            format!("{}/{}/{}", node.read_errors, node.write_errors, node.checksum_errors),
+        ];
+        cells.extend(status.pool.then(|| percent(node.shard_bytes as f64 / all_shards.max(1) as f64)));
+        cells.extend([
+            node.free_bytes.map_or_else(|| "-".to_owned(), human),
+            some(node.repair_bytes_read),
+            some(node.repair_bytes_written),
+        ]);
+        cells
+    };
+    let mut header = vec!["#", "NODE", "STATE", "ERR R/W/SUM"];
+    header.extend(status.pool.then_some("SHARE"));
+    header.extend(["FREE", "REPAIR SENT", "REBUILT"]);
+    table(&header, 3, &status.nodes.iter().map(row).collect::<Vec<_>>())
+}
+
+/// Disks that are sold as equal differ a little, which is not worth a word.
+fn unusable_space(status: &Status) -> Option<String> {
+    let is_notable = |node: &&NodeReport| node.unusable_bytes > node.total_bytes.unwrap_or(0) / 50;
+    let parts: Vec<_> = status
+        .nodes
+        .iter()
+        .filter(is_notable)
+        .map(|node| format!("{} of {}", human(node.unusable_bytes), printable(&node.path)))
+        .collect();
+    let text = format!("{} cannot be used until there are more or larger nodes to match.", parts.join(", "));
+    (!parts.is_empty()).then(|| format!("\n{}", wrap("          ", &text)))
+}
+
 pub fn status(status: &Status) -> String {
     let margin = match (status.state, status.tolerates as u64) {
         (State::Unreadable, _) => "some data cannot be read.".to_owned(),
@@ -81,32 +121,26 @@ pub fn status(status: &Status) -> String {
     let mut text = headline(status.state, &margin);
     if !status.code.is_empty() {
         let space = format!("{} of files, {} free", human(status.data_bytes), human(status.available_bytes));
-        text += &wrap("", &format!("{} on {} nodes, {space}", status.code, status.nodes.len()));
+        text += &wrap("          ", &format!("{} on {} nodes, {space}", status.code, status.nodes.len()));
     }
-    let some = |bytes: Option<u64>| bytes.filter(|&bytes| bytes > 0).map_or_else(|| "-".to_owned(), human);
-    let row = |node: &NodeReport| {
-        vec![
-            node.index.to_string(),
-            printable(&node.path),
-            node_state(node.state),
-            format!("{}/{}/{}", node.read_errors, node.write_errors, node.checksum_errors),
-            node.free_bytes.map_or_else(|| "-".to_owned(), human),
-            some(Some(node.repair_bytes_read)),
-            some(Some(node.repair_bytes_written)),
-        ]
-    };
-    let header = ["#", "NODE", "STATE", "ERR R/W/SUM", "FREE", "REPAIR SENT", "REBUILT"];
-    text.extend(["\n", &table(&header, 3, &status.nodes.iter().map(row).collect::<Vec<_>>())]);
+    text.extend(["\n", &node_table(status)]);
+    text.extend(unusable_space(status));
     let attached =
         status.nodes.iter().filter(|node| node.reason.is_none() || node.free_bytes.is_some()).count();
     text.extend(
-        status.shared_disks.iter().map(|shared| format!("\n{}", wrap("", &shared_disk(shared, attached)))),
+        status
+            .shared_disks
+            .iter()
+            .map(|shared| format!("\n{}", wrap("          ", &shared_disk(shared, attached)))),
     );
     text.extend(status.spares.iter().map(|spare| wrap("spare: ", &printable(spare))));
     text.extend(status.tasks.is_empty().then_some("\n").filter(|_| status.repair.rate_limit.is_some()));
     text.extend(status.tasks.iter().map(|task| format!("\n{}", progress(task))));
     text.extend(
-        status.repair.rate_limit.map(|rate| wrap("", &format!("Repairs read at most {}/s.", human(rate)))),
+        status
+            .repair
+            .rate_limit
+            .map(|rate| wrap("          ", &format!("Repairs read at most {}/s.", human(rate)))),
     );
     text.push('\n');
     text.extend(
@@ -144,7 +178,7 @@ pub fn findings(findings: &Findings) -> String {
         text.extend([
             "\n",
             &wrap(
-                "",
+                "          ",
                 &format!(
                     "{files} cannot be read in full. Bring back missing nodes, or restore from a backup:"
                 ),

@@ -66,7 +66,7 @@ impl Code {
 
     pub(crate) fn ensure_nodes(&self, given: usize) -> Result<(), CodeError> {
         let wanted = self.nodes();
-        if wanted == given {
+        if wanted <= given {
             return Ok(());
         }
         Err(CodeError::Impossible(format!(

@@ -4,7 +4,7 @@ use super::Volume;
 use super::status::State;
 use crate::array::{NodeReport, NodeState};
 use crate::node::location::is_url;
-use crate::repair::Health;
+use crate::repair::{Health, has_room_for_all};
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
@@ -33,6 +33,7 @@ pub fn gather(volume: &Volume, state: State, health: &Health, nodes: &[NodeRepor
     }
     advice.extend(for_nodes(volume, state, nodes));
     advice.extend(for_unmatched(volume, nodes));
+    advice.extend(for_pool(volume, health, nodes));
     if state == State::Rebuilding {
         advice
             .push("Leave the volume mounted until the rebuild is done. It can be used meanwhile.".to_owned());
@@ -63,7 +64,7 @@ fn for_nodes(volume: &Volume, state: State, nodes: &[NodeReport]) -> Vec<String>
 }
 
 fn is_in_use(node: &NodeReport) -> bool {
-    matches!(node.state, NodeState::Ok | NodeState::Rebuilding)
+    matches!(node.state, NodeState::Ok | NodeState::Rebuilding | NodeState::Leaving)
 }
 
 fn for_group(volume: &Volume, state: State, group: &[&NodeReport]) -> Option<String> {
@@ -76,7 +77,7 @@ fn for_group(volume: &Volume, state: State, group: &[&NodeReport]) -> Option<Str
         ));
     }
 
-    let mountpoint = volume.mountpoint.get().map_or_else(|| "MOUNTPOINT".to_owned(), |path| quoted(path));
+    let mountpoint = mountpoint(volume);
     let node = if group.len() == 1 { quoted(&first.path) } else { "NODE".to_owned() };
     let replace_by = |new: &str| format!("`regenfs replace {mountpoint} {node} {new}`");
     let (in_place, elsewhere) = (replace_by(&node), replace_by("NEW"));
@@ -103,6 +104,42 @@ fn for_group(volume: &Volume, state: State, group: &[&NodeReport]) -> Option<Str
         ),
     };
     Some(format!("{subject}: {}. {step}.", first.reason.as_deref().unwrap_or("it lacks some shards")))
+}
+
+/// What a pool does about the members that are away or leaving.
+fn for_pool(volume: &Volume, health: &Health, nodes: &[NodeReport]) -> Vec<String> {
+    let view = volume.array.view();
+    if !view.is_pool() || volume.array.info.is_read_only() {
+        return Vec::new();
+    }
+    let has_room = has_room_for_all(&view, view.staying() & view.writable(), health);
+    let delay = humantime::format_duration(volume.spare_delay);
+    let for_node = |node: &NodeReport| {
+        let (path, remove) =
+            (&node.path, format!("`regenfs remove {} {}`", mountpoint(volume), quoted(&node.path)));
+        Some(if view.pool_changes().leaving.contains(node.member) {
+            format!(
+                "{path} is being emptied, and leaves the pool then. That goes on while the volume is mounted."
+            )
+        } else if view.readable().contains(node.member) {
+            return None;
+        } else if node.shard_bytes == 0 {
+            format!("{path} holds nothing that the pool needs. If it is gone for good, run {remove}.")
+        } else if !has_room {
+            format!(
+                "The other nodes are too few or too full to take what {path} held. Add one with `regenfs add`."
+            )
+        } else if volume.auto_repair.load(Relaxed) {
+            format!("What {path} held is rebuilt onto the other nodes after {delay}, or at once by {remove}.")
+        } else {
+            format!("{remove} rebuilds what {path} held onto the other nodes.")
+        })
+    };
+    nodes.iter().filter_map(for_node).collect()
+}
+
+fn mountpoint(volume: &Volume) -> String {
+    volume.mountpoint.get().map_or_else(|| "MOUNTPOINT".to_owned(), |path| quoted(path))
 }
 
 fn for_unmatched(volume: &Volume, nodes: &[NodeReport]) -> Option<String> {

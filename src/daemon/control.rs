@@ -35,6 +35,13 @@ pub enum Request {
         code: String,
         nodes: Vec<String>,
     },
+    Add {
+        nodes: Vec<String>,
+    },
+    Remove {
+        node: String,
+    },
+    Rebalance,
     Set {
         option: String,
     },

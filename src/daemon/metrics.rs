@@ -40,6 +40,11 @@ fn render(status: &Status) -> String {
     family("last_scrub_timestamp_seconds", "When the last scrub ended.", one(status.scrubbed_at));
     family("node_ok", "1 if the node is well.", per_node(|node| Some((node.state == NodeState::Ok).into())));
     family("node_free_bytes", "Free space on the node's filesystem.", per_node(|node| node.free_bytes));
+    family(
+        "node_shard_bytes",
+        "The shards that the node holds or should hold.",
+        per_node(|node| Some(node.shard_bytes)),
+    );
     family("node_read_errors_total", "Reads that failed.", per_node(|node| Some(node.read_errors)));
     family("node_write_errors_total", "Writes that failed.", per_node(|node| Some(node.write_errors)));
     family(

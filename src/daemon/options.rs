@@ -204,7 +204,7 @@ fn add_once<T: PartialEq>(list: &mut Vec<T>, item: T) {
 }
 
 /// `K`, `M`, `G` and `KiB`, `MiB`, `GiB` are powers of 1024, and `kB`, `MB`, `GB` powers of 1000.
-fn parse_size(text: &str) -> Result<u64> {
+pub fn parse_size(text: &str) -> Result<u64> {
     let binary = text.ends_with(|c| "kmgtKMGT".contains(c));
     let size = format!("{text}{}", if binary { "iB" } else { "" }).parse::<bytesize::ByteSize>();
     size.map(|size| size.0)

@@ -228,7 +228,15 @@ impl Daemon {
             }
             open_nodes(nodes)
         };
-        if matches!(request, Request::Repair | Request::Replace { .. } | Request::Reshape { .. }) {
+        if matches!(
+            request,
+            Request::Repair
+                | Request::Replace { .. }
+                | Request::Reshape { .. }
+                | Request::Add { .. }
+                | Request::Remove { .. }
+                | Request::Rebalance
+        ) {
             volume.prepare_for_work();
         }
         match request {
@@ -242,6 +250,9 @@ impl Daemon {
                 repairer
                     .reshape(Code::from_spec(Spec::parse(&code, Some(nodes.len()))?)?, outside(&nodes)?)?;
             }
+            Request::Add { nodes } => repairer.resizer.add(outside(&nodes)?)?,
+            Request::Remove { node } => repairer.resizer.remove(&node)?,
+            Request::Rebalance => repairer.resizer.rebalance()?,
             Request::Set { option } => self.set(&option)?,
             Request::Remount { options } => {
                 options.iter().try_for_each(|option| self.options.ensure_remountable(option))?;

@@ -1,10 +1,11 @@
 //! The answers to three questions: is the data safe, how many more disks can go, what is to be done.
 
 use super::{Volume, advice};
+use crate::array::MemberSet;
 use crate::array::NodeState;
-use crate::array::{NodeReport, SharedDisk, Unused, member_spaces};
+use crate::array::{NodeReport, Outlook, SharedDisk, Unused, View, member_spaces};
 use crate::node::location::is_url;
-use crate::repair::{Progress, Task};
+use crate::repair::{Health, Progress, Task};
 use serde::{Deserialize, Serialize};
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
@@ -45,6 +46,9 @@ pub struct RepairTotals {
 pub struct Status {
     pub state: State,
     pub code: String,
+    /// Whether each segment lies on only some of the nodes. An older daemon does not send this.
+    #[serde(default)]
+    pub pool: bool,
     pub tolerates: usize,
     pub pid: Option<u32>,
     pub nodes: Vec<NodeReport>,
@@ -90,44 +94,20 @@ impl Volume {
 
     /// What the background work has last seen.
     pub fn status(&self) -> Status {
-        let (health, budget, layout) = (
-            self.repairer.surveyor.health(),
-            self.index.store.budget(),
-            self.array.view().current_layout().clone(),
-        );
-        let automatic = self.auto_repair.load(Relaxed);
-        let mut nodes = NodeReport::of_all(&self.array.view());
-        let whole = nodes.iter().all(|node| node.state == NodeState::Ok) && health.lacking.is_empty();
-        let tasks = self.repairer.tasks.progress();
-        let spaces = member_spaces(&self.array.view());
-        let is_full = |node: &NodeReport| {
-            let space = spaces.iter().find(|(member, _)| *member == node.member).map(|(_, space)| space);
-            space.is_some_and(|space| {
-                let shard_bytes = layout.shard_bytes(budget.segment);
-                space.free < shard_bytes || space.free_files == Some(0)
-            })
-        };
-        let working = automatic || tasks.iter().any(|task| task.task == Task::Rebuild.name());
-        for node in nodes.iter_mut().filter(|node| node.state == NodeState::Ok) {
-            if health.lacking.contains_key(&node.member) {
-                node.state = if working { NodeState::Rebuilding } else { NodeState::Behind };
-            } else if is_full(node) {
-                node.state = NodeState::Full;
-                let why = if is_url(&node.path) {
-                    "its quota or its space is used up"
-                } else {
-                    "its disk has no space, inodes or quota left"
-                };
-                node.reason = Some(why.to_owned());
-            }
-        }
+        let (health, budget, view) =
+            (self.repairer.surveyor.health(), self.index.store.budget(), self.array.view());
+        let (automatic, tasks) = (self.auto_repair.load(Relaxed), self.repairer.tasks.progress());
+        let is_running = |task: Task| tasks.iter().any(|running| running.task == task.name());
+        let is_working = automatic || is_running(Task::Rebuild);
+        let nodes = node_reports(&view, &health, is_working);
+        let is_spreading =
+            is_running(Task::Rebuild) || is_running(Task::Remove) && !health.lacking.is_empty();
         let state = match health.tolerates {
             Some(_) if self.journal_lost && self.array.info.is_read_only() => State::Unreadable,
             None => State::Unreadable,
-            Some(_) if whole && (self.array.info.is_read_only() || self.array.view().has_all_writers()) => {
-                State::Healthy
-            }
-            Some(_) if working && health.to_rebuild > 0 => State::Rebuilding,
+            Some(_) if is_whole(&view, &health) => State::Healthy,
+            Some(_) if is_working && health.to_rebuild > 0 => State::Rebuilding,
+            Some(_) if is_spreading && health.to_spread + health.to_drain > 0 => State::Rebuilding,
             Some(_) => State::Degraded,
         };
         let (mut advice, mut spares) = (advice::gather(self, state, &health, &nodes), Vec::new());
@@ -145,13 +125,14 @@ impl Volume {
         }
         Status {
             state,
-            code: layout.code.to_string(),
+            code: view.current_layout().code.to_string(),
+            pool: view.is_pool(),
             tolerates: health.tolerates.unwrap_or(0),
             pid: None,
             repair: RepairTotals {
                 bytes_read: nodes.iter().map(|node| node.repair_bytes_read).sum(),
                 bytes_written: nodes.iter().map(|node| node.repair_bytes_written).sum(),
-                bytes_left: health.to_rebuild,
+                bytes_left: health.to_rebuild + health.to_spread,
                 automatic,
                 rate_limit: self.repairer.pacer.rate_limit(),
             },
@@ -169,4 +150,61 @@ impl Volume {
             advice,
         }
     }
+}
+
+/// Whether all data has all its shards, and new data will. A pool can do without a member that holds nothing.
+fn is_whole(view: &View, health: &Health) -> bool {
+    let members: MemberSet = view.members().map(|entry| entry.record.id).collect();
+    let is_wide_enough = (view.staying() & view.writable()).len() >= view.current_layout().code.nodes();
+    let can_do_without_some = view.is_pool()
+        && !view.is_reshaping()
+        && is_wide_enough
+        && health.is_up_to_date
+        && health.unsurveyed == 0
+        && view.is_quorum(view.writable());
+    let needed =
+        if can_do_without_some { members & (view.writable() | health.holdings.holders()) } else { members };
+    health.lacking.is_empty()
+        && needed.is_subset(view.writable())
+        && (view.info().is_read_only() || needed.is_subset(view.with_last_root()))
+}
+
+fn node_reports(view: &View, health: &Health, is_rebuilding: bool) -> Vec<NodeReport> {
+    let (spaces, outlook) = (member_spaces(view), Outlook::current(view, &health.holdings));
+    let is_full = |member| {
+        spaces.iter().any(|(other, space)| {
+            *other == member && (space.free < view.full_shard_bytes() || space.free_files == Some(0))
+        })
+    };
+    // The sizes are known only while all answer.
+    let is_outlook_true = health.unsurveyed == 0
+        && (view.staying() & health.holdings.holders()).is_subset(view.writable())
+        && outlook.capacity > 0;
+
+    let mut nodes = NodeReport::of_all(view);
+    for node in &mut nodes {
+        node.shard_bytes = health.holdings.of(node.member);
+        let prospect =
+            outlook.members.iter().find(|prospect| prospect.member == node.member && is_outlook_true);
+        node.unusable_bytes = prospect.map_or(0, |prospect| prospect.unusable);
+        match node.state {
+            NodeState::Ok if view.pool_changes().leaving.contains(node.member) => {
+                node.state = NodeState::Leaving;
+            }
+            NodeState::Ok if health.lacking.contains_key(&node.member) => {
+                node.state = if is_rebuilding { NodeState::Rebuilding } else { NodeState::Behind };
+            }
+            NodeState::Ok if is_full(node.member) => {
+                node.state = NodeState::Full;
+                let why = if is_url(&node.path) {
+                    "its quota or its space is used up"
+                } else {
+                    "its disk has no space, inodes or quota left"
+                };
+                node.reason = Some(why.to_owned());
+            }
+            _ => {}
+        }
+    }
+    nodes
 }

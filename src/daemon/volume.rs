@@ -31,7 +31,7 @@ pub struct Volume {
     found_at: Vec<String>,
     /// Set once it is mounted.
     pub mountpoint: OnceLock<String>,
-    spare_delay: Duration,
+    pub spare_delay: Duration,
 }
 
 /// `locations` must be normalised.
@@ -102,7 +102,7 @@ impl Volume {
         let index = Arc::new(index);
         let mut fs = Fs::new(Arc::clone(&index));
         fs.synchronous = options.synchronous;
-        let repairer = Repairer::new(Arc::clone(&array), index.catalog.clone());
+        let repairer = Repairer::new(Arc::clone(&array), index.catalog.clone(), options.spare_delay);
         repairer.pacer.set_rate_limit(options.repair_rate);
         Self {
             array,
@@ -132,7 +132,7 @@ impl Volume {
 
     /// Looks at the nodes that are due, or with `thorough` at all.
     pub fn probe(&self, thorough: bool) {
-        self.repairer.scheduler.probe(thorough, self.auto_repair.load(Relaxed), self.spare_delay);
+        self.repairer.scheduler.probe(thorough, self.auto_repair.load(Relaxed));
     }
 
     /// Makes everything durable, and lets go of the nodes.

@@ -121,6 +121,18 @@ impl Catalog for SegmentCatalog {
         Ok(unreferenced)
     }
 
+    fn is_settled(&self, segment: Segment) -> bool {
+        let _paused = self.committer.pause();
+        let is_settled = |txn: &Txn| {
+            let current = match txn.page_segment(segment.id) {
+                Some(of_pages) => Some(of_pages),
+                None => txn.usage(segment.id)?.map(|usage| usage.segment),
+            };
+            Ok(current == Some(segment) && !self.awaits_deletion(txn, segment.name()))
+        };
+        self.array.view().is_term_current() && self.store.view(is_settled).unwrap_or(false)
+    }
+
     fn replace(&self, old: Segment, new: Segment) -> Result<()> {
         // A running checkpoint would put back the tree that it began with.
         let _paused = self.committer.pause();
@@ -132,7 +144,7 @@ impl Catalog for SegmentCatalog {
         self.store.change_in_passing(|txn| {
             if let Some(usage) = txn.usage(old.id)?.filter(|usage| usage.segment == old) {
                 txn.set_usage(Some(usage), Some(Usage { segment: new, ..usage }));
-                txn.condemn(old.name());
+                txn.condemn(old.shards_left_by(&new));
             }
             Ok(())
         })

@@ -8,10 +8,12 @@ use super::store::Store;
 use super::store::txn::Txn;
 use super::window::Window;
 use crate::array::Array;
+use crate::base::runtime::DEFAULT_PATIENCE;
 use crate::base::{Error, Result};
 use crate::log::Log;
-use crate::log::space::Need;
+use crate::log::space::{Budget, Need};
 use std::sync::Arc;
+use std::time::Duration;
 
 pub struct Writer {
     window: Window,
@@ -56,10 +58,34 @@ impl Writer {
             match make_room() {
                 Ok(true) => {}
                 Err(error) if !error.is_no_space() => return Err(error),
+                _ if need != Need::Shrink && self.await_moves(need, data.len() as u64) => {}
                 Ok(false) | Err(_) => break,
             }
         }
         if need == Need::Shrink { self.change_regardless(change) } else { Err(Error::NO_SPACE) }
+    }
+
+    /// Waits while a pool makes room by moving shards. Returns whether there is enough now.
+    fn await_moves(&self, need: Need, bytes: u64) -> bool {
+        let runtime = &self.array.runtime;
+        let (mut budget, mut last_progress) = (self.store.budget(), runtime.now());
+        if budget.after_moves == 0 || !runtime.has_threads() {
+            return false;
+        }
+        while !budget.admits(need, bytes) {
+            let will_admit = Budget { free: budget.free + budget.after_moves, ..budget }.admits(need, bytes);
+            if !will_admit || runtime.since(last_progress) > runtime.patience().max(DEFAULT_PATIENCE) {
+                return false;
+            }
+            runtime.bells.repair.ring();
+            runtime.sleep(Duration::from_millis(20));
+
+            let before = std::mem::replace(&mut budget, self.store.budget());
+            if budget.after_moves < before.after_moves {
+                last_progress = runtime.now();
+            }
+        }
+        true
     }
 
     /// As `change`, but fails with `ENOSPC` at once.

@@ -1,6 +1,6 @@
 //! Sealed segments on their way to the nodes. They stay readable here until they have arrived.
 
-use crate::array::{Array, Encoded, Geometry, SegmentId, ShardName, copy_out};
+use crate::array::{Array, Encoded, Geometry, SegmentId, Shards, copy_out};
 
 use crate::base::sync::{self, Condvar, Mutex, MutexGuard, Rank};
 use crate::base::{Buffer, Error, Result};
@@ -81,10 +81,10 @@ impl Outbox {
 
     /// Drops segments that nothing refers to any more, unless they are being written. No commit that
     /// still refers to them may be under way.
-    pub fn discard(&self, dead: &[ShardName]) {
+    pub fn discard(&self, dead: &[Shards]) {
         let mut queue = self.queue.lock();
         queue.retain(|(sealed, stage)| {
-            *stage == Stage::Writing || !dead.contains(&sealed.geometry.segment.name())
+            *stage == Stage::Writing || dead.iter().all(|dead| dead.name != sealed.geometry.segment.name())
         });
         self.finished.notify_all();
     }

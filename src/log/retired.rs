@@ -1,6 +1,6 @@
 //! Segments that no root needs any more. Each is deleted once the readers that may know it are done.
 
-use crate::array::{Array, MemberSet, ShardName};
+use crate::array::{Array, ShardName, Shards};
 use crate::base::sync::{self, Mutex, Rank};
 use std::collections::VecDeque;
 use std::sync::Arc;
@@ -14,7 +14,7 @@ pub struct Pin(Arc<()>);
 struct Batch {
     /// The pin that readers were given until then. Readers with an older one hold up an earlier batch.
     pin: Pin,
-    names: Vec<ShardName>,
+    shards: Vec<Shards>,
 }
 
 pub struct Retired {
@@ -41,15 +41,15 @@ impl Retired {
     }
 
     /// Call after the segments have left the index, and a root without them is durable.
-    pub fn add(&self, names: Vec<ShardName>) {
-        if !names.is_empty() {
+    pub fn add(&self, shards: Vec<Shards>) {
+        if !shards.is_empty() {
             let pin = std::mem::take(&mut *self.current.lock());
-            self.waiting.lock().push_back(Batch { pin, names });
+            self.waiting.lock().push_back(Batch { pin, shards });
         }
     }
 
     pub fn contains(&self, name: ShardName) -> bool {
-        self.waiting.lock().iter().any(|batch| batch.names.contains(&name))
+        self.waiting.lock().iter().any(|batch| batch.shards.iter().any(|shards| shards.name == name))
     }
 
     /// Deletes what it can, waiting up to `patience` for readers. Returns whether anything was waiting.
@@ -61,12 +61,12 @@ impl Retired {
         loop {
             let waiting = self.waiting.lock();
             let Some(oldest) = waiting.front() else { return was_any };
-            let unpinned = (Arc::strong_count(&oldest.pin.0) == 1).then(|| oldest.names.clone());
+            let unpinned = (Arc::strong_count(&oldest.pin.0) == 1).then(|| oldest.shards.clone());
             drop(waiting);
 
-            if let Some(names) = unpinned {
+            if let Some(shards) = unpinned {
                 // They stay listed meanwhile, so that a sweep leaves them alone.
-                self.array.folders.delete_shards(MemberSet::ALL, &names);
+                self.array.folders.delete_shards(&shards);
                 self.waiting.lock().pop_front();
             } else if runtime.since(started) < patience {
                 runtime.sleep(Duration::from_millis(2));

@@ -24,6 +24,8 @@ pub enum Need {
 pub struct Budget {
     /// What the nodes have free, less all that is accepted and not yet written.
     pub free: u64,
+    /// What becomes free as a pool moves shards to its emptier nodes.
+    pub after_moves: u64,
     /// Written data, and how much of it is dead.
     pub stored: u64,
     pub dead: u64,
@@ -88,6 +90,9 @@ impl Budget {
     /// What can still be stored, counting the dead bytes that the cleaner is sure to free.
     pub fn available(&self) -> u64 {
         let freeable = self.dead.saturating_sub(self.live() / 63);
-        self.free.saturating_add(freeable).saturating_sub(self.floor(Need::Grow))
+        self.free
+            .saturating_add(self.after_moves)
+            .saturating_add(freeable)
+            .saturating_sub(self.floor(Need::Grow))
     }
 }

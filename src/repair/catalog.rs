@@ -55,7 +55,10 @@ pub trait Catalog: Send + Sync {
     fn next_id(&self) -> u64;
     /// Those of these listed shards that nothing needs, now or after any crash.
     fn unreferenced(&self, names: Vec<ShardName>) -> Result<Vec<ShardName>>;
-    /// Switches a segment over to another encoding of the same bytes, if it is still in use.
+    /// Whether every root that may count has this very placement, and no shard of an earlier one is still
+    /// to be deleted. Only then may members outside it be written to or swept.
+    fn is_settled(&self, segment: Segment) -> bool;
+    /// Switches a segment over to another encoding or placement of the same bytes, if it is still in use.
     fn replace(&self, old: Segment, new: Segment) -> Result<()>;
     /// Publishes a root, and deletes what that frees.
     fn checkpoint_and_free(&self) -> Result<()>;

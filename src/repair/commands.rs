@@ -1,11 +1,11 @@
 //! What the commands that change the members have in common.
 
 use super::survey::Surveyor;
-use crate::array::{Candidate, MemberId};
+use crate::array::{Candidate, MemberId, View};
 use crate::base::sync::{self, Mutex, MutexGuard, Rank};
 use crate::base::{Error, Result};
 
-/// Lets one `replace`, or the start or the end of one reshape, run at a time.
+/// Lets one change of members run at a time: a `replace`, an `add`, or the start or end of a longer one.
 pub struct CommandLock(Mutex<()>);
 
 impl CommandLock {
@@ -15,9 +15,21 @@ impl CommandLock {
 
     /// It never waits.
     pub fn take(&self) -> Result<MutexGuard<'_, ()>> {
-        let busy = || Error::Refused("another replace or reshape is running; wait for it".to_owned());
+        let busy = || {
+            Error::Refused(
+                "another replace or reshape is running, or a node is joining or leaving; wait for it"
+                    .to_owned(),
+            )
+        };
         self.0.try_lock().ok_or_else(busy)
     }
+}
+
+/// `name` is a location or an index.
+pub fn find_member(view: &View, name: &str) -> Result<MemberId> {
+    view.find_member(name).ok_or_else(|| {
+        Error::Refused(format!("{name} is not a node of this volume; `regenfs status` lists them"))
+    })
 }
 
 /// Refuses a candidate whose old shards would be erased while they may be needed.

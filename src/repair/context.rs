@@ -4,9 +4,10 @@ use super::catalog::Catalog;
 use super::memo::MemoKeeper;
 use super::pace::Pacer;
 use super::tasks::Tasks;
-use crate::array::{Array, FOLDER_SEGMENTS, Geometry, Segment, SegmentId};
+use crate::array::{Array, BLANK_GRACE, FOLDER_SEGMENTS, Geometry, MemberSet, Segment, SegmentId, View};
 use std::collections::BTreeSet;
 use std::sync::Arc;
+use std::time::Duration;
 
 /// It has no state of its own.
 #[derive(Clone)]
@@ -16,17 +17,31 @@ pub struct Context {
     pub memo: Arc<MemoKeeper>,
     pub pacer: Arc<Pacer>,
     pub tasks: Arc<Tasks>,
+    /// How long a member is waited for before others take its place.
+    pub spare_delay: Duration,
 }
 
 impl Context {
-    pub fn new(array: Arc<Array>, catalog: Arc<dyn Catalog>) -> Self {
+    pub fn new(array: Arc<Array>, catalog: Arc<dyn Catalog>, spare_delay: Duration) -> Self {
         Self {
             memo: Arc::new(MemoKeeper::new(&array.runtime, &catalog)),
             pacer: Arc::new(Pacer::new(&array.runtime, &catalog)),
             tasks: Arc::new(Tasks::new(&array.runtime)),
             array,
             catalog,
+            spare_delay,
         }
+    }
+
+    /// In a pool, the ids for whose shards other members are to be found: those that have been in trouble for
+    /// too long, and those that are no members at all.
+    pub fn overdue(&self, view: &View) -> MemberSet {
+        if !view.is_pool() {
+            return MemberSet::EMPTY;
+        }
+        let members: MemberSet = view.members().map(|entry| entry.record.id).collect();
+        let due_since = self.array.runtime.now().checked_sub(self.spare_delay.max(2 * BLANK_GRACE));
+        due_since.map_or(MemberSet::EMPTY, |time| view.troubled_before(time)) | (MemberSet::ALL - members)
     }
 
     /// The segment with this id. Its shards stay only while a pin from before this call is held.

@@ -17,7 +17,7 @@ pub struct Healer {
 /// Gets the whole shards of `members` by the cheapest plan, reading nothing from `without`.
 pub fn fetch_shards(array: &Array, geometry: &Geometry, members: MemberSet, without: MemberSet) -> Fetched {
     let layout = &geometry.layout;
-    let nodes = layout.nodes_of(members).iter();
+    let nodes = geometry.placement.nodes_of(members).iter();
     let symbols: SymbolSet = nodes.flat_map(|node| layout.code.symbols_of(node)).copied().collect();
     let wants: Vec<_> = symbols.iter().map(|symbol| Want { symbol, rows: 0..geometry.rows }).collect();
     array.segments.fetch(geometry, &wants, Purpose::Repair { without })
@@ -41,8 +41,8 @@ impl Healer {
         absent: MemberSet,
         damaged: MemberSet,
     ) -> MemberSet {
-        let (array, id, layout) = (&self.context.array, geometry.segment.id, &geometry.layout);
-        let targets = (absent | damaged) & array.view().writable() & layout.member_set();
+        let (array, id, placed) = (&self.context.array, geometry.segment.id, geometry.placement.member_set());
+        let targets = (absent | damaged) & array.view().writable() & placed;
         if targets.is_empty() {
             return MemberSet::EMPTY;
         }
@@ -53,9 +53,9 @@ impl Healer {
             return array.segments.restore_shards(fetched, targets);
         }
 
-        let heard = layout.member_set() - absent - fetched.unheard();
+        let heard = placed - absent - fetched.unheard();
         drop(fetched);
-        if layout.margin(heard | array.view().former_members()).is_none() {
+        if geometry.margin(heard | array.view().former_members()).is_none() {
             // Helpers are away. The next survey plans again.
             array.segments.damage().forget(id, MemberSet::ALL);
             return MemberSet::EMPTY;
@@ -67,7 +67,7 @@ impl Healer {
     fn save_what_is_left(&self, geometry: &Geometry, targets: MemberSet, absent: MemberSet) -> MemberSet {
         let Context { array, memo, .. } = &self.context;
         let id = geometry.segment.id;
-        let fetched = fetch_shards(array, geometry, geometry.layout.member_set(), absent);
+        let fetched = fetch_shards(array, geometry, geometry.placement.member_set(), absent);
 
         // A shard that could not be read may be better than what would overwrite it.
         let unread = fetched.not_fully_heard() - absent;

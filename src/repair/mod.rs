@@ -1,11 +1,17 @@
 //! Watching, rebuilding, scrubbing and reshaping. This layer knows segments, and never files.
 
 // From the top down. Each uses only those below it.
+mod resize;
+
 mod replace;
 
 mod schedule;
 
+mod pool;
+
 mod reshape;
+
+mod lineup;
 
 mod commands;
 
@@ -14,6 +20,8 @@ mod scrub;
 mod verify;
 
 mod rebuild;
+
+mod crew;
 
 mod sweep;
 
@@ -32,6 +40,7 @@ mod memo;
 mod catalog;
 
 pub use catalog::{Catalog, Known, Memo, Scope};
+pub use pool::has_room_for_all;
 pub use scrub::Interval;
 pub use survey::health::Health;
 pub use tasks::{Progress, Task};
@@ -48,9 +57,11 @@ use memo::MemoKeeper;
 use pace::Pacer;
 use replace::Replacer;
 use reshape::Reshaper;
+use resize::Resizer;
 use schedule::Scheduler;
 use scrub::Scrubber;
 use std::sync::Arc;
+use std::time::Duration;
 use survey::Surveyor;
 use tasks::Tasks;
 
@@ -59,6 +70,7 @@ pub struct Repairer {
     pub surveyor: Arc<Surveyor>,
     pub scheduler: Arc<Scheduler>,
     pub scrubber: Scrubber,
+    pub resizer: Resizer,
     pub memo: Arc<MemoKeeper>,
     pub pacer: Arc<Pacer>,
     pub tasks: Arc<Tasks>,
@@ -67,15 +79,16 @@ pub struct Repairer {
 }
 
 impl Repairer {
-    pub fn new(array: Arc<Array>, catalog: Arc<dyn Catalog>) -> Self {
-        let context = Context::new(array, catalog);
+    pub fn new(array: Arc<Array>, catalog: Arc<dyn Catalog>, spare_delay: Duration) -> Self {
+        let context = Context::new(array, catalog, spare_delay);
         let commands = Arc::new(CommandLock::new());
         let surveyor = Arc::new(Surveyor::new(&context));
         let healer = Arc::new(Healer::new(&context));
         let reshaper = Arc::new(Reshaper::new(&context, &surveyor, &commands));
-        let scheduler = Arc::new(Scheduler::new(&context, &surveyor, &healer, &reshaper));
+        let scheduler = Arc::new(Scheduler::new(&context, &surveyor, &healer, &reshaper, &commands));
         Self {
             scrubber: Scrubber::new(&context, &healer),
+            resizer: Resizer::new(&context, &surveyor, &scheduler, &commands),
             replacer: Replacer::new(&context, &surveyor, &healer, &scheduler, &commands),
             surveyor,
             scheduler,

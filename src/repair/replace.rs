@@ -2,7 +2,7 @@
 //!
 //! A node is given up or erased only after a fresh survey has shown that nothing readable depends on it.
 
-use super::commands::{CommandLock, ensure_erasable};
+use super::commands::{CommandLock, ensure_erasable, find_member};
 use super::context::Context;
 use super::heal::{Healer, fetch_shards};
 use super::schedule::Scheduler;
@@ -55,9 +55,7 @@ impl Replacer {
     pub fn replace(&self, old: &str, new: Arc<dyn Node>) -> Result<()> {
         let _alone = self.commands.take()?;
         let Context { array, catalog, .. } = &self.context;
-        let member = array.view().find_member(old).ok_or_else(|| {
-            Error::Refused(format!("{old} is not a node of this volume; `regenfs status` lists them"))
-        })?;
+        let member = find_member(&array.view(), old)?;
         array.view().ensure_replaceable(member)?;
 
         // The survey also shows whether the node still answers.
@@ -101,8 +99,8 @@ impl Replacer {
         let mut report = Scrub::default();
         for id in self.context.ids_from(0) {
             self.context.pacer.ensure_running()?;
-            let Some(layout) = self.context.geometry(id).map(|geometry| geometry.layout) else { continue };
-            if layout.id != view.current_layout().id && layout.members.contains(&member) {
+            let Some(geometry) = self.context.geometry(id) else { continue };
+            if geometry.layout.id != view.current_layout().id && geometry.placement.contains(&member) {
                 report.verify(&self.context, id);
             }
         }
@@ -110,14 +108,17 @@ impl Replacer {
     }
 
     /// The most that the shards of one member take up.
-    fn node_bytes(&self) -> u64 {
+    fn node_bytes(&self, member: MemberId) -> u64 {
         let (stored, view) = (self.context.catalog.stored_bytes(), self.context.array.view());
+        if view.has_pool() {
+            return self.surveyor.health().holdings.of(member);
+        }
         view.layouts().iter().map(|layout| layout.shard_bytes(stored)).max().unwrap_or(0)
     }
 
     fn ensure_fits(&self, candidate: &Candidate, member: MemberId) -> Result<()> {
         let info = self.context.array.info;
-        let shards = if candidate.has_played(member) { 0 } else { self.node_bytes() };
+        let shards = if candidate.has_played(member) { 0 } else { self.node_bytes(member) };
         let needed = shards + (info.journal_bytes + info.segment_bytes) as u64;
         match candidate.space {
             Some(space) if space.free < needed => Err(Error::Refused(format!(
@@ -132,7 +133,7 @@ impl Replacer {
 
     fn copy_all(&self, replacement: &mut Replacement) -> Result<()> {
         let Context { array, catalog, pacer, tasks, .. } = &self.context;
-        let _task = tasks.run(Task::Replace, self.node_bytes());
+        let _task = tasks.run(Task::Replace, self.node_bytes(replacement.member));
 
         // The second pass takes what was written during the first.
         let mut from = 0;
@@ -165,7 +166,7 @@ impl Replacer {
     fn copy_shard(&self, replacement: &mut Replacement, id: SegmentId) -> Result<u64> {
         let (array, member) = (&self.context.array, replacement.member);
         let _pin = self.context.catalog.pin();
-        let geometry = self.context.geometry(id).filter(|geometry| geometry.layout.members.contains(&member));
+        let geometry = self.context.geometry(id).filter(|geometry| geometry.placement.contains(&member));
         let Some(geometry) = geometry else { return Ok(0) };
 
         let fetched = fetch_shards(array, &geometry, MemberSet::only(member), MemberSet::EMPTY);

@@ -3,15 +3,16 @@
 //! A segment's old shards go only after its new ones are on all new nodes and a root says so.
 //! Whatever is still in an old layout is the work left, so a reshape resumes by itself.
 
-use super::commands::{CommandLock, ensure_erasable};
+use super::commands::CommandLock;
 use super::context::Context;
 use super::heal::WorkPermit;
+use super::lineup::Lineup;
 use super::survey::Surveyor;
 use super::survey::folder::Finding;
 use super::survey::health::Health;
 use super::tasks::Task;
 use crate::array::{
-    Candidate, Geometry, LabelledNode, Layout, MemberId, MemberSet, Purpose, SharedSpace, member_spaces,
+    Geometry, Layout, MemberSet, Outlook, Purpose, SharedSpace, ensure_node_count, member_spaces,
 };
 use crate::base::{Error, Result, human};
 use crate::code::Code;
@@ -30,14 +31,6 @@ pub struct Reshaper {
     commands: Arc<CommandLock>,
 }
 
-/// The nodes of a new layout.
-#[derive(Default)]
-struct Lineup {
-    members: Vec<MemberId>,
-    /// Those among them that are no members yet.
-    candidates: Vec<(MemberId, Candidate)>,
-}
-
 impl Reshaper {
     pub fn new(context: &Context, surveyor: &Arc<Surveyor>, commands: &Arc<CommandLock>) -> Self {
         // Until a survey knows better.
@@ -50,11 +43,11 @@ impl Reshaper {
         let _alone = self.commands.take()?;
         let Context { array, catalog, .. } = &self.context;
         array.view().ensure_writable()?;
-        code.ensure_nodes(nodes.len())?;
-        let Lineup { members, candidates } = self.line_up(nodes)?;
+        ensure_node_count(&code, nodes.len())?;
+        let lineup = Lineup::of(array, &self.surveyor, nodes)?;
 
         let current = Arc::clone(array.view().current_layout());
-        let next = Layout::new(0, code, members, array.info.segment_bytes);
+        let next = Layout::new(0, Arc::new(code), &lineup.members, array.info.segment_bytes);
         let is_same_code = current.code.definition().spec() == next.code.definition().spec();
         if is_same_code && current.member_set() == next.member_set() {
             return Ok(());
@@ -62,50 +55,28 @@ impl Reshaper {
         if array.view().layouts().len() >= LAYOUTS_MAX {
             return Err(Error::Refused("several reshapes are unfinished; let them finish first".to_owned()));
         }
-        self.ensure_space(&current, &next, &candidates)?;
+        if array.view().has_pool() || next.pool.is_some() {
+            self.ensure_pool_space(&next, &lineup)?;
+        } else {
+            self.ensure_space(&current, &next, &lineup)?;
+        }
 
-        let labelled = self.label_all(&candidates)?;
+        let labelled = lineup.label_all(array)?;
         array.runtime.emit(
             "reshape_started",
             None,
             format!("changing from {} to {}", current.code, next.code),
         );
         array.capacity.set_to_reshape(catalog.stored_bytes());
-        array.reconfigurer.add_layout(next.code, next.members, &labelled);
+        array.reconfigurer.add_layout(next.code, &lineup.members, &labelled);
         catalog.checkpoint_and_free()
     }
 
-    fn line_up(&self, nodes: Vec<Arc<dyn Node>>) -> Result<Lineup> {
-        let (array, view) = (&self.context.array, self.context.array.view());
-        let (mut lineup, mut free_ids) = (Lineup::default(), view.free_ids());
-        for node in nodes {
-            let location = node.location();
-            if let Some(member) = array.view().find_member(location) {
-                if !array.view().writable().contains(member) {
-                    return Err(Error::Refused(format!(
-                        "{location} is not well; leave it out, or repair it first"
-                    )));
-                }
-                lineup.members.push(member);
-                continue;
-            }
-
-            let too_many =
-                || Error::Refused("too many nodes at once; let the running reshape finish".to_owned());
-            let id = free_ids.next().ok_or_else(too_many)?;
-            let candidate = array.reconfigurer.examine(node)?;
-            ensure_erasable(&self.surveyor, &candidate, id)?;
-            lineup.members.push(id);
-            lineup.candidates.push((id, candidate));
-        }
-        Ok(lineup)
-    }
-
     /// Each filesystem must hold its new shards, less its old ones, plus the room to work in.
-    fn ensure_space(&self, old: &Layout, new: &Layout, candidates: &[(MemberId, Candidate)]) -> Result<()> {
+    fn ensure_space(&self, old: &Layout, new: &Layout, lineup: &Lineup) -> Result<()> {
         let Context { array, catalog, .. } = &self.context;
         let (stored, working) = (catalog.stored_bytes(), WORKING_SEGMENTS * array.info.segment_bytes as u64);
-        let joining = candidates.iter().filter_map(|(id, candidate)| Some((*id, candidate.space?)));
+        let joining = lineup.joining().into_iter().filter_map(|(id, space)| Some((id, space?)));
 
         for group in SharedSpace::group(member_spaces(&array.view()).into_iter().chain(joining)) {
             let needed = group.growth(std::iter::once(old), new, stored) + group.shard_bytes(new, working);
@@ -123,22 +94,20 @@ impl Reshaper {
         Ok(())
     }
 
-    /// If one fails, those that were blank are emptied again.
-    fn label_all(&self, candidates: &[(MemberId, Candidate)]) -> Result<Vec<(MemberId, LabelledNode)>> {
-        let reconfigurer = &self.context.array.reconfigurer;
-        let (mut labelled, mut were_blank) = (Vec::new(), Vec::new());
-        for (id, candidate) in candidates {
-            let node = reconfigurer.label(candidate, *id).inspect_err(|_| {
-                for node in &were_blank {
-                    reconfigurer.erase(node);
-                }
-            })?;
-            if candidate.is_blank() {
-                were_blank.push(node.clone());
-            }
-            labelled.push((*id, node));
+    fn ensure_pool_space(&self, new: &Layout, lineup: &Lineup) -> Result<()> {
+        let (array, holdings) = (&self.context.array, self.surveyor.fresh_health().holdings);
+        let outlook = Outlook::of(&array.view(), new, new.member_set(), &lineup.joining(), &holdings);
+        let needed = holdings.decoded + WORKING_SEGMENTS * array.info.segment_bytes as u64;
+        if outlook.capacity >= needed {
+            return Ok(());
         }
-        Ok(labelled)
+        Err(Error::Refused(format!(
+            "there is too little space for {}: these nodes would hold {}, and need {}. Nothing was changed; \
+                 delete files, or use more or larger disks",
+            new.code,
+            human(outlook.capacity),
+            human(needed)
+        )))
     }
 
     /// Does a little of a reshape, if one is under way. Returns whether it got anywhere.
@@ -167,7 +136,7 @@ impl Reshaper {
         for Finding { geometry, holders } in self.surveyor.survey(folder).findings.into_iter().filter(is_old)
         {
             // The few shards that are left of it may be of use with a node that is not here.
-            if holders.margin(&geometry.layout).is_none() && !array.info.is_forced() {
+            if holders.margin(&geometry).is_none() && !array.info.is_forced() {
                 continue;
             }
 
@@ -201,7 +170,7 @@ impl Reshaper {
             return Ok(());
         }
         // What other programs leave must be enough to delete files.
-        if array.capacity.room_for_reshape() < (len + 3 * array.info.segment_bytes) as u64 {
+        if array.capacity.room_for_moves() < (len + 3 * array.info.segment_bytes) as u64 {
             return Err(Error::NO_SPACE);
         }
 
@@ -220,7 +189,7 @@ impl Reshaper {
         let new = array.segments.new_geometry(id, len);
         let mut encoded = array.segments.encode(new.clone(), blocks);
         encoded.mark_lost(&lost);
-        if array.segments.write(&Arc::new(encoded))? != new.layout.member_set() {
+        if array.segments.write(&Arc::new(encoded))? != new.placement.member_set() {
             return Err(Error::Unavailable("a new node has failed".to_owned()));
         }
 

@@ -1,14 +1,18 @@
-//! Deciding what to do next: survey, mend what reads have found, rebuild, reshape, in that order.
+//! Deciding what to do next: survey, mend what reads have found, rebuild, move, reshape, in that order.
 
+use super::commands::CommandLock;
 use super::context::Context;
+use super::crew::{Crew, Outcome};
 use super::heal::{Healer, WorkPermit};
+use super::pool::{Balancer, Evacuator};
 use super::rebuild::Rebuilder;
 use super::reshape::Reshaper;
 use super::survey::Surveyor;
+use super::survey::health::Health;
 use super::sweep::sweep;
 use super::tasks::Task;
 use super::verify::Scrub;
-use crate::array::{MemberSet, Policy};
+use crate::array::{MemberSet, Policy, View};
 use crate::base::sync::{self, Mutex, Rank};
 use crate::base::{Error, Result};
 use std::sync::Arc;
@@ -26,7 +30,10 @@ pub struct Scheduler {
     context: Context,
     surveyor: Arc<Surveyor>,
     healer: Arc<Healer>,
+    crew: Arc<Crew>,
     rebuilder: Rebuilder,
+    evacuator: Evacuator,
+    balancer: Balancer,
     reshaper: Arc<Reshaper>,
     /// Held for a whole step.
     schedule: Mutex<Schedule>,
@@ -37,6 +44,8 @@ struct Schedule {
     /// The epoch that the last step saw, and when it was first seen. `None` makes the next start over.
     epoch: Option<u64>,
     epoch_seen_at: Duration,
+    /// The overdue members at the last step.
+    overdue: MemberSet,
     patrolled_at: Duration,
 }
 
@@ -46,20 +55,30 @@ impl Scheduler {
         surveyor: &Arc<Surveyor>,
         healer: &Arc<Healer>,
         reshaper: &Arc<Reshaper>,
+        commands: &Arc<CommandLock>,
     ) -> Self {
+        let crew = Arc::new(Crew::new(context));
         Self {
             context: context.clone(),
             surveyor: Arc::clone(surveyor),
             healer: Arc::clone(healer),
-            rebuilder: Rebuilder::new(context, surveyor, healer),
+            rebuilder: Rebuilder::new(context, surveyor, healer, &crew),
+            evacuator: Evacuator::new(context, surveyor, &crew, commands),
+            balancer: Balancer::new(context, surveyor, &crew),
+            crew,
             reshaper: Arc::clone(reshaper),
             schedule: sync::mutex(Rank::Schedule, Schedule::default()),
         }
     }
 
+    /// Makes the next step survey everything, and try again what has come to nothing.
+    pub(super) fn start_over(&self) {
+        self.schedule.lock().epoch = None;
+    }
+
     /// Makes a running step return after the segments in hand.
     pub fn interrupt(&self) {
-        self.rebuilder.set_interrupted(true);
+        self.crew.set_interrupted(true);
     }
 
     /// Does a little of whatever is due, or only looks unless it `may_write`. Returns whether there
@@ -67,21 +86,28 @@ impl Scheduler {
     pub fn step(&self, may_write: bool) -> bool {
         let Context { array, memo, tasks, .. } = &self.context;
         let (mut schedule, held) = (self.schedule.lock(), self.healer.permit());
-        self.rebuilder.set_interrupted(false);
+        self.crew.set_interrupted(false);
         let permit = (may_write && array.view().ensure_writable().is_ok()).then_some(&held);
 
         let (epoch, now) = (array.view().epoch(), array.runtime.now());
-        if schedule.epoch.replace(epoch) != Some(epoch) {
+        let overdue = self.context.overdue(&array.view());
+        let is_other_overdue = std::mem::replace(&mut schedule.overdue, overdue) != overdue;
+        if schedule.epoch.replace(epoch) != Some(epoch) || is_other_overdue {
             schedule.epoch_seen_at = now;
             // A survey for `status` sweeps nothing, so even one of this epoch is made again.
             self.surveyor.start_over();
+            self.evacuator.start_over();
+            self.balancer.start_over();
             if let Some(permit) = permit {
                 self.retry_lost(permit);
             }
         }
         let has_more_to_survey = self.patrol(&mut schedule, epoch, permit);
         let Some(permit) = permit else {
-            tasks.end(Task::Rebuild);
+            for task in [Task::Rebuild, Task::Remove, Task::Rebalance] {
+                tasks.end(task);
+            }
+            array.capacity.pool.set_stalled(true);
             return has_more_to_survey;
         };
 
@@ -93,7 +119,9 @@ impl Scheduler {
         }
 
         let health = self.surveyor.health();
-        if health.to_rebuild == 0 && !has_more_to_survey && tasks.end(Task::Rebuild) {
+        let is_rebuilt =
+            health.to_rebuild == 0 && !has_more_to_survey && !self.evacuator.is_spreading(&health);
+        if is_rebuilt && tasks.end(Task::Rebuild) {
             let message =
                 format!("the rebuild is done; {} more nodes can be lost", health.tolerates.unwrap_or(0));
             array.runtime.emit("rebuild_finished", None, message);
@@ -106,7 +134,22 @@ impl Scheduler {
             self.rebuilder.rebuild_batch(permit, urgency, epoch);
             return true;
         }
-        has_more_to_survey || self.reshaper.step(permit, &health)
+        has_more_to_survey || self.move_shards(permit, &health) || self.reshaper.step(permit, &health)
+    }
+
+    fn move_shards(&self, permit: &WorkPermit, health: &Health) -> bool {
+        if !self.context.array.view().is_pool() || health.unsurveyed > 0 {
+            return false;
+        }
+        if self.evacuator.step(permit, health) {
+            return true;
+        }
+        let is_evacuation_stuck = self.evacuator.wants_room(health);
+        let progress = self.balancer.step(permit, health, is_evacuation_stuck);
+        if progress == Outcome::Helped {
+            self.evacuator.start_over();
+        }
+        progress != Outcome::Nothing
     }
 
     /// A node that has returned may have what was thought lost.
@@ -149,8 +192,8 @@ impl Scheduler {
 
     /// Probes the nodes that are due, or with `thorough` all. If it `may_write`, it also starts emptied
     /// ones afresh, and calls in a spare for one that has been away for `spare_delay`.
-    pub fn probe(&self, thorough: bool, may_write: bool, spare_delay: Duration) {
-        let array = &self.context.array;
+    pub fn probe(&self, thorough: bool, may_write: bool) {
+        let (array, spare_delay) = (&self.context.array, self.context.spare_delay);
         let mut policy = Policy { rebuild: may_write, thorough, seek_given_up: false };
         if array.watcher.awaits_rebuild() || array.locations.has_given_up() {
             let health = self.surveyor.health();
@@ -192,7 +235,7 @@ impl Scheduler {
         }
         array.view().ensure_writable()?;
 
-        self.schedule.lock().epoch = None;
+        self.start_over();
         loop {
             pacer.ensure_running()?;
             if self.step(true) {
@@ -208,10 +251,19 @@ impl Scheduler {
 
     /// Works until no reshape is under way, and a root says so.
     pub(super) fn finish_reshape(&self) -> Result<()> {
+        self.work_while(View::is_reshaping, || self.why_reshape_stalls())
+    }
+
+    /// Works while something `is_unfinished`, and until a root says that it is done.
+    pub(super) fn work_while(
+        &self,
+        is_unfinished: impl Fn(&View) -> bool,
+        why_stalled: impl Fn() -> Error,
+    ) -> Result<()> {
         const IDLE_STEPS_MAX: usize = 100;
         let Context { array, catalog, pacer, .. } = &self.context;
         let mut idle_steps = 0;
-        while array.view().is_reshaping() {
+        while is_unfinished(&array.view()) {
             pacer.ensure_running()?;
             array.view().ensure_writable()?;
             if self.step(true) {
@@ -220,7 +272,7 @@ impl Scheduler {
             }
             idle_steps += 1;
             if idle_steps == IDLE_STEPS_MAX {
-                return Err(self.why_reshape_stalls());
+                return Err(why_stalled());
             }
             array.runtime.sleep(POLL);
         }

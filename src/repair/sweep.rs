@@ -2,8 +2,8 @@
 
 use super::context::Context;
 use super::heal::WorkPermit;
-use super::survey::folder::Survey;
-use crate::array::{FOLDER_SEGMENTS, MemberSet, ShardName};
+use super::survey::folder::{Finding, Survey};
+use crate::array::{FOLDER_SEGMENTS, MemberSet, ShardName, Shards};
 use std::collections::BTreeSet;
 use std::time::Duration;
 
@@ -17,13 +17,16 @@ pub fn sweep(context: &Context, _: &WorkPermit, folder: u64, survey: &Survey) ->
     let garbage = garbage_among(context, strays, next_id);
 
     for (&member, listing) in &survey.listings {
-        let whole: Vec<_> = garbage.iter().filter(|name| listing.sizes.contains_key(name)).copied().collect();
+        let on_member = |name: &ShardName| Shards { name: *name, members: MemberSet::only(member) };
+        let whole: Vec<_> =
+            garbage.iter().filter(|name| listing.sizes.contains_key(name)).map(on_member).collect();
         // Only the holder of the permit writes a shard of a segment that the catalog has.
         let is_abandoned = |name: &&ShardName| garbage.contains(name) || wanted.contains(name);
-        let partial: Vec<_> = listing.partial.iter().filter(is_abandoned).copied().collect();
-        context.array.folders.delete_shards(MemberSet::only(member), &whole);
-        context.array.folders.delete_partial_shards(MemberSet::only(member), &partial);
+        let partial: Vec<_> = listing.partial.iter().filter(is_abandoned).map(on_member).collect();
+        context.array.folders.delete_shards(&whole);
+        context.array.folders.delete_partial_shards(&partial);
     }
+    context.array.folders.delete_shards(&left_behind(context, survey));
 
     let was_empty =
         survey.listings.values().all(|listing| listing.sizes.is_empty() && listing.partial.is_empty());
@@ -33,6 +36,21 @@ pub fn sweep(context: &Context, _: &WorkPermit, folder: u64, survey: &Survey) ->
         context.array.folders.delete_folder(folder);
     }
     is_useless
+}
+
+/// The shards that moves have left on members outside a placement. They stay while their segment lacks any.
+fn left_behind(context: &Context, survey: &Survey) -> Vec<Shards> {
+    let of_segment = |finding: &Finding| {
+        let (segment, placed) = (finding.geometry.segment, finding.geometry.placement.member_set());
+        let listed =
+            survey.listings.iter().filter(|(_, listing)| listing.sizes.contains_key(&segment.name()));
+        let members = listed.map(|(&member, _)| member).collect::<MemberSet>() - placed;
+        let is_useless =
+            !members.is_empty() && finding.lacking().is_empty() && context.catalog.is_settled(segment);
+        is_useless.then_some(Shards { name: segment.name(), members })
+    };
+    let may_have_moved = |finding: &&Finding| finding.geometry.layout.pool.is_some();
+    survey.findings.iter().filter(may_have_moved).filter_map(of_segment).collect()
 }
 
 fn garbage_among(context: &Context, strays: BTreeSet<ShardName>, next_id: u64) -> Vec<ShardName> {

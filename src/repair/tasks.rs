@@ -9,7 +9,9 @@ use std::time::Duration;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Task {
+    Rebalance,
     Rebuild,
+    Remove,
     Replace,
     Reshape,
     Scrub,
@@ -19,6 +21,8 @@ impl Task {
     pub fn name(self) -> &'static str {
         match self {
             Self::Rebuild => "rebuild",
+            Self::Rebalance => "rebalance",
+            Self::Remove => "remove",
             Self::Replace => "replace",
             Self::Reshape => "reshape",
             Self::Scrub => "scrub",
@@ -77,6 +81,10 @@ impl Tasks {
             count.done += bytes;
             count.left = count.left.saturating_sub(bytes);
         }
+    }
+
+    pub(super) fn is_running(&self, task: Task) -> bool {
+        self.running.lock().contains_key(&task)
     }
 
     /// Returns whether it was running.

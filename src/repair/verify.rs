@@ -70,7 +70,7 @@ impl Scrub {
         self.bytes_checked += fetched.good_blocks() * BLOCK as u64;
 
         let mut damaged = MemberSet::EMPTY;
-        for (node, &member) in layout.members.iter().enumerate() {
+        for (node, &member) in geometry.placement.iter().enumerate() {
             let bad = fetched.bad_blocks(node);
             self.nodes.entry(member).or_default().bad_blocks += bad;
             self.bytes_checked += bad * BLOCK as u64;

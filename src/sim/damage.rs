@@ -95,6 +95,13 @@ impl Map {
         self.drives.values().copied().collect()
     }
 
+    /// Those of the `drives` that have a shard of the row's segment.
+    pub fn holders_among(&self, drives: &[usize], Row(id, _): Row) -> Vec<usize> {
+        let holders: Vec<_> =
+            self.geometries[&id].placement.iter().map(|member| self.drives[member]).collect();
+        drives.iter().copied().filter(|drive| holders.contains(drive)).collect()
+    }
+
     /// Zeroes a row on these drives.
     pub fn destroy(&self, world: &World, Row(id, row): Row, drives: &[usize]) {
         let geometry = &self.geometries[&id];

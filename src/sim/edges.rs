@@ -115,7 +115,7 @@ fn disks_that_all_spin_up_in_turn_are_waited_for() {
     }
     files::create(&volume, Ino::ROOT, "file", 100);
     volume.fs.sync().unwrap();
-    assert!(volume.array.view().has_all_writers() && world.runtime.events().is_empty());
+    assert!(volume.array.view().with_last_root().len() == 6 && world.runtime.events().is_empty());
 
     world.drive(2, |drive| drive.stall = Duration::from_secs(61));
     files::create(&volume, Ino::ROOT, "more", 100);

@@ -5,7 +5,7 @@
 
 use super::below;
 use super::model::Model;
-use super::world::World;
+use super::world::{Kind, World};
 use super::{CODES, seeds_or};
 use crate::array::records::{Label, Record, Root};
 use crate::base::wire::{self, TAMPER};
@@ -91,7 +91,9 @@ fn exercise(world: &World, volume: &Volume, model: &mut Model, rng: &mut Rng) {
 fn tampered_volumes_give_errors_and_nothing_worse() {
     let mut opened = 0;
     for seed in seeds_or(0..300) {
-        let (world, mut rng) = (World::new(seed.0, CODES[seed.0 as usize % 3], None), Rng::with_seed(seed.0));
+        let kind = if seed.0 % 4 == 3 { Kind::Pool } else { Kind::Fixed };
+        let (world, mut rng) =
+            (World::of_kind(kind, seed.0, CODES[seed.0 as usize % 3], None), Rng::with_seed(seed.0));
         let mut model = Model::of(&world.open("ro").unwrap().fs).unwrap();
         let (target, mut own) =
             (*[b"RGNL", b"RGNR", b"RGNJ", b"RGNP", b"RGNP", b"RGNS"][rng.usize(..6)], rng.fork());
@@ -131,7 +133,7 @@ fn tampered_records_are_refused_or_usable() {
             mutate(&mut body, &mut rng);
             let _ = Label::from_object(&wire::frame(Label::MAGIC, 0, &body));
             if let Ok(Some(root)) = Root::from_object(&wire::frame(Root::MAGIC, 0, &body)) {
-                let layout = crate::array::Layout::from_record(&root.layouts[0]).unwrap();
+                let layout = crate::array::Layout::from_record(&root.layouts[0], None).unwrap();
                 assert!(layout.code.tolerates() < layout.code.nodes());
                 let _ = root.supersedes(&root);
                 accepted += 1;

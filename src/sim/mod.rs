@@ -10,6 +10,7 @@ mod fuzz;
 mod last_copies;
 mod model;
 mod platter;
+mod pools;
 mod ruin;
 mod run;
 mod scenarios;
@@ -19,6 +20,7 @@ mod world;
 
 use ruin::Ruin;
 use run::{Run, Stats, Weather};
+use world::Kind;
 
 const CODES: [&str; 7] = ["msr:6,3,4", "mbr:6,2,2", "rs:4+2", "msr:4,2,3", "rs:1+1", "mbr:8,3,3", "rs:2+3"];
 
@@ -47,14 +49,14 @@ fn seeds_or(default: std::ops::Range<u64>) -> impl Iterator<Item = Seed> {
     chosen.unwrap_or(default).map(Seed)
 }
 
-fn simulate(seed: u64) -> Stats {
+fn simulate(kind: Kind, seed: u64) -> Stats {
     let code = CODES[seed as usize % CODES.len()];
     let weather = match seed % 3 {
         0 => Weather::Faults,
         1 => Weather::Partitions,
-        _ => return Ruin::new(seed, code).run(),
+        _ => return Ruin::new(kind, seed, code).run(),
     };
-    let mut run = Run::new(seed, code, weather);
+    let mut run = Run::new(kind, seed, code, weather);
     for _era in 0..3 {
         run.era(8, 40);
     }
@@ -63,9 +65,18 @@ fn simulate(seed: u64) -> Stats {
 
 #[test]
 fn seeds() {
+    simulate_many(Kind::Fixed, &[]);
+}
+
+#[test]
+fn pool_seeds() {
+    simulate_many(Kind::Pool, &["added", "removed", "rebalanced", "crash in add", "crash in remove"]);
+}
+
+fn simulate_many(kind: Kind, also_rare: &[&'static str]) {
     let mut total = Stats::default();
     for seed in seeds_or(0..63) {
-        for (name, count) in simulate(seed.0) {
+        for (name, count) in simulate(kind, seed.0) {
             *total.entry(name).or_default() += count;
         }
     }
@@ -89,7 +100,10 @@ fn seeds() {
             "deleted damaged",
             "lost+found",
             "rearranged with damage",
-        ] {
+        ]
+        .iter()
+        .chain(also_rare)
+        {
             assert!(total.contains_key(rare), "no run reached {rare:?}");
         }
     }
@@ -97,14 +111,16 @@ fn seeds() {
 
 #[test]
 fn a_seed_always_runs_the_same_way() {
-    assert_eq!(simulate(1000), simulate(1000));
+    for kind in [Kind::Fixed, Kind::Pool] {
+        assert_eq!(simulate(kind, 1000), simulate(kind, 1000));
+    }
 }
 
 /// With no crash and no I/O error, every answer must be the model's.
 #[test]
 fn random_operations_match_the_model_across_remounts_and_losses() {
     for seed in seeds_or(0..7) {
-        let mut run = Run::new(seed.0, CODES[seed.0 as usize % CODES.len()], Weather::Losses);
+        let mut run = Run::new(Kind::Fixed, seed.0, CODES[seed.0 as usize % CODES.len()], Weather::Losses);
         for _era in 0..3 {
             run.era(3, 400);
         }
@@ -116,7 +132,7 @@ fn random_operations_match_the_model_across_remounts_and_losses() {
 fn a_short_workload_survives_a_cut_at_every_write() {
     for (seed, code) in (0..).zip(&CODES[..3]) {
         let mut cut = 0;
-        while Run::new(seed, code, Weather::Faults).cut_once_at(cut) {
+        while Run::new(Kind::Fixed, seed, code, Weather::Faults).cut_once_at(cut) {
             cut += 1;
         }
         assert!(cut > 300, "{code} wrote only {cut} times");

@@ -7,7 +7,7 @@ use super::below;
 use super::damage::{Map, Row};
 use super::model::{Model, Op, is_fault};
 use super::run::{Stats, converge_on, rearrange};
-use super::world::World;
+use super::world::{Kind, World};
 use crate::base::{Error, MIB};
 use crate::daemon::Volume;
 use crate::daemon::status::State;
@@ -40,10 +40,10 @@ pub struct Ruin {
 }
 
 impl Ruin {
-    pub fn new(seed: u64, code: &str) -> Self {
+    pub fn new(kind: Kind, seed: u64, code: &str) -> Self {
         // Half of the volumes are as release 0.1 wrote them.
         WITHOUT_TOP_COPY.set(seed.is_multiple_of(2));
-        let world = World::new(seed, code, Some(6 * MIB));
+        let world = World::of_kind(kind, seed, code, Some(6 * MIB));
         let model = Model::of(&world.open("ro").unwrap().fs).unwrap();
         let (rng, stats) = (Rng::with_seed(seed), Stats::from([("run", 1)]));
         Self { world, rng, model, unsure: None, hit: BTreeSet::new(), is_node_away: false, stats }
@@ -112,11 +112,14 @@ impl Ruin {
         let code = &map.geometries.values().next().unwrap().layout.code;
         let away = drives.len() > 2 && self.rng.bool();
         if away {
-            self.world.unmount_drives(&drives[code.tolerates()..][..1]);
-            drives.truncate(code.tolerates());
+            self.world.unmount_drives(&[drives.remove(code.tolerates())]);
         }
         for row in rows {
-            map.destroy(&self.world, row, &drives);
+            let mut holders = map.holders_among(&drives, row);
+            if away {
+                holders.truncate(code.tolerates());
+            }
+            map.destroy(&self.world, row, &holders);
         }
         away
     }

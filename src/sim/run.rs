@@ -2,8 +2,9 @@
 
 use super::below;
 use super::model::{Model, Op, is_fault};
-use super::world::{DRIVES, World};
+use super::world::{DRIVES, Kind, World};
 use crate::array::NodeReport;
+use crate::array::records::PoolChanges;
 use crate::base::Error;
 use crate::code::Code;
 use crate::daemon::Volume;
@@ -47,13 +48,44 @@ pub fn drives_of(volume: &Volume) -> Vec<usize> {
 pub enum Command {
     Replace,
     Reshape,
+    Add,
+    Remove,
+    Rebalance,
 }
 
-/// Replaces a node by a drive that is not `shunned`, or reshapes. Also returns whether that succeeded.
+impl Command {
+    /// What is counted when it succeeds, and when the power goes during it.
+    pub fn outcomes(&self) -> (&'static str, &'static str) {
+        match self {
+            Self::Replace => ("replaced", "crash in replace"),
+            Self::Reshape => ("reshaped", "crash in reshape"),
+            Self::Add => ("added", "crash in add"),
+            Self::Remove => ("removed", "crash in remove"),
+            Self::Rebalance => ("rebalanced", "crash in rebalance"),
+        }
+    }
+}
+
+/// Changes the nodes. No drive that is `shunned` replaces one or is added. Also returns whether that succeeded.
 pub fn rearrange(world: &World, volume: &Volume, rng: &mut Rng, shunned: &[usize]) -> (Command, bool) {
     volume.prepare_for_work();
     let members = drives_of(volume);
     let usable: Vec<_> = (0..DRIVES).filter(|&drive| !world.drive(drive, |drive| drive.unmounted)).collect();
+    if world.kind == Kind::Pool && rng.u32(..3) > 0 {
+        let free =
+            usable.iter().copied().filter(|drive| !members.contains(drive) && !shunned.contains(drive));
+        let resizer = &volume.repairer.resizer;
+        return match rng.u32(..5) {
+            0 | 1 => {
+                let count = rng.usize(1..4);
+                (Command::Add, resizer.add(world.nodes(rng.choose_multiple(free, count))).is_ok())
+            }
+            2 | 3 => {
+                (Command::Remove, resizer.remove(&format!("/{}", rng.choice(&members).unwrap())).is_ok())
+            }
+            _ => (Command::Rebalance, resizer.rebalance().is_ok()),
+        };
+    }
     if rng.bool() {
         let old = format!("/{}", rng.choice(&members).unwrap());
         let free = usable.iter().filter(|drive| !members.contains(drive) && !shunned.contains(drive));
@@ -63,8 +95,15 @@ pub fn rearrange(world: &World, volume: &Volume, rng: &mut Rng, shunned: &[usize
     }
     let code = rng.choice(["msr:6,3,4", "mbr:6,2,2", "rs:4+2", "msr:8,4,5", "rs:2+1"]).unwrap();
     let code: Code = code.parse().unwrap();
-    let drives = rng.choose_multiple(usable, code.nodes());
+    let more = if world.kind == Kind::Pool { rng.usize(..3) } else { 0 };
+    let drives = rng.choose_multiple(usable, code.nodes() + more);
     (Command::Reshape, volume.repairer.reshape(code, world.nodes(drives)).is_ok())
+}
+
+/// Whether no change of the nodes is under way.
+pub fn is_at_rest(volume: &Volume) -> bool {
+    let view = volume.array.view();
+    !view.is_reshaping() && view.pool_changes() == PoolChanges::default()
 }
 
 /// With all faults gone, a volume must become healthy by itself.
@@ -73,10 +112,7 @@ pub fn converge_on(world: &World, volume: &Volume) {
         world.pass(volume, 9);
         volume.work_on_damage().unwrap();
         let busy = volume.fs.clean().unwrap() | volume.repairer.scheduler.step(true);
-        if !busy
-            && volume.fresh_status(Duration::MAX).state == State::Healthy
-            && !volume.array.view().is_reshaping()
-        {
+        if !busy && volume.fresh_status(Duration::MAX).state == State::Healthy && is_at_rest(volume) {
             return;
         }
     }
@@ -84,8 +120,8 @@ pub fn converge_on(world: &World, volume: &Volume) {
 }
 
 impl Run {
-    pub fn new(seed: u64, code: &str, weather: Weather) -> Self {
-        let world = World::new(seed, code, None);
+    pub fn new(kind: Kind, seed: u64, code: &str, weather: Weather) -> Self {
+        let world = World::of_kind(kind, seed, code, None);
         let states = vec![Model::of(&world.open("ro").unwrap().fs).unwrap()];
         let (rng, stats) = (Rng::with_seed(seed), Stats::from([("run", 1)]));
         Self { world, rng, weather, states, victims: Vec::new(), greedy: false, restless: false, stats }
@@ -107,7 +143,7 @@ impl Run {
         let volume = self.converge();
         self.greedy = self.rng.u32(..5) == 0;
         self.restless = match self.weather {
-            Weather::Faults => self.rng.u32(..4) == 0,
+            Weather::Faults => self.rng.u32(..4) < if self.world.kind == Kind::Pool { 2 } else { 1 },
             Weather::Partitions => self.rng.bool(),
             Weather::Losses => false,
         };
@@ -260,7 +296,7 @@ impl Run {
     fn expect_excuse(&mut self, volume: &Volume, error: &Error) {
         self.count("error");
         let layouts = volume.array.view().layouts().to_vec();
-        let below_half = layouts.iter().any(|layout| 2 * self.victims.len() > layout.members.len());
+        let below_half = layouts.iter().any(|layout| 2 * self.victims.len() > layout.member_set().len());
         let excused = !self.world.has_power()
             || self.weather == Weather::Partitions
             || below_half && matches!(error, Error::Unavailable(_));
@@ -304,10 +340,7 @@ impl Run {
             _ => {
                 let shunned = if self.weather == Weather::Partitions { &[] } else { &self.victims[..] };
                 let (command, done) = rearrange(&self.world, volume, &mut self.rng, shunned);
-                let (outcome, crash) = match command {
-                    Command::Replace => ("replaced", "crash in replace"),
-                    Command::Reshape => ("reshaped", "crash in reshape"),
-                };
+                let (outcome, crash) = command.outcomes();
                 if done {
                     self.count(outcome);
                 }
@@ -366,7 +399,7 @@ impl Run {
     }
 
     fn cure(&self, drive: usize) {
-        let capacity = self.world.capacity;
+        let capacity = self.world.capacity_of(drive);
         self.world.drive(drive, |drive| {
             (drive.unmounted, drive.failing, drive.misdirecting, drive.capacity) =
                 (false, 0.0, 0.0, capacity);
@@ -417,8 +450,12 @@ impl Run {
         volume.repairer.scheduler.repair_now().unwrap();
         let budget = volume.index.store.budget();
         assert!(budget.stored == 0 && budget.index_live + budget.index_dead < 100_000, "{budget:?}");
-        let wanted = volume.index.catalog.segments(0..u64::MAX).segments.len();
-        for drive in drives_of(&volume) {
+        let (view, segments) = (volume.array.view(), volume.index.catalog.segments(0..u64::MAX).segments);
+        for (drive, node) in drives_of(&volume).into_iter().zip(NodeReport::of_all(&view)) {
+            let wanted = segments
+                .iter()
+                .filter(|segment| view.geometry(**segment).unwrap().placement.contains(&node.member))
+                .count();
             let shards = |names: &BTreeMap<String, u64>| {
                 names.keys().filter(|name| name.matches('/').count() == 2).cloned().collect()
             };

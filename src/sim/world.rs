@@ -17,7 +17,17 @@ use std::time::Duration;
 
 pub const DRIVES: usize = 10;
 
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Kind {
+    /// Equal drives, of which the volume has as many as its code is wide.
+    Fixed,
+    /// Drives of three sizes. The volume may begin with more than that, is added to and removed from, and soon
+    /// does without a drive that is away.
+    Pool,
+}
+
 pub struct World {
+    pub kind: Kind,
     pub runtime: Arc<Runtime>,
     pub machine: Arc<Mutex<Machine>>,
     pub capacity: u64,
@@ -25,6 +35,10 @@ pub struct World {
 
 impl World {
     pub fn new(seed: u64, code: &str, capacity: Option<u64>) -> Self {
+        Self::of_kind(Kind::Fixed, seed, code, capacity)
+    }
+
+    pub fn of_kind(kind: Kind, seed: u64, code: &str, capacity: Option<u64>) -> Self {
         let code: Code = code.parse().unwrap();
         // Room for 32 of the smallest segments, of which a few MiB of files fill all.
         let rows = 32 * 4.max(24 / code.data_symbols());
@@ -43,14 +57,25 @@ impl World {
             on_read: None,
             hold_up: None,
         };
-        let world = Self { runtime, machine: Arc::new(Mutex::new(machine)), capacity };
-        Volume::create(&world.runtime, &world.nodes(0..code.nodes()), code, Caller::default()).unwrap();
+        let world = Self { kind, runtime, machine: Arc::new(Mutex::new(machine)), capacity };
+        for index in 0..DRIVES {
+            world.drive(index, |drive| drive.capacity = world.capacity_of(index));
+        }
+        let count = code.nodes() + if kind == Kind::Pool { Rng::with_seed(seed).usize(..4) } else { 0 };
+        Volume::create(&world.runtime, &world.nodes(0..count.min(DRIVES)), code, Caller::default()).unwrap();
         world
+    }
+
+    pub fn capacity_of(&self, drive: usize) -> u64 {
+        match self.kind {
+            Kind::Fixed => self.capacity,
+            Kind::Pool => self.capacity * [2, 3, 2, 5][drive % 4] / 2,
+        }
     }
 
     /// Another machine, with copies of these drives.
     pub fn copy(&self) -> Self {
-        let other = Self::new(0, "rs:1+1", Some(self.capacity));
+        let other = Self::of_kind(self.kind, 0, "rs:1+1", Some(self.capacity));
         for index in 0..DRIVES {
             let platter = self.platter(index, |platter| Arc::new(Mutex::new(platter.clone())));
             other.drive(index, |drive| drive.platter = platter);
@@ -79,6 +104,9 @@ impl World {
     ) -> Result<Volume> {
         let mut options = Options::parse(&[options.to_owned()]).unwrap();
         options.cache_bytes = 128 << 10;
+        if self.kind == Kind::Pool {
+            options.spare_delay = options.spare_delay.min(Duration::from_secs(2));
+        }
         Volume::open(&self.runtime, &self.nodes(drives), &self.nodes(spares.iter().copied()), &options)
     }
 

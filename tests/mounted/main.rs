@@ -15,6 +15,7 @@ mod limits;
 mod lost_pages;
 mod monitoring;
 mod operations;
+mod pools;
 mod programs;
 mod semantics;
 mod slow;

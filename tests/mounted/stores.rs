@@ -149,6 +149,30 @@ fn stores_and_directories_mix_and_take_over_from_each_other() {
     lab.verify();
 }
 
+#[test]
+fn a_pool_spreads_over_stores_and_directories() {
+    let stores = Stores::new(3);
+    let lab = &stores.lab;
+    lab.sh("for n in 1 2; do mkdir -p d/$n; mount -t tmpfs -o size=100M none d/$n; done");
+    lab.nodes.replace("d/{1,2} 's3://data/vol?profile='{1,2}".to_owned());
+    lab.create("--code rs:2+1 -o spare_delay=1s");
+    lab.fill();
+    lab.sh("head -c 30M /dev/urandom >big; cp big mnt/; regenfs add mnt 's3://data/vol?profile=3'; regenfs rebalance mnt");
+    assert!(
+        lab.healthy()["nodes"]
+            .as_array()
+            .unwrap()
+            .iter()
+            .all(|node| node["shard_bytes"].as_u64() > Some(2 << 20))
+    );
+
+    lab.sh("kill -9 $(cat s/1.pid)");
+    lab.until_node(2, "unreachable");
+    lab.healthy();
+    lab.sh("regenfs remove mnt 2; regenfs remove mnt d/1; regenfs unmount mnt");
+    lab.sh("regenfs extract --to out 's3://data/vol?profile='{2,3}; diff -r src out/src; cmp big out/big");
+}
+
 /// Under another host name, the same stores look to this machine as they would to a second one.
 #[test]
 fn a_second_writer_fences_the_first() {

@@ -2,9 +2,9 @@
 
 use crate::array::block::BLOCK;
 use crate::array::endpoint::calls::Calls;
-use crate::array::layout::Layout;
 use crate::array::member_set::{MemberId, MemberSet};
 use crate::array::membership::view::View;
+use crate::array::placement::Placement;
 use crate::array::records::VolumeId;
 use crate::base::wire::{self, FRAME_HEADER, Magic};
 use crate::base::{Buffer, Error};
@@ -41,7 +41,8 @@ type Pieces<'a> = BTreeMap<usize, &'a [u8]>;
 pub struct Journal<'a> {
     pub volume: VolumeId,
     pub generation: u64,
-    pub layout: &'a Layout,
+    pub code: &'a Code,
+    pub placement: Placement,
 }
 
 impl Journal<'_> {
@@ -51,14 +52,14 @@ impl Journal<'_> {
 
     /// No two records share a page, so a torn write damages no earlier one.
     pub fn position_after(self, position: Position, record_len: usize) -> Position {
-        let code = &self.layout.code;
+        let code = self.code;
         let piece_len = FRAME_HEADER + PIECE_HEADER + code.symbols_per_node() * symbol_len(code, record_len);
         Position { offset: position.offset + piece_len.next_multiple_of(BLOCK), number: position.number + 1 }
     }
 
     /// Returns what gives each member its piece.
     pub fn encode(self, position: Position, record: &[u8]) -> impl Fn(MemberId) -> Buffer {
-        let code = &self.layout.code;
+        let code = self.code;
         let symbol_len = symbol_len(code, record.len());
         let mut stripe = record.to_vec();
         stripe.resize(code.symbols() * symbol_len, 0);
@@ -68,7 +69,7 @@ impl Journal<'_> {
 
         let header = [position.number, record.len() as u32].map(u32::to_le_bytes);
         move |member| {
-            let node = self.layout.node_of(member);
+            let node = self.placement.node_of(member);
             let mut body = header.concat();
             for &symbol in code.symbols_of(node) {
                 body.extend_from_slice(&stripe[symbol * symbol_len..][..symbol_len]);
@@ -91,7 +92,7 @@ impl Journal<'_> {
         let pieces = self.find_pieces(&copies);
         let mut records = Vec::new();
         for (&(number, len), pieces) in &pieces {
-            match decode(&self.layout.code, len as usize, pieces) {
+            match decode(self.code, len as usize, pieces) {
                 Some(record) if number as usize == records.len() => records.push(record),
                 _ => break,
             }
@@ -102,7 +103,7 @@ impl Journal<'_> {
         // A page that a disk refused may hold the last record.
         let whole = copies.iter().filter(|(_, bytes)| !bytes.chunks(BLOCK).any(is_unread));
         let read_whole: MemberSet = whole.map(|(member, _)| *member).collect();
-        if !has_later_record && self.layout.margin(read_whole).is_some() {
+        if !has_later_record && self.code.margin(self.placement.nodes_of(read_whole)).is_some() {
             return Replay { records, loss: None };
         }
 
@@ -122,7 +123,7 @@ impl Journal<'_> {
     fn find_pieces(self, copies: &[(MemberId, Buffer)]) -> BTreeMap<(u32, u32), Pieces<'_>> {
         let mut pieces: BTreeMap<_, Pieces> = BTreeMap::new();
         for (member, bytes) in copies {
-            let node = self.layout.node_of(*member);
+            let node = self.placement.node_of(*member);
             for offset in (0..bytes.len()).step_by(BLOCK) {
                 if let Ok(body) = wire::unframe(MAGIC, self.salt(node, offset), &bytes[offset..])
                     && let Some((number, rest)) = body.split_first_chunk()

@@ -10,8 +10,10 @@ use super::endpoint::calls::Calls;
 use super::membership::Membership;
 use super::membership::broadcast::write_to_all;
 use super::membership::view::View;
-use super::records::{HISTORY_MAX, Label, Record, Root, Term, push_bounded};
+use super::pool::place_journal;
+use super::records::{FEATURE_POOLS, HISTORY_MAX, Label, PoolRecord, Record, Root, Term, push_bounded};
 use super::space::Capacity;
+use crate::base::wire::Trailing;
 use crate::base::{Error, Result};
 use crate::node::{LABEL, ROOT};
 use journal::{Journal, Position};
@@ -41,7 +43,9 @@ impl CommitLog {
     }
 
     fn journal<'a>(&self, view: &'a View) -> Journal<'a> {
-        Journal { volume: self.root.volume, generation: self.root.generation, layout: view.current_layout() }
+        let (layout, own) = (view.current_layout(), self.root.pools.journal);
+        let placement = if own.is_empty() { layout.home } else { own };
+        Journal { volume: self.root.volume, generation: self.root.generation, code: &layout.code, placement }
     }
 
     /// The records that follow the root which the volume was opened with.
@@ -50,8 +54,12 @@ impl CommitLog {
             return Replay::default();
         }
         let view = self.membership.view();
-        let writers = self.root.writers & view.current_layout().member_set();
-        self.journal(&view).read(&view, writers, self.membership.info().journal_bytes)
+        let journal = self.journal(&view);
+        journal.read(
+            &view,
+            self.root.writers & journal.placement.member_set(),
+            self.membership.info().journal_bytes,
+        )
     }
 
     /// The share of the journal that is used.
@@ -70,7 +78,7 @@ impl CommitLog {
         }
         self.position = next;
 
-        let writers = self.root.writers & view.current_layout().member_set();
+        let writers = self.root.writers & journal.placement.member_set();
         let piece_for = journal.encode(position, record);
         let (generation, offset) = (self.root.generation, position.offset as u64);
         self.writer.write(&view.attachments(writers), generation, offset, piece_for) == writers
@@ -106,6 +114,7 @@ impl CommitLog {
             abandoned: invited.abandoned_terms().to_vec(),
             members: invited.members().map(|entry| entry.record.clone()).collect(),
             layouts: invited.layouts().iter().map(|layout| layout.record()).collect(),
+            pools: Trailing(pool_record(&invited)),
             ..self.root.clone()
         };
         push_bounded(&mut root.lineage, (self.root.term, self.root.sequence), HISTORY_MAX);
@@ -136,12 +145,18 @@ impl CommitLog {
     /// Returns whether the root reached every writer of the term.
     fn write_root(&mut self, payload: &[u8], features: &[&str], closed: bool) -> bool {
         let (sequence, generation) = (self.root.sequence + 1, self.membership.runtime().random());
-        let next = Root { sequence, generation, closed, ..self.root.clone() };
+        let mut next = Root { sequence, generation, closed, ..self.root.clone() };
         let Some(view) = self.membership.begin_root(&next) else { return false };
+        next.pools.changes = view.pool_changes();
         self.root = next;
         self.position = Position::default();
 
-        let features = features.iter().map(|&feature| feature.to_owned()).collect();
+        let features = features
+            .iter()
+            .copied()
+            .chain(view.has_pool().then_some(FEATURE_POOLS))
+            .map(str::to_owned)
+            .collect();
         let object = Arc::new(Root { features, payload: payload.to_vec(), ..self.root.clone() }.to_object());
         let writers = view.attachments(self.root.writers);
         let written = write_to_all(&self.membership, &writers, object.len() as u64, |_| {
@@ -159,4 +174,9 @@ impl CommitLog {
         }
         true
     }
+}
+
+fn pool_record(view: &View) -> PoolRecord {
+    let members = view.layouts().iter().filter_map(|layout| Some((layout.id, layout.pool?))).collect();
+    PoolRecord { members, journal: place_journal(view), changes: view.pool_changes() }
 }

@@ -4,6 +4,7 @@ use super::Membership;
 use crate::array::endpoint::Endpoint;
 use crate::array::endpoint::attachment::{Attachment, members_of};
 use crate::array::endpoint::calls::{Calls, late, succeeded, utmost_patience};
+use crate::array::info::Access;
 use crate::array::member_set::MemberSet;
 use crate::array::records::{Label, RECORD_BYTES_MAX, Record, Root};
 use crate::base::{Error, Result};
@@ -45,7 +46,8 @@ where
     written
 }
 
-/// Fails unless the nodes that answer a read right now can decode.
+/// Fails unless the nodes that answer a read right now can decode. In a pool that means every segment,
+/// unless the user has accepted that nodes are lost, or nothing is written.
 pub fn ensure_answering(membership: &Membership) -> Result<()> {
     let sources = membership.view().sources();
     let mut calls = Calls::new();
@@ -53,7 +55,11 @@ pub fn ensure_answering(membership: &Membership) -> Result<()> {
         calls.start_attached(source, |endpoint| endpoint.node().get(LABEL, RECORD_BYTES_MAX));
     }
 
-    let are_enough = |results: &[_]| membership.view().can_decode(succeeded(&sources, results));
+    let is_strict = membership.info().access == Access::Write;
+    let are_enough = |results: &[_]| {
+        let (view, answering) = (membership.view(), succeeded(&sources, results));
+        if is_strict { view.can_decode_all(answering) } else { view.can_decode(answering) }
+    };
     let results = calls.finish_while_progressing(|results| {
         if are_enough(results) { Duration::ZERO } else { utmost_patience(membership.runtime()) }
     });

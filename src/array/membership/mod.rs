@@ -9,9 +9,9 @@ use super::endpoint::Endpoint;
 use super::endpoint::attachment::{Attachment, members_of};
 use super::endpoint::contents::NodeRecords;
 use super::info::VolumeInfo;
-use super::layout::Layout;
+use super::layout::{Geometry, Layout};
 use super::member_set::{MemberId, MemberSet};
-use super::records::{HISTORY_MAX, Member, PROMISES_MAX, Root, Term, push_bounded};
+use super::records::{HISTORY_MAX, Member, PROMISES_MAX, PoolChanges, Root, Term, push_bounded};
 use crate::base::sync::{self, Mutex, Rank};
 use crate::base::{Error, Result, Runtime};
 use crate::code::Code;
@@ -41,12 +41,14 @@ pub struct Membership {
 impl Membership {
     /// The members that `root` names, none of them attached yet.
     pub(super) fn new(runtime: &Arc<Runtime>, info: VolumeInfo, root: &Root) -> Result<Self> {
-        let layouts = root.layouts.iter().map(|record| Layout::from_record(record).map(Arc::new));
+        let layouts = root.layouts.iter().map(|record| {
+            Layout::from_record(record, root.pools.members.get(&record.id).copied()).map(Arc::new)
+        });
         let layouts = layouts.collect::<Result<Vec<_>>>()?;
         let entry = |member: &Member| (member.id, MemberEntry::new(member.clone(), runtime.now()));
         // A new volume has no root on any node yet, and so no writers.
         let last_root = layouts.last().filter(|_| !root.writers.is_empty());
-        let relied_on = last_root.map(|layout| Holding { layout: layout.id, holders: root.writers });
+        let relied_on = last_root.and_then(|layout| Holding::of_root(layout, root.writers));
         let view = View {
             info,
             members: root.members.iter().map(entry).collect(),
@@ -54,7 +56,9 @@ impl Membership {
             epoch: 0,
             is_term_current: false,
             is_fenced: false,
+            is_buildable: relied_on.is_none(),
             relied_on: BTreeSet::from_iter(relied_on),
+            pool_changes: root.pools.changes,
             layouts,
             newest_root: Arc::new(root.clone()),
             highest_promise: root.term.number,
@@ -80,7 +84,11 @@ impl Membership {
     }
 
     fn update<T>(&self, change: impl FnOnce(&mut View) -> T) -> T {
-        change(Arc::make_mut(&mut self.current.lock()))
+        let mut current = self.current.lock();
+        let view = Arc::make_mut(&mut current);
+        let result = change(view);
+        view.is_buildable = view.can_build_on(view.readable());
+        result
     }
 
     /// Tells the operator, and wakes the threads that act on a change of members.
@@ -165,19 +173,54 @@ impl Membership {
     }
 
     /// Makes `code` on `members` the layout of new segments. Those that are `new` join the volume.
-    pub(super) fn add_layout(&self, code: Code, members: Vec<MemberId>, new: &[(MemberId, LabelledNode)]) {
-        let now = self.runtime.now();
+    pub(super) fn add_layout(&self, code: Arc<Code>, members: &[MemberId], new: &[(MemberId, LabelledNode)]) {
         self.update(|view| {
-            for &(id, LabelledNode { ref endpoint, serial, filesystem_id }) in new {
-                let record =
-                    Member { id, serial, location: String::new(), filesystem_id, promised: Vec::new() };
-                view.members.insert(id, MemberEntry::new(record, now));
-                attach(view, id, endpoint, filesystem_id, now);
-            }
+            enrol(view, new, self.runtime.now());
             let id = view.current_layout().id + 1;
             view.layouts.push(Arc::new(Layout::new(id, code, members, self.info.segment_bytes)));
+            view.pool_changes =
+                PoolChanges { former_voters: view.pool_changes.former_voters, ..PoolChanges::default() };
             end_term(view);
         });
+    }
+}
+
+/// Changes to a pool. Each lasts once a root is published.
+impl Membership {
+    /// Makes the current layout a pool if it is none, with these nodes more.
+    pub(super) fn join_pool(&self, new: &[(MemberId, LabelledNode)]) -> Result<()> {
+        self.update(|view| {
+            let joining: MemberSet = new.iter().map(|(id, _)| *id).collect();
+            change_voters(view, view.current_layout().member_set() | joining)?;
+            enrol(view, new, self.runtime.now());
+            view.pool_changes.is_balancing = true;
+            Ok(())
+        })
+    }
+
+    pub fn set_leaving(&self, member: MemberId, is_leaving: bool) {
+        self.update(|view| {
+            let others = view.pool_changes.leaving.without(member);
+            view.pool_changes.leaving = if is_leaving { others | MemberSet::only(member) } else { others };
+            end_term(view);
+        });
+    }
+
+    pub fn set_balancing(&self, is_balancing: bool) {
+        self.update(|view| view.pool_changes.is_balancing = is_balancing);
+    }
+
+    /// Forgets a member that no segment names. Returns it as it was.
+    pub(super) fn leave_pool(&self, member: MemberId) -> Result<MemberEntry> {
+        self.update(|view| {
+            view.ensure_dispensable(member)?;
+            change_voters(view, view.current_layout().member_set().without(member))?;
+            view.pool_changes.leaving.remove(member);
+            forget_holdings(view, member);
+            let entry = view.members.remove(&member).ok_or(Error::Errno(libc::ENOENT))?;
+            entry.attachment.iter().for_each(|attachment| attachment.revoke());
+            Ok(entry)
+        })
     }
 }
 
@@ -247,7 +290,7 @@ impl Membership {
     pub(super) fn drop_old_layouts(&self) -> Vec<MemberEntry> {
         self.update(|view| {
             let current = Arc::clone(view.current_layout());
-            let stays = |id: &MemberId| current.members.contains(id);
+            let stays = |id: &MemberId| current.member_set().contains(*id);
             let leaving: Vec<_> = view.members().filter(|entry| !stays(&entry.record.id)).cloned().collect();
             for attachment in leaving.iter().filter_map(|entry| entry.attachment.as_ref()) {
                 attachment.revoke();
@@ -321,8 +364,10 @@ impl Membership {
         self.update(|view| {
             // The root lists the segments that came before it, so a survey finds the shards that they lack.
             view.relied_on.retain(|holding| !before.relied_on.contains(holding));
-            view.relied_on
-                .insert(Holding { layout: before.current_layout().id, holders: members_of(writers) });
+            view.relied_on.extend(Holding::of_root(before.current_layout(), members_of(writers)));
+            if view.pool_changes.former_voters == before.pool_changes.former_voters {
+                view.pool_changes.former_voters = MemberSet::EMPTY;
+            }
             for writer in writers.iter().filter(|writer| !writer.is_revoked()) {
                 view.members.entry(writer.member).and_modify(|entry| entry.has_root = true);
             }
@@ -330,21 +375,26 @@ impl Membership {
     }
 
     /// Notes that a new segment is on these nodes. Returns its holders, or fails if they cannot decode.
-    pub(super) fn segment_written(&self, layout: &Layout, written: &[Arc<Attachment>]) -> Result<MemberSet> {
+    pub(super) fn segment_written(
+        &self,
+        geometry: &Geometry,
+        written: &[Arc<Attachment>],
+    ) -> Result<MemberSet> {
         self.update(|view| {
             // One that has left since may come back empty.
             let still_here = written.iter().filter(|attachment| !attachment.is_revoked());
             let holders: MemberSet = still_here.map(|attachment| attachment.member).collect();
-            if layout.margin(holders).is_none() {
+            if geometry.margin(holders).is_none() {
                 view.ensure_writable()?;
                 return Err(Error::Unavailable(
                     "nodes failed during a write; see `regenfs status`".to_owned(),
                 ));
             }
 
-            view.relied_on.insert(Holding { layout: layout.id, holders });
+            let placement = geometry.placement;
+            view.relied_on.insert(Holding { layout: geometry.layout.id, placement, holders });
             // A member that joined meanwhile lacks this shard.
-            if view.writable() & layout.member_set() != holders {
+            if view.writable() & placement.member_set() != holders {
                 view.epoch += 1;
             }
             Ok(holders)
@@ -368,6 +418,29 @@ fn attach(view: &mut View, member: MemberId, endpoint: &Arc<Endpoint>, filesyste
     }
     entry.become_well(now);
     end_term(view);
+}
+
+fn enrol(view: &mut View, new: &[(MemberId, LabelledNode)], now: Duration) {
+    for &(id, LabelledNode { ref endpoint, serial, filesystem_id }) in new {
+        let record = Member { id, serial, location: String::new(), filesystem_id, promised: Vec::new() };
+        view.members.insert(id, MemberEntry::new(record, now));
+        attach(view, id, endpoint, filesystem_id, now);
+    }
+}
+
+/// Gives the current layout other members. One such change must be published before the next.
+fn change_voters(view: &mut View, members: MemberSet) -> Result<()> {
+    if !view.pool_changes.former_voters.is_empty() {
+        return Err(Error::Unavailable(
+            "the last change of nodes is not saved yet; see `regenfs status`".to_owned(),
+        ));
+    }
+    view.pool_changes.former_voters = view.current_layout().member_set();
+    if let Some(current) = view.layouts.last_mut() {
+        Arc::make_mut(current).pool = Some(members);
+    }
+    end_term(view);
+    Ok(())
 }
 
 fn admit_former(view: &mut View, member: MemberId, endpoint: &Arc<Endpoint>) {

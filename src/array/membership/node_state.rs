@@ -11,6 +11,8 @@ pub enum NodeState {
     Rebuilding,
     /// It lacks shards, and repair is switched off.
     Behind,
+    /// Its shards are being moved to other nodes, and then it leaves the pool.
+    Leaving,
     /// It can be read and deleted from, but has no room.
     Full,
     /// A write to it has failed. It may still be read.

@@ -7,8 +7,9 @@ use crate::array::endpoint::attachment::{Attachment, members_of};
 use crate::array::endpoint::contents::NodeRecords;
 use crate::array::info::VolumeInfo;
 use crate::array::layout::{Geometry, Layout, Segment};
-use crate::array::member_set::{MEMBERS_MAX, MemberId, MemberSet};
-use crate::array::records::{Member, Root, Term};
+use crate::array::member_set::{MEMBERS_MAX, MemberId, MemberSet, is_half_of, is_majority_of};
+use crate::array::placement::Placement;
+use crate::array::records::{Member, PoolChanges, Root, Term};
 use crate::base::{Error, Result};
 use crate::node::location::is_url;
 use std::collections::{BTreeMap, BTreeSet};
@@ -19,7 +20,15 @@ use std::time::Duration;
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) struct Holding {
     pub layout: u32,
+    pub placement: Placement,
     pub holders: MemberSet,
+}
+
+impl Holding {
+    /// What a root on these `writers` relies on. In a pool its pages lie anywhere, and a survey judges them.
+    pub fn of_root(layout: &Layout, writers: MemberSet) -> Option<Self> {
+        layout.pool.is_none().then_some(Self { layout: layout.id, placement: layout.home, holders: writers })
+    }
 }
 
 /// It never changes, so all answers of one view agree with each other.
@@ -36,6 +45,9 @@ pub struct View {
     pub(super) is_fenced: bool,
     /// What the next root builds on: the last root, and the segments that were written since.
     pub(super) relied_on: BTreeSet<Holding>,
+    /// Whether the readable members can decode all of that.
+    pub(super) is_buildable: bool,
+    pub(super) pool_changes: PoolChanges,
     /// The newest root that may be on any node, without its payload.
     pub(super) newest_root: Arc<Root>,
     /// The highest term number that any node was asked for, or seen to have promised.
@@ -45,6 +57,10 @@ pub struct View {
 }
 
 impl View {
+    pub fn info(&self) -> VolumeInfo {
+        self.info
+    }
+
     /// Rises whenever a member may lack shards that it had, or should have.
     pub fn epoch(&self) -> u64 {
         self.epoch
@@ -81,8 +97,37 @@ impl View {
         self.layouts.iter().find(|layout| layout.id == id)
     }
 
+    /// What a full segment of the current layout takes on each of its members.
+    pub fn full_shard_bytes(&self) -> u64 {
+        self.current_layout().shard_bytes(self.info.segment_bytes as u64)
+    }
+
     pub fn is_reshaping(&self) -> bool {
         self.layouts.len() > 1
+    }
+
+    /// Whether new segments each get a placement of their own.
+    pub fn is_pool(&self) -> bool {
+        self.current_layout().pool.is_some()
+    }
+
+    /// Whether any layout is a pool, also one that a reshape is emptying.
+    pub fn has_pool(&self) -> bool {
+        self.layouts.iter().any(|layout| layout.pool.is_some())
+    }
+
+    pub fn pool_changes(&self) -> PoolChanges {
+        self.pool_changes
+    }
+
+    /// The members of the current layout that are not being emptied.
+    pub fn staying(&self) -> MemberSet {
+        self.current_layout().member_set() - self.pool_changes.leaving
+    }
+
+    /// The members that have not been written to since before `time`.
+    pub fn troubled_before(&self, time: Duration) -> MemberSet {
+        self.members_where(|entry| entry.trouble.is_some() && entry.since <= time)
     }
 
     pub fn geometry(&self, segment: Segment) -> Result<Geometry> {
@@ -107,7 +152,7 @@ impl View {
     /// The member that a user means by a location or by its index in `status`.
     pub fn find_member(&self, name: &str) -> Option<MemberId> {
         let by_location = self.members().find(|entry| entry.record.location == name);
-        let by_index = || self.current_layout().members.get(name.parse::<usize>().ok()?).copied();
+        let by_index = || self.current_layout().members().get(name.parse::<usize>().ok()?).copied();
         by_location.map(|entry| entry.record.id).or_else(by_index)
     }
 
@@ -168,9 +213,9 @@ impl View {
         self.members().all(|entry| entry.attachment.is_some())
     }
 
-    /// Whether every member has the last root, and so takes part in the journal.
-    pub fn has_all_writers(&self) -> bool {
-        self.members().all(|entry| entry.has_root)
+    /// The members that have got a root since they were last in trouble, and so take part in commits.
+    pub fn with_last_root(&self) -> MemberSet {
+        self.members_where(|entry| entry.has_root)
     }
 
     pub fn attachment(&self, member: MemberId) -> Option<&Arc<Attachment>> {
@@ -208,23 +253,39 @@ impl View {
     /// Whether writes to these members alone may be acknowledged.
     pub fn is_quorum(&self, members: MemberSet) -> bool {
         self.layouts.iter().all(|layout| layout.is_quorum(members))
+            && is_half_of(members, self.pool_changes.former_voters)
     }
 
-    /// Whether these members can decode a segment of any layout, if they have all their shards.
+    /// Whether these members include one of every quorum.
+    pub fn is_majority(&self, members: MemberSet) -> bool {
+        let former = self.pool_changes.former_voters;
+        self.layouts.iter().all(|layout| is_majority_of(members, layout.member_set()))
+            && (former.is_empty() || is_majority_of(members, former))
+    }
+
+    /// Whether these members can decode a segment of any layout that is placed well for them.
     pub fn can_decode(&self, members: MemberSet) -> bool {
         self.layouts.iter().all(|layout| layout.margin(members).is_some())
     }
 
-    /// Whether an emptied member could be filled again.
+    /// Whether these members can decode every segment that has all its shards.
+    pub fn can_decode_all(&self, members: MemberSet) -> bool {
+        self.layouts.iter().all(|layout| layout.least_margin(members).is_some())
+    }
+
+    /// Whether an emptied member could be filled again, at least in part.
     pub fn can_rebuild(&self) -> bool {
-        !self.is_fenced && self.can_decode(self.readable())
+        let readable = self.readable();
+        let is_worth_a_try = self.is_quorum(readable) || (self.info.is_forced() && self.can_decode(readable));
+        !self.is_fenced && (self.can_decode_all(readable) || is_worth_a_try)
     }
 
     /// Whether these members can decode all that the next root builds on.
-    fn can_build_on(&self, members: MemberSet) -> bool {
+    pub(super) fn can_build_on(&self, members: MemberSet) -> bool {
         self.relied_on.iter().all(|holding| {
             let layout = self.layout(holding.layout);
-            layout.is_none_or(|layout| layout.margin(holding.holders & members).is_some())
+            let nodes = holding.placement.nodes_of(holding.holders & members);
+            layout.is_none_or(|layout| layout.code.margin(nodes).is_some())
         })
     }
 
@@ -239,7 +300,7 @@ impl View {
         }
 
         let writable = self.writable();
-        if self.can_build_on(self.readable()) {
+        if self.is_buildable {
             if self.is_quorum(writable) {
                 return Ok(());
             }
@@ -261,6 +322,18 @@ impl View {
             return Err(Error::Refused(why.to_owned()));
         }
         Ok(())
+    }
+
+    /// Fails unless the others are a quorum without this member.
+    pub fn ensure_dispensable(&self, member: MemberId) -> Result<()> {
+        self.ensure_writable()?;
+        if self.is_quorum(self.writable().without(member)) {
+            return Ok(());
+        }
+        Err(Error::Refused(
+            "too few nodes would be left to write; first bring back or remove those that are missing"
+                .to_owned(),
+        ))
     }
 
     /// A line for each of these members.

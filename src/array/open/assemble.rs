@@ -6,7 +6,7 @@ use crate::array::endpoint::Endpoint;
 use crate::array::endpoint::calls::{self, Calls, Wait, late};
 use crate::array::endpoint::contents::{Contents, NodeRecords};
 use crate::array::info::{Access, VolumeInfo};
-use crate::array::layout::Layout;
+
 use crate::array::locations::Locations;
 use crate::array::member_set::MemberSet;
 use crate::array::membership::Membership;
@@ -267,9 +267,7 @@ fn assemble(runtime: &Arc<Runtime>, scan: &Scan, patterns: &[Pattern], access: A
 
     let view = membership.view();
     ensure_decodable(&view, &root, access)?;
-    let is_majority =
-        |layout: &Arc<Layout>| 2 * (witnesses & layout.member_set()).len() > layout.members.len();
-    let has_majority = view.layouts().iter().all(is_majority) || is_everyone_here(&root, scan, witnesses);
+    let has_majority = view.is_majority(witnesses) || is_everyone_here(&root, scan, witnesses);
     if access == Access::Write && !has_majority {
         return Err(Error::Refused(format!(
             "no more than half of the nodes are here, so the others may hold newer data:{}\n\

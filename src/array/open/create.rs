@@ -8,13 +8,16 @@ use crate::array::endpoint::contents::Contents;
 use crate::array::endpoint::{Endpoint, setup};
 use crate::array::info::{Access, VolumeInfo};
 use crate::array::layout::Layout;
+use crate::array::layout::ensure_node_count;
 use crate::array::locations::Locations;
 use crate::array::member_set::MemberSet;
 use crate::array::membership::Membership;
-use crate::array::records::{Label, Member, Root, SEGMENT_BYTES_MAX, Term, VolumeId};
+use crate::array::pool::Shares;
+use crate::array::records::{Label, Member, PoolRecord, Root, SEGMENT_BYTES_MAX, Term, VolumeId};
 use crate::array::shared_space::SharedSpace;
 use crate::array::space::UNLIMITED;
 use crate::base::error::Context;
+use crate::base::wire::Trailing;
 use crate::base::{Error, KIB, MIB, Result, Runtime, human};
 use crate::code::Code;
 use crate::node::Node;
@@ -22,14 +25,24 @@ use std::sync::Arc;
 
 /// Labels the nodes. The volume exists once its first root is published.
 pub fn label_volume(runtime: &Arc<Runtime>, nodes: &[Arc<dyn Node>], code: Code) -> Result<Assembled> {
-    code.ensure_nodes(nodes.len())?;
+    ensure_node_count(&code, nodes.len())?;
     let (endpoints, volume) = (endpoints(runtime, nodes), VolumeId(runtime.random()));
     ensure_blank(runtime, &endpoints)?;
 
-    let capacity = create_directories(&endpoints, &code)?;
-    let segment_bytes = choose_segment_bytes(capacity, &code)?;
-    let journal_bytes = (capacity / 256).clamp(32 * KIB, 4 * MIB) as usize / BLOCK * BLOCK;
-    let layout = Layout::new(0, code, (0..nodes.len() as u8).collect(), segment_bytes);
+    let sizes = create_directories(&endpoints)?;
+    let decoded =
+        |bytes: u64| bytes.saturating_mul(code.data_symbols() as u64) / code.symbols_per_node() as u64;
+    let capacity = decoded(Shares::of_sizes(&sizes, code.nodes()).per_node);
+    let segment_bytes = choose_segment_bytes(capacity, &code, nodes.len() > code.nodes())?;
+    // Every node has a journal, so the smallest sets its size.
+    let smallest = decoded(sizes.iter().copied().min().unwrap_or(0));
+    let journal_bytes = (smallest / 256).clamp(32 * KIB, 4 * MIB) as usize / BLOCK * BLOCK;
+    let members: Vec<_> = (0..nodes.len() as u8).collect();
+    let layout = Layout::new(0, Arc::new(code), &members, segment_bytes);
+    let pools = PoolRecord {
+        members: layout.pool.iter().map(|&pool| (layout.id, pool)).collect(),
+        ..PoolRecord::default()
+    };
     let root = Root {
         features: Vec::new(),
         volume,
@@ -45,6 +58,7 @@ pub fn label_volume(runtime: &Arc<Runtime>, nodes: &[Arc<dyn Node>], code: Code)
         segment_bytes: segment_bytes as u32,
         journal_bytes: journal_bytes as u32,
         payload: Vec::new(),
+        pools: Trailing(pools),
     };
 
     let membership = Membership::new(runtime, VolumeInfo::new(&root, Access::Write), &root)?;
@@ -68,23 +82,26 @@ fn ensure_blank(runtime: &Runtime, endpoints: &[Arc<Endpoint>]) -> Result<()> {
     Ok(())
 }
 
-/// Returns how many decoded bytes they can hold.
-fn create_directories(endpoints: &[Arc<Endpoint>], code: &Code) -> Result<u64> {
+/// Returns the size of each, in any order.
+fn create_directories(endpoints: &[Arc<Endpoint>]) -> Result<Vec<u64>> {
     let mut spaces = Vec::new();
     for (member, endpoint) in (0..).zip(endpoints) {
         let space = calls::call(endpoint, setup::create_and_measure);
         let space = space.context(format_args!("cannot create {}", endpoint.location()))?;
         spaces.extend(space.map(|space| (member, space)));
     }
-    let smallest =
-        SharedSpace::group(spaces).iter().map(SharedSpace::size_for_each).min().unwrap_or(UNLIMITED);
-    Ok(smallest.saturating_mul(code.data_symbols() as u64) / code.symbols_per_node() as u64)
+    let groups = SharedSpace::group(spaces);
+    let mut sizes: Vec<_> =
+        groups.iter().flat_map(|group| vec![group.size_for_each(); group.members().len()]).collect();
+    sizes.resize(endpoints.len(), UNLIMITED);
+    Ok(sizes)
 }
 
 /// Small volumes get small segments, so that the cleaner's reserve stays a small share.
-fn choose_segment_bytes(capacity: u64, code: &Code) -> Result<usize> {
+fn choose_segment_bytes(capacity: u64, code: &Code, is_pool: bool) -> Result<usize> {
     const SEGMENTS_MIN: u64 = 24;
-    const SEGMENTS_WANTED: u64 = 160;
+    // A pool also leaves room for one shard on each node.
+    let segments_wanted = if is_pool { 320 } else { 160 };
     let row_bytes = (code.data_symbols() * BLOCK) as u64;
     let smallest = (4 * row_bytes).max(64 * KIB);
     if capacity < SEGMENTS_MIN * smallest {
@@ -94,7 +111,7 @@ fn choose_segment_bytes(capacity: u64, code: &Code) -> Result<usize> {
         )));
     }
 
-    let rows = (capacity / SEGMENTS_WANTED).clamp(smallest, SEGMENT_BYTES_MAX) / row_bytes;
+    let rows = (capacity / segments_wanted).clamp(smallest, SEGMENT_BYTES_MAX) / row_bytes;
     Ok(rows as usize * code.data_symbols() * PAYLOAD)
 }
 

@@ -105,12 +105,12 @@ impl<'a> Fetch<'a> {
             }
         }
 
-        let (layout, view) = (&geometry.layout, membership.view());
-        let sources: Vec<_> = layout.members.iter().map(|&member| view.attachment(member).cloned()).collect();
+        let (layout, placement, view) = (&geometry.layout, geometry.placement, membership.view());
+        let sources: Vec<_> = placement.iter().map(|&member| view.attachment(member).cloned()).collect();
         let is_lagging = |node: &usize| sources[*node].as_ref().is_some_and(|source| source.is_lagging());
-        let absent = layout.nodes_of(MemberSet::ALL - view.readable());
+        let absent = placement.nodes_of(MemberSet::ALL - view.readable());
         let skipped = match purpose {
-            Purpose::Repair { without } | Purpose::Verify { without } => layout.nodes_of(without),
+            Purpose::Repair { without } | Purpose::Verify { without } => placement.nodes_of(without),
             Purpose::Serve => NodeSet::EMPTY,
         };
 
@@ -190,8 +190,9 @@ impl<'a> Fetch<'a> {
     /// Lets former nodes stand in, one after the other, for the members that lack what is lost.
     fn ask_former_nodes(&mut self) {
         let layout = Arc::clone(&self.result.geometry.layout);
+        let placement = self.result.geometry.placement;
         let mut stand_ins = self.membership.view().formers().to_vec();
-        stand_ins.retain(|source| layout.members.contains(&source.member));
+        stand_ins.retain(|source| placement.contains(&source.member));
         let slots_of = |node: usize| layout.code.slots_where(|slot| slot.node == node);
         // What was found on a member itself, by node of the code and then by row.
         let mut own_bad: BTreeMap<usize, Vec<SlotSet>> = BTreeMap::new();
@@ -200,12 +201,13 @@ impl<'a> Fetch<'a> {
             let lacking = self.result.rows.iter().filter(|row| !row.missing().is_empty());
             let bad = lacking.fold(SlotSet::EMPTY, |all, row| all | row.bad);
             let falls_short = |node: usize| self.excluded.contains(node) || bad.intersects(slots_of(node));
-            let Some(next) = stand_ins.iter().position(|source| falls_short(layout.node_of(source.member)))
+            let Some(next) =
+                stand_ins.iter().position(|source| falls_short(placement.node_of(source.member)))
             else {
                 break;
             };
             let source = stand_ins.remove(next);
-            let node = layout.node_of(source.member);
+            let node = placement.node_of(source.member);
             let replaced = self.sources[node].replace(source);
             if let Entry::Vacant(first_time) = own_bad.entry(node) {
                 first_time.insert(self.result.rows.iter().map(|row| row.bad & slots_of(node)).collect());

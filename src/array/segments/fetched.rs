@@ -3,6 +3,7 @@
 use crate::array::block::{BLOCK, PAYLOAD, copy_out, segment_buffer};
 use crate::array::layout::Geometry;
 use crate::array::member_set::{MemberId, MemberSet};
+use crate::array::placement::Placement;
 use crate::base::{Buffer, Error, Result};
 use crate::code::{NodeSet, Slot, SlotSet, SymbolSet};
 use std::ops::Range;
@@ -39,9 +40,13 @@ pub struct Fetched {
 impl Fetched {
     /// The symbols that a member stores, which must have been fetched whole.
     pub(super) fn shard(&self, member: MemberId) -> Vec<&[u8]> {
-        let layout = &self.geometry.layout;
-        let symbols = layout.code.symbols_of(layout.node_of(member));
+        let symbols = self.geometry.layout.code.symbols_of(self.geometry.placement.node_of(member));
         symbols.iter().map(|&symbol| &*self.buffers[symbol]).collect()
+    }
+
+    /// For writing the shards to other members than they were read from.
+    pub fn placed(self, placement: Placement) -> Self {
+        Self { geometry: self.geometry.placed(placement), ..self }
     }
 
     pub fn good_blocks(&self) -> u64 {
@@ -56,17 +61,17 @@ impl Fetched {
 
     /// The members that did not answer, and might have what is lost.
     pub fn unheard(&self) -> MemberSet {
-        self.geometry.layout.members_of(self.unheard)
+        self.geometry.placement.members_of(self.unheard)
     }
 
     /// As `unheard`, and those that answered only in part. Their shards may be better than they seem.
     pub fn not_fully_heard(&self) -> MemberSet {
-        self.geometry.layout.members_of(self.unheard | self.partly_heard)
+        self.geometry.placement.members_of(self.unheard | self.partly_heard)
     }
 
     pub fn has_blocks_from(&self, member: MemberId) -> bool {
         let layout = &self.geometry.layout;
-        let slots = layout.code.slots_where(|slot| layout.members[slot.node] == member);
+        let slots = layout.code.slots_where(|slot| self.geometry.placement[slot.node] == member);
         self.rows.iter().any(|row| row.good.intersects(slots))
     }
 
@@ -81,7 +86,7 @@ impl Fetched {
             let index = layout.code.slot_index(**slot);
             self.rows.iter().any(|row| row.bad.contains(index) && row.have.contains(slot.symbol))
         };
-        layout.code.slots().iter().filter(mended).map(|slot| layout.members[slot.node]).collect()
+        layout.code.slots().iter().filter(mended).map(|slot| self.geometry.placement[slot.node]).collect()
     }
 
     /// How many bad blocks were found on a node of the code.

@@ -3,7 +3,7 @@
 use crate::array::endpoint::Endpoint;
 use crate::array::endpoint::attachment::Attachment;
 use crate::array::endpoint::calls::{Calls, Wait, late, succeeded};
-use crate::array::layout::ShardName;
+use crate::array::layout::{ShardName, Shards};
 use crate::array::member_set::{MemberId, MemberSet};
 use crate::array::membership::Membership;
 use crate::array::membership::broadcast::write_to_all;
@@ -126,42 +126,42 @@ impl ShardFolders {
         Some(listed)
     }
 
-    /// Deletes shards from those of `members` that can be written or are full.
-    pub fn delete_shards(&self, members: MemberSet, names: &[ShardName]) {
-        self.delete_named(members, names, "");
+    /// Deletes shards from those of their members that can be written or are full.
+    pub fn delete_shards(&self, shards: &[Shards]) {
+        self.delete_named(shards, "");
     }
 
     /// As `delete_shards`, for shards that were begun and not finished.
-    pub fn delete_partial_shards(&self, members: MemberSet, names: &[ShardName]) {
-        self.delete_named(members, names, PARTIAL);
+    pub fn delete_partial_shards(&self, shards: &[Shards]) {
+        self.delete_named(shards, PARTIAL);
     }
 
     /// Deletes a folder where it is empty. No new segment may fall into it.
     pub fn delete_folder(&self, folder: u64) {
-        self.delete(MemberSet::ALL, vec![paths::folder(self.volume, folder)]);
+        self.delete(&[(paths::folder(self.volume, folder), MemberSet::ALL)]);
     }
 
-    fn delete_named(&self, members: MemberSet, names: &[ShardName], suffix: &str) {
+    fn delete_named(&self, shards: &[Shards], suffix: &str) {
         /// Few enough that one time limit is fair to each batch.
         const BATCH: usize = 16;
-        for names in names.chunks(BATCH) {
-            self.delete(
-                members,
-                names.iter().map(|&name| paths::shard(self.volume, name) + suffix).collect(),
-            );
+        let path = |shards: &Shards| (paths::shard(self.volume, shards.name) + suffix, shards.members);
+        for batch in shards.chunks(BATCH) {
+            self.delete(&batch.iter().map(path).collect::<Vec<_>>());
         }
     }
 
-    fn delete(&self, members: MemberSet, paths: Vec<String>) {
+    fn delete(&self, paths: &[(String, MemberSet)]) {
         let view = self.membership.view();
-        let targets = view.attachments(view.deletable() & members);
-        let (reserve, paths) = (self.capacity.reserve_bytes(), Arc::new(paths));
+        let members = paths.iter().fold(MemberSet::EMPTY, |all, (_, members)| all | *members);
+        let (targets, reserve) =
+            (view.attachments(view.deletable() & members), self.capacity.reserve_bytes());
         // A deletion is given as much time as a write of this size.
         let bytes = paths.len() as u64 * MIB;
-        write_to_all(&self.membership, &targets, bytes, |_| {
-            let paths = Arc::clone(&paths);
+        write_to_all(&self.membership, &targets, bytes, |target| {
+            let own = paths.iter().filter(|(_, members)| members.contains(target.member));
+            let paths: Vec<_> = own.map(|(path, _)| path.clone()).collect();
             move |endpoint: &Endpoint| {
-                for path in paths.iter() {
+                for path in &paths {
                     match endpoint.node().delete(path) {
                         Err(error) if error.kind() != ErrorKind::DirectoryNotEmpty => return Err(error),
                         _ => {}

@@ -5,6 +5,7 @@ pub mod encode;
 pub mod fetch;
 pub mod fetched;
 pub mod folders;
+mod roles;
 pub mod shard_sets;
 
 use super::block::{BLOCK, PAYLOAD, Salt, copy_out};
@@ -15,6 +16,7 @@ use super::membership::broadcast::write_to_all;
 use super::membership::view::View;
 use super::membership::{LabelledNode, Membership};
 use super::paths;
+use super::pool::Placer;
 use super::records::VolumeId;
 use crate::base::error::Context;
 use crate::base::{Buffer, Error, Result};
@@ -31,6 +33,7 @@ pub struct SegmentIo {
     volume: VolumeId,
     membership: Arc<Membership>,
     damage: DamageReports,
+    placer: Placer,
 }
 
 impl SegmentIo {
@@ -39,6 +42,7 @@ impl SegmentIo {
             volume: membership.info().id,
             membership: Arc::clone(membership),
             damage: DamageReports::default(),
+            placer: Placer::default(),
         }
     }
 
@@ -48,10 +52,10 @@ impl SegmentIo {
 
     /// Names a new set of shards, and places it in the current layout.
     pub fn new_geometry(&self, id: SegmentId, len: usize) -> Geometry {
-        let layout = Arc::clone(self.membership.view().current_layout());
-        let segment =
-            Segment { id, stamp: self.membership.runtime().random(), layout: layout.id, len: len as u32 };
-        Geometry { rows: layout.rows(len), segment, layout }
+        let (view, stamp) = (self.membership.view(), self.membership.runtime().random());
+        let layout = Arc::clone(view.current_layout());
+        let placement = self.placer.place(&view, layout.shard_bytes(layout.padded(len as u64)), stamp);
+        Geometry::of_sound(Segment { id, stamp, layout: layout.id, len: len as u32, placement }, layout)
     }
 
     pub fn encode(&self, geometry: Geometry, blocks: Buffer) -> Encoded {
@@ -63,14 +67,14 @@ impl SegmentIo {
         let (geometry, view) = (&encoded.geometry, self.membership.view());
         view.ensure_writable()?;
 
-        let mut targets = view.attachments(view.writable() & geometry.layout.member_set());
+        let mut targets = view.attachments(view.writable() & geometry.placement.member_set());
         let written = write_to_all(&self.membership, &targets, geometry.shard_bytes(), |target| {
             let (encoded, path) = (Arc::clone(encoded), paths::shard(self.volume, geometry.segment.name()));
-            let node = geometry.layout.node_of(target.member);
+            let node = geometry.placement.node_of(target.member);
             move |endpoint: &Endpoint| put_shard(endpoint, &path, &encoded.shard(node))
         });
         targets.retain(|target| written.contains(target.member));
-        self.membership.segment_written(&geometry.layout, &targets)
+        self.membership.segment_written(geometry, &targets)
     }
 
     /// Writes the shards of `members` from symbols that were fetched whole. Returns those that succeeded.
@@ -160,7 +164,7 @@ impl SegmentIo {
     fn read_run(&self, view: &View, geometry: &Geometry, run: &Run, into: &mut [u8]) -> Option<()> {
         let layout = &geometry.layout;
         let slot = layout.code.slots().iter().find(|slot| slot.symbol == run.symbol)?;
-        let source = view.attachment(layout.members[slot.node]).filter(|source| !source.is_lagging())?;
+        let source = view.attachment(geometry.placement[slot.node]).filter(|source| !source.is_lagging())?;
 
         let rows = run.rows();
         let mut blocks = Buffer::new(rows.len() * BLOCK);

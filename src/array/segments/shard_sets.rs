@@ -1,6 +1,7 @@
 //! Telling what a segment is from its shards alone, for when its row of the table is lost.
 
 use super::folders::Listings;
+use super::roles::find_placement;
 use crate::array::block::{BLOCK, PAYLOAD};
 use crate::array::layout::{Geometry, Layout, Segment, SegmentId, ShardName};
 use crate::array::member_set::MemberSet;
@@ -22,10 +23,13 @@ impl ShardSet {
     /// For each segment in a folder, the sets of shards that may have been committed.
     ///
     /// A crash can leave a set with the same id and other bytes. Any set that was committed went to a
-    /// quorum, so it shows on the nodes that are here unless the others are a quorum themselves.
+    /// quorum, or in a pool to nodes that can decode. So it shows here unless the absent nodes are such.
     pub fn find_all(view: &View, listings: &Listings) -> BTreeMap<SegmentId, Vec<Self>> {
         let absent = MemberSet::ALL - listings.members.keys().copied().collect();
-        if view.layouts().iter().any(|layout| layout.is_quorum(absent)) {
+        let may_hide_a_set = |layout: &Arc<Layout>| {
+            if layout.pool.is_some() { layout.might_decode(absent) } else { layout.is_quorum(absent) }
+        };
+        if view.layouts().iter().any(may_hide_a_set) {
             return BTreeMap::new();
         }
 
@@ -52,7 +56,7 @@ impl ShardSet {
     /// The layouts that have all its holders, and could decode it if `others` held it too.
     fn layouts_that_decode(self, view: &View, others: MemberSet) -> impl Iterator<Item = &Arc<Layout>> {
         view.layouts().iter().filter(move |layout| {
-            self.holders.is_subset(layout.member_set()) && layout.margin(self.holders | others).is_some()
+            self.holders.is_subset(layout.member_set()) && layout.might_decode(self.holders | others)
         })
     }
 
@@ -62,9 +66,19 @@ impl ShardSet {
             let rows = self.shard_bytes / (layout.code.symbols_per_node() * BLOCK) as u64;
             let len =
                 rows.saturating_mul((layout.code.data_symbols() * PAYLOAD) as u64).min(SEGMENT_BYTES_MAX);
-            let segment =
-                Segment { id: self.name.id, stamp: self.name.stamp, layout: layout.id, len: len as u32 };
-            view.geometry(segment).ok().filter(|geometry| geometry.shard_bytes() == self.shard_bytes)
+            let segment = Segment {
+                id: self.name.id,
+                stamp: self.name.stamp,
+                layout: layout.id,
+                len: len as u32,
+                ..Segment::default()
+            };
+            let geometry =
+                view.geometry(segment).ok().filter(|geometry| geometry.shard_bytes() == self.shard_bytes)?;
+            if layout.pool.is_none() {
+                return Some(geometry);
+            }
+            Some(geometry.placed(find_placement(view, &geometry, self.holders)?))
         };
         self.layouts_that_decode(view, MemberSet::EMPTY).filter_map(geometry_under).collect()
     }

@@ -1,7 +1,7 @@
 //! Checkpoints: merging the changes into the tree, publishing a root, and retiring what it frees.
 
 use super::page_victims;
-use crate::array::{Array, CommitLog, ShardName};
+use crate::array::{Array, CommitLog, Shards};
 use crate::base::{Error, Result};
 use crate::index::store::Store;
 use crate::index::store::handover::Frozen;
@@ -96,7 +96,7 @@ impl Checkpointer {
         frozen: &Frozen,
         commit_log: &mut CommitLog,
         is_last: bool,
-    ) -> Result<(Merged, Vec<ShardName>)> {
+    ) -> Result<(Merged, Vec<Shards>)> {
         self.log.outbox.flush(&frozen.sealed)?;
 
         let mut victims =
@@ -154,16 +154,16 @@ fn condemn_dead(txn: &mut Txn) -> Result<usize> {
     let dead = txn.dead_segments(DEAD_BATCH)?;
     for usage in dead.iter().filter(|usage| usage.live == 0) {
         txn.set_usage(Some(*usage), None);
-        txn.condemn(usage.segment.name());
+        txn.condemn(usage.segment.shards());
     }
     Ok(dead.len())
 }
 
 /// A segment that may hold a page of a gap is kept, in case that can be read again.
-fn drop_empty_segments(tree: &mut Tree, frozen: &Frozen) -> Vec<ShardName> {
+fn drop_empty_segments(tree: &mut Tree, frozen: &Frozen) -> Vec<Shards> {
     let is_unused = |entry: &PageSegment| entry.live == 0 && !frozen.gaps.holds(entry.segment.id);
     let unused = tree.segments.values().filter(|entry| is_unused(entry));
-    let names = unused.map(|entry| entry.segment.name()).collect();
+    let shards = unused.map(|entry| entry.segment.shards()).collect();
     tree.segments.retain(|_, entry| !is_unused(entry));
-    names
+    shards
 }

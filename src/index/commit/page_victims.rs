@@ -55,7 +55,7 @@ pub fn choose(array: &Array, tree: &Tree, budget: &Budget, weight_max: usize) ->
 
 fn effort(array: &Array, budget: &Budget, weight_max: usize) -> Option<Effort> {
     if budget.wants_tree_rewritten() {
-        return Some(Effort { live_percent_max: 100, bytes_to_write: array.capacity.room() / 16 * 15 });
+        return Some(Effort { live_percent_max: 100, bytes_to_write: array.capacity.room().now / 16 * 15 });
     }
     // A mount, or a change of nodes, is not held up by what can be done later.
     if !array.view().is_term_current() && !budget.is_tight() {

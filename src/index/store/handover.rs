@@ -4,7 +4,7 @@ use super::Store;
 use super::changes::Changes;
 use super::recovery::JournalRecord;
 use super::state::{Condition, Counters};
-use crate::array::{Segment, SegmentId, ShardName};
+use crate::array::{Segment, SegmentId, Shards};
 use crate::base::wire;
 use crate::index::tree::Tree;
 use crate::index::tree::audit::Patched;
@@ -34,7 +34,7 @@ pub struct Frozen {
     /// The segments that must be durable before its root is begun.
     pub sealed: Vec<SegmentId>,
     /// Those that can be deleted once its root is durable.
-    pub condemned: Vec<ShardName>,
+    pub condemned: Vec<Shards>,
     pub to_evacuate: BTreeSet<SegmentId>,
 }
 
@@ -155,7 +155,7 @@ impl Store {
         let mut tree = Tree::clone(&state.tree);
         tree.segments.entry(old.id).and_modify(|entry| entry.segment = new);
         state.set_tree(tree);
-        state.condemned.push(old.name());
+        state.condemned.push(old.shards_left_by(&new));
         state.version += 1;
         // Only a root lists the segments of pages.
         state.unjournaled = None;

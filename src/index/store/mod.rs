@@ -207,8 +207,10 @@ impl Store {
     fn budget_of(&self, state: &State) -> Budget {
         // The outbox is asked before the nodes: a segment leaves it only after they were measured again.
         let owed = self.log.outbox.bytes() + state.unwritten_bytes();
+        let room = self.array.capacity.room();
         Budget {
-            free: self.array.capacity.room().saturating_sub(owed),
+            free: room.now.saturating_sub(owed),
+            after_moves: room.after_moves,
             stored: state.counters.stored,
             dead: state.counters.stored.saturating_sub(state.counters.live),
             index_live: state.tree_bytes.live,

@@ -2,7 +2,7 @@
 
 use super::changes::Changes;
 use crate::array::records::{FEATURE_FLAGS, FEATURE_RESERVATIONS};
-use crate::array::{Array, SegmentId, ShardName};
+use crate::array::{Array, SegmentId, Shards};
 use crate::base::wire;
 use crate::index::tree::gaps::Gaps;
 use crate::index::tree::key::{Key, Value};
@@ -85,7 +85,7 @@ pub(super) struct State {
     /// The encoded changes since the last commit. `None` if only a checkpoint can commit them.
     pub unjournaled: Option<Vec<u8>>,
     /// Shards that have left the index, and that the last root may still refer to.
-    pub condemned: Vec<ShardName>,
+    pub condemned: Vec<Shards>,
     /// The last checkpoint has begun, so a change would be accepted and never committed.
     pub is_closing: bool,
 }

@@ -1,7 +1,7 @@
 //! The table of segments within a transaction: where each is, and how much of it is live.
 
 use super::txn::Txn;
-use crate::array::{Segment, SegmentId, ShardName};
+use crate::array::{Segment, SegmentId, ShardName, Shards};
 use crate::base::{Error, Result};
 use crate::index::tree::key::Key;
 use crate::index::usage::{Usage, marked_id, row_key, rows, share_marks, short_marks, updates};
@@ -39,12 +39,12 @@ impl Txn<'_> {
     }
 
     /// Has shards that the table no longer names deleted, once a root says so.
-    pub(in crate::index) fn condemn(&mut self, name: ShardName) {
-        self.condemned.push(name);
+    pub(in crate::index) fn condemn(&mut self, shards: Shards) {
+        self.condemned.push(shards);
     }
 
     pub(in crate::index) fn is_condemned(&self, name: ShardName) -> bool {
-        self.state.condemned.contains(&name)
+        self.state.condemned.iter().any(|shards| shards.name == name)
     }
 
     /// Places the transaction's data in the log, as bytes of `file` at `position`. They count as live.

@@ -1,7 +1,7 @@
 //! A transaction: it reads one state of the index, and its changes take effect together or not at all.
 
 use super::state::{Condition, Counters, State};
-use crate::array::ShardName;
+use crate::array::Shards;
 use crate::base::{Result, wire};
 use crate::index::tree::cursor::{Cursor, Pages};
 use crate::index::tree::gaps::Gaps;
@@ -24,7 +24,7 @@ pub struct Txn<'a> {
     /// The file and position for which it was placed there.
     pub(super) appended: Option<(u64, u64)>,
     pub(super) writes: BTreeMap<Key, Option<Value>>,
-    pub(super) condemned: Vec<ShardName>,
+    pub(super) condemned: Vec<Shards>,
     gaps: Cow<'a, Gaps>,
     pub condition: Condition,
     pub counters: Counters,
@@ -34,7 +34,7 @@ pub struct Txn<'a> {
 pub(super) struct Effects {
     writes: BTreeMap<Key, Option<Value>>,
     appended: Option<(u64, u64)>,
-    condemned: Vec<ShardName>,
+    condemned: Vec<Shards>,
     /// `None` if they are as they were.
     gaps: Option<Gaps>,
     condition: Condition,

@@ -1,6 +1,6 @@
 //! What a survey finds in one folder, and what is remembered of it.
 
-use crate::array::{Geometry, Layout, Listing, Listings, MemberId, MemberSet};
+use crate::array::{Geometry, Listing, Listings, MemberId, MemberSet};
 use std::collections::BTreeMap;
 use std::time::Duration;
 
@@ -16,7 +16,7 @@ pub struct Holders {
 impl Holders {
     pub fn of(geometry: &Geometry, listings: &Listings) -> Self {
         let (name, mut holders) = (geometry.segment.name(), Self::default());
-        for &member in &geometry.layout.members {
+        for &member in geometry.placement.iter() {
             if let Some(&size) = listings.members.get(&member).and_then(|listing| listing.sizes.get(&name)) {
                 let set =
                     if size == geometry.shard_bytes() { &mut holders.whole } else { &mut holders.wrong_size };
@@ -34,16 +34,80 @@ impl Holders {
     }
 
     /// How many more nodes can be lost, or `None` if the segment cannot be decoded.
-    pub fn margin(self, layout: &Layout) -> Option<usize> {
+    pub fn margin(self, geometry: &Geometry) -> Option<usize> {
         // Whether shards of the wrong size hold enough shows only when they are read.
-        let with_all = || layout.margin(self.whole | self.wrong_size | self.former).map(|_| 0);
-        layout.margin(self.whole).or_else(with_all)
+        let with_all = || geometry.margin(self.whole | self.wrong_size | self.former).map(|_| 0);
+        geometry.margin(self.whole).or_else(with_all)
     }
 }
 
 pub struct Finding {
     pub geometry: Geometry,
     pub holders: Holders,
+}
+
+impl Finding {
+    /// The members that should have a whole shard, and do not.
+    pub fn lacking(&self) -> MemberSet {
+        self.geometry.placement.member_set() - self.holders.whole
+    }
+
+    pub fn margin(&self) -> Option<usize> {
+        self.holders.margin(&self.geometry)
+    }
+}
+
+/// The bytes of the shards that are placed on one member.
+#[derive(Clone, Copy, Default)]
+pub struct Share {
+    pub whole: u64,
+    pub lacking: u64,
+    /// Those lacking that can be rebuilt, and the least margin among their segments.
+    pub rebuildable: u64,
+    pub least_margin: Option<usize>,
+}
+
+/// What the segments of a folder add up to.
+#[derive(Default)]
+pub struct Tally {
+    pub by_member: BTreeMap<MemberId, Share>,
+    /// By layout: the decoded bytes, with their padding.
+    pub decoded: BTreeMap<u32, u64>,
+    /// Among the segments that can be decoded.
+    pub least_margin: Option<usize>,
+    pub is_short_of_shards: bool,
+    /// The members whose former nodes some segment cannot do without.
+    pub needed_formers: MemberSet,
+}
+
+/// The lesser of those that are there.
+pub fn least<T: Ord>(a: Option<T>, b: Option<T>) -> Option<T> {
+    a.into_iter().chain(b).min()
+}
+
+impl Tally {
+    pub fn add(&mut self, finding: &Finding) {
+        let (Finding { geometry, holders }, margin) = (finding, finding.margin());
+        *self.decoded.entry(geometry.layout.id).or_default() +=
+            geometry.layout.padded(geometry.segment.len.into());
+        self.least_margin = least(self.least_margin, margin);
+        self.is_short_of_shards |= margin.is_none();
+        if margin != (Holders { former: MemberSet::EMPTY, ..*holders }).margin(geometry) {
+            self.needed_formers |= holders.former;
+        }
+
+        let bytes = geometry.shard_bytes();
+        for &member in geometry.placement.iter() {
+            let share = self.by_member.entry(member).or_default();
+            if holders.whole.contains(member) {
+                share.whole += bytes;
+            } else {
+                share.lacking += bytes;
+                share.rebuildable += margin.map_or(0, |_| bytes);
+                share.least_margin = least(share.least_margin, margin);
+            }
+        }
+    }
 }
 
 #[derive(Default)]
@@ -58,8 +122,7 @@ pub struct Summary {
     /// The epoch in which it was begun. It says nothing of a node that was attached later.
     pub epoch: u64,
     pub ended_at: Duration,
-    /// By layout and holders: the bytes of one shard of each such segment.
-    pub groups: BTreeMap<(u32, Holders), u64>,
+    pub tally: Tally,
     /// Whether it met segments that the catalog cannot tell about.
     pub has_unknown: bool,
 }

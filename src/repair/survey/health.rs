@@ -1,7 +1,7 @@
 //! What the latest surveys and the members' present states add up to.
 
-use super::folder::{Folder, Holders};
-use crate::array::{Layout, MemberId, MemberSet, View};
+use super::folder::{Folder, Summary, Tally, least};
+use crate::array::{Holdings, MemberId, MemberSet, View};
 use std::collections::BTreeMap;
 use std::time::Duration;
 
@@ -29,85 +29,117 @@ pub struct Health {
     pub to_rebuild: u64,
     /// The decoded bytes that are still in an old layout.
     pub to_reshape: u64,
-    /// Folders that have not been looked at since the mount.
+    pub holdings: Holdings,
+    /// In a pool: the bytes of shards on members that are leaving, and of those that overdue members lack.
+    pub to_drain: u64,
+    pub to_spread: u64,
+    /// Folders that have not been looked at since the mount, or since so many nodes left that they may be lost.
     pub unsurveyed: usize,
     /// Whether all were looked at since the nodes last changed.
-    pub(in crate::repair) is_up_to_date: bool,
+    pub is_up_to_date: bool,
     /// Where to work next. Folders that are postponed do not count.
     pub(in crate::repair) most_urgent: Option<Urgency>,
     pub(in crate::repair) to_reshape_in: Option<u64>,
+    /// All folders with shards to drain or to spread.
+    pub(in crate::repair) to_evacuate_in: Vec<Urgency>,
+}
+
+/// The holders that have left since the survey began. They may have come back empty.
+fn left_since(view: &View, summary: &Summary) -> MemberSet {
+    let holders = summary.tally.by_member.iter().filter(|(_, share)| share.whole > 0);
+    holders.map(|(&member, _)| member).collect::<MemberSet>() - view.readable_since(summary.epoch)
 }
 
 impl Health {
-    pub(super) fn of(view: &View, folders: &BTreeMap<u64, Folder>, now: Duration) -> Self {
+    pub(super) fn of(
+        view: &View,
+        folders: &BTreeMap<u64, Folder>,
+        now: Duration,
+        overdue: MemberSet,
+    ) -> Self {
         let layout = view.current_layout();
-        let present = Holders { whole: view.readable(), former: view.former_members(), ..Holders::default() };
+        let with_formers = || layout.margin(view.readable() | view.former_members()).map(|_| 0);
         // New data goes to the writable members alone.
         let for_new_data = layout.margin(view.writable()).unwrap_or(0);
         let mut health = Self {
-            tolerates: present.margin(layout).map(|margin| margin.min(for_new_data)),
+            tolerates: layout
+                .margin(view.readable())
+                .or_else(with_formers)
+                .map(|margin| margin.min(for_new_data)),
             is_up_to_date: folders.values().all(|folder| folder.is_fresh(view.epoch())),
             ..Self::default()
         };
         for (&number, folder) in folders {
-            health.add_folder(view, number, folder, now);
+            let Some(summary) = &folder.summary else {
+                health.unsurveyed += 1;
+                continue;
+            };
+            let workable = (now >= folder.postponed_until).then_some(number);
+            health.add_safety(view, summary);
+            health.add_shares(view, summary, workable);
+            health.add_evacuation(view, &summary.tally, number, overdue);
         }
         health
     }
 
-    fn add_folder(&mut self, view: &View, number: u64, folder: &Folder, now: Duration) {
-        let Some(summary) = &folder.summary else {
-            self.unsurveyed += 1;
-            return;
-        };
-        if summary.has_unknown {
+    fn add_safety(&mut self, view: &View, summary: &Summary) {
+        let tally = &summary.tally;
+        self.catalog_incomplete |= summary.has_unknown;
+        self.short_of_shards |= tally.is_short_of_shards;
+        self.needs_former |= !tally.needed_formers.is_empty();
+        if summary.has_unknown || tally.is_short_of_shards {
             self.tolerates = None;
-            self.catalog_incomplete = true;
         }
 
-        // A member that has left since the survey began may have come back empty.
-        let still_here = view.readable_since(summary.epoch);
-        let workable = (now >= folder.postponed_until).then_some(number);
-        for (&(layout, then), &bytes) in &summary.groups {
-            let Some(layout) = view.layout(layout) else { continue };
-            let holders = Holders {
-                whole: then.whole & still_here,
-                wrong_size: then.wrong_size & still_here,
-                former: then.former & view.former_members(),
+        let Some(margin) = tally.least_margin else { return };
+        // Until the next survey, each holder that has left is taken to have held the weakest segment.
+        let margin = margin
+            .checked_sub(left_since(view, summary).len())
+            .filter(|_| tally.needed_formers.is_subset(view.former_members()));
+        self.unsurveyed += usize::from(margin.is_none());
+        self.tolerates = self.tolerates.min(margin.or(Some(0)));
+    }
+
+    /// `workable` is the folder, unless that is postponed.
+    fn add_shares(&mut self, view: &View, summary: &Summary, workable: Option<u64>) {
+        let (tally, left, writable) = (&summary.tally, left_since(view, summary), view.writable());
+        for (&member, share) in &tally.by_member {
+            *self.holdings.by_member.entry(member).or_default() += share.whole + share.lacking;
+            let (doubtful, margin) = if left.contains(member) {
+                (share.whole, tally.least_margin)
+            } else {
+                (0, share.least_margin)
             };
-            self.add_group(view, layout, holders, bytes, workable);
+            if share.lacking + doubtful > 0 {
+                *self.lacking.entry(member).or_default() += share.lacking + doubtful;
+            }
+            if let Some(margin) = margin.filter(|_| writable.contains(member)) {
+                self.to_rebuild += share.rebuildable + doubtful;
+                self.most_urgent = least(self.most_urgent, workable.map(|folder| Urgency { margin, folder }));
+            }
+        }
+
+        for (&layout, &bytes) in tally.decoded.iter().filter(|(layout, _)| view.layout(**layout).is_some()) {
+            self.holdings.decoded += bytes;
+            if layout != view.current_layout().id {
+                self.to_reshape += bytes;
+                self.to_reshape_in = self.to_reshape_in.or(workable);
+            }
         }
     }
 
-    /// Adds segments with shards of `bytes` in all. `workable` is their folder, unless that is postponed.
-    fn add_group(
-        &mut self,
-        view: &View,
-        layout: &Layout,
-        holders: Holders,
-        bytes: u64,
-        workable: Option<u64>,
-    ) {
-        let margin = holders.margin(layout);
-        self.tolerates = self.tolerates.min(margin);
-        self.short_of_shards |= margin.is_none();
-        self.needs_former |= margin != Holders { former: MemberSet::EMPTY, ..holders }.margin(layout);
-
-        let lacking = layout.member_set() - holders.whole;
-        for member in lacking.iter() {
-            *self.lacking.entry(member).or_default() += bytes;
+    fn add_evacuation(&mut self, view: &View, tally: &Tally, folder: u64, overdue: MemberSet) {
+        let (leaving, mut least_margin) = (view.pool_changes().leaving, None);
+        for (&member, share) in &tally.by_member {
+            if leaving.contains(member) {
+                self.to_drain += share.whole + share.lacking;
+                least_margin = least(least_margin, share.least_margin.or(Some(usize::MAX)));
+            } else if overdue.contains(member) {
+                self.to_spread += share.rebuildable;
+                least_margin = least(least_margin, share.least_margin);
+            }
         }
-        let targets = lacking & view.writable();
-        if let Some(margin) = margin.filter(|_| !targets.is_empty()) {
-            self.to_rebuild += bytes * targets.len() as u64;
-            let urgency = workable.map(|folder| Urgency { margin, folder });
-            self.most_urgent = self.most_urgent.into_iter().chain(urgency).min();
-        }
-
-        if layout.id != view.current_layout().id {
-            self.to_reshape += (bytes as f64 / layout.share()) as u64;
-            self.to_reshape_in = self.to_reshape_in.or(workable);
-        }
+        self.to_evacuate_in.extend(least_margin.map(|margin| Urgency { margin, folder }));
     }
 
     /// Whether all data is known to be readable, so that no absent node is needed.

@@ -9,7 +9,7 @@ pub mod health;
 use super::context::Context;
 use crate::array::{FOLDER_SEGMENTS, ShardName, Wait};
 use crate::base::sync::Mutex;
-use folder::{Finding, Folder, Holders, Summary, Survey};
+use folder::{Finding, Folder, Holders, Summary, Survey, Tally};
 use health::Health;
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -115,21 +115,21 @@ impl Surveyor {
                 && known.segments.iter().all(|segment| segment.id != name.id)
         };
         let mut has_unknown = listings.members.values().any(|listing| listing.sizes.keys().any(is_unknown));
-        let (view, mut findings, mut groups) = (array.view(), Vec::new(), BTreeMap::new());
+        let (view, mut findings, mut tally) = (array.view(), Vec::new(), Tally::default());
         for segment in known.segments {
             let Ok(geometry) = view.geometry(segment) else {
                 // It is no fault if a reshape has just dropped the layout along with this encoding.
                 has_unknown |= self.context.is_in_use(segment);
                 continue;
             };
-            let holders = Holders::of(&geometry, &listings);
-            *groups.entry((segment.layout, holders)).or_default() += geometry.shard_bytes();
-            findings.push(Finding { geometry, holders });
+            let finding = Finding { holders: Holders::of(&geometry, &listings), geometry };
+            tally.add(&finding);
+            findings.push(finding);
         }
 
         let mut folders = self.folders.lock();
         let entry = folders.entry(folder).or_default();
-        entry.summary = Some(Summary { epoch, ended_at: array.runtime.now(), groups, has_unknown });
+        entry.summary = Some(Summary { epoch, ended_at: array.runtime.now(), tally, has_unknown });
         entry.is_expired = false;
         Some(Survey { findings, listings: listings.members })
     }
@@ -165,14 +165,18 @@ impl Surveyor {
         Health { unsurveyed: 1, ..self.health() }
     }
 
-    /// By the latest surveys. It asks no node.
+    /// By the latest surveys. It asks no node, and passes on what the members hold to those who count the room.
     pub fn health(&self) -> Health {
         let Context { array, catalog, memo, .. } = &self.context;
         let has_lost_blocks = || memo.get().lost.iter().any(|&id| self.context.segment(id).is_some());
         let has_losses = catalog.has_gaps() || has_lost_blocks();
 
         let view = array.view();
-        let health = Health::of(&view, &self.folders.lock(), array.runtime.now());
+        let health =
+            Health::of(&view, &self.folders.lock(), array.runtime.now(), self.context.overdue(&view));
+        if health.unsurveyed == 0 {
+            array.capacity.pool.set_holdings(&health.holdings);
+        }
         Health { tolerates: health.tolerates.filter(|_| !has_losses), ..health }
     }
 }

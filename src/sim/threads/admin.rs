@@ -2,7 +2,8 @@
 
 use super::Mount;
 use crate::daemon::status::State;
-use crate::sim::run::{Command, drives_of, rearrange};
+use crate::sim::run::{drives_of, is_at_rest, rearrange};
+use crate::sim::world::Kind;
 use fastrand::Rng;
 use std::time::Duration;
 
@@ -18,7 +19,7 @@ pub fn change_nodes(mount: &Mount, rng: &mut Rng) {
         }
         2 => {
             world.unmount_drives(&[drive]);
-            mount.pause(rng, 2000);
+            mount.pause(rng, if world.kind == Kind::Pool { 6000 } else { 2000 });
             world.unmount_drives(&[]);
             "caught up"
         }
@@ -28,14 +29,13 @@ pub fn change_nodes(mount: &Mount, rng: &mut Rng) {
         }
         _ => match rearrange(world, volume, rng, &[]) {
             (_, false) => "refused",
-            (Command::Replace, true) => "replaced",
-            (Command::Reshape, true) => "reshaped",
+            (command, true) => command.outcomes().0,
         },
     };
 
     while !mount.is_ending.get() {
         let state = volume.fresh_status(Duration::MAX).state;
-        if state == State::Healthy && !volume.array.view().is_reshaping() {
+        if state == State::Healthy && is_at_rest(volume) {
             return mount.count(done);
         }
         mount.pause(rng, 1000);

@@ -7,7 +7,7 @@ mod staged;
 mod users;
 
 use super::run::{Stats, converge_on};
-use super::world::World;
+use super::world::{Kind, World};
 use super::{CODES, seeds_or};
 use crate::base::Error;
 use crate::base::sync::{self, Receiver, scheduler};
@@ -70,18 +70,18 @@ fn start_workers(volume: Volume) -> Arc<Volume> {
     volume
 }
 
-fn simulate(seed: u64) -> Stats {
+fn simulate(kind: Kind, seed: u64) -> Stats {
     let stats = Rc::new(RefCell::new(Stats::new()));
     let result = Rc::clone(&stats);
-    scheduler::run(seed, move || *result.borrow_mut() = run(seed));
+    scheduler::run(seed, move || *result.borrow_mut() = run(kind, seed));
     stats.take()
 }
 
-fn run(seed: u64) -> Stats {
+fn run(kind: Kind, seed: u64) -> Stats {
     type Step = fn(&Mount, &mut Rng);
     let mut rng = Rng::with_seed(seed);
     let code = CODES[seed as usize % CODES.len()];
-    let world = World::new(seed, code, Some(6 << 20));
+    let world = World::of_kind(kind, seed, code, Some(6 << 20));
     let volume = start_workers(world.open("").unwrap());
     let files = SharedFiles::create(&volume);
     let mount = Rc::new(Mount { world, volume, files, is_ending: false.into(), stats: RefCell::default() });
@@ -148,15 +148,25 @@ fn check_afterwards(world: &World, files: &SharedFiles, was_a_pair: bool) {
 
 #[test]
 fn seeds() {
+    simulate_many(Kind::Fixed, ["replaced", "reshaped"]);
+}
+
+#[test]
+fn pool_seeds() {
+    simulate_many(Kind::Pool, ["added", "removed"]);
+}
+
+fn simulate_many(kind: Kind, commands: [&str; 2]) {
     let mut total = Stats::new();
     for seed in seeds_or(0..28) {
-        for (name, count) in simulate(seed.0) {
+        for (name, count) in simulate(kind, seed.0) {
             *total.entry(name).or_default() += count;
         }
     }
     println!("{total:?}");
     if total["run"] >= 28 {
-        for step in ["read", "write", "sync", "rebuilt", "replaced", "reshaped", "scrubbed", "power cut"] {
+        for step in ["read", "write", "sync", "rebuilt", "scrubbed", "power cut"].into_iter().chain(commands)
+        {
             assert!(total.contains_key(step), "no run reached {step:?}");
         }
     }
@@ -164,5 +174,5 @@ fn seeds() {
 
 #[test]
 fn a_seed_always_interleaves_the_same_way() {
-    assert_eq!(simulate(1000), simulate(1000));
+    assert_eq!(simulate(Kind::Fixed, 1000), simulate(Kind::Fixed, 1000));
 }

@@ -1,0 +1,101 @@
+//! Choosing the members for a new segment, and for the journal.
+
+use super::shares::{Bin, Shares};
+use super::sites::{Sites, bound_stores, without_slack};
+use crate::array::block::BLOCK;
+use crate::array::member_set::{MemberId, MemberSet};
+use crate::array::membership::view::View;
+use crate::array::placement::Placement;
+use crate::array::space::UNLIMITED;
+use crate::base::sync::Mutex;
+use fastrand::Rng;
+use std::collections::{BTreeMap, VecDeque};
+
+/// The segments that can have been placed and not yet written.
+const UNWRITTEN_MAX: usize = 4;
+
+#[derive(Default)]
+pub struct Placer {
+    /// The last placements with the bytes of their shards, which the nodes may not have been measured with.
+    recent: Mutex<VecDeque<(Placement, u64)>>,
+}
+
+impl Placer {
+    /// Empty unless the current layout is a pool. Members that cannot be written are taken only to make up
+    /// the number.
+    pub fn place(&self, view: &View, shard_bytes: u64, seed: u64) -> Placement {
+        if !view.is_pool() {
+            return Placement::default();
+        }
+        let (mut rng, mut bins) = (Rng::with_seed(seed), self.weights(view));
+        let width = view.current_layout().code.nodes().min(bins.len());
+        bound_stores(&mut bins, width, shard_bytes.max(1));
+
+        let mut members = fill_up(view, Shares::of(bins, width).draw(&mut rng));
+        // So that no member holds only parity.
+        rng.shuffle(&mut members);
+        let placement: Placement = members.into_iter().collect();
+
+        let mut recent = self.recent.lock();
+        recent.push_front((placement, shard_bytes));
+        recent.truncate(UNWRITTEN_MAX);
+        placement
+    }
+
+    /// Their free space. One without room gets a trifle, so that it is chosen if too few others have any.
+    fn weights(&self, view: &View) -> Vec<Bin> {
+        let full_shard = view.full_shard_bytes();
+        let mut free =
+            Sites::of(view, view.staying() & view.writable(), &[]).bins(full_shard, &BTreeMap::new());
+        for (placement, bytes) in self.recent.lock().iter() {
+            for bin in free.iter_mut().filter(|bin| bin.bytes < UNLIMITED && placement.contains(&bin.member))
+            {
+                bin.bytes = bin.bytes.saturating_sub(*bytes);
+            }
+        }
+        let trifle = |bin: &Bin| 1 + bin.bytes / BLOCK as u64;
+        let weigh = |(usable, free): (Bin, &Bin)| Bin { bytes: usable.bytes.max(trifle(free)), ..usable };
+        without_slack(free.clone(), full_shard).into_iter().zip(&free).map(weigh).collect()
+    }
+}
+
+/// Adds members until there is one for each node of the code.
+fn fill_up(view: &View, mut members: Vec<MemberId>) -> Vec<MemberId> {
+    let (layout, chosen) = (view.current_layout(), members.iter().copied().collect::<MemberSet>());
+    let mut others: Vec<_> = (layout.member_set() - chosen).iter().collect();
+    others.sort_by_key(|&member| (!view.staying().contains(member), !view.readable().contains(member)));
+    members.extend(others);
+    members.truncate(layout.code.nodes());
+    members
+}
+
+/// Empty unless the current layout is a pool. It takes as many disks as there are, and directories before
+/// stores, since every `fsync` waits for the slowest.
+pub fn place_journal(view: &View) -> Placement {
+    if !view.is_pool() {
+        return Placement::default();
+    }
+    let writers = view.current_layout().member_set() & view.writable();
+    let bins = Sites::of(view, writers, &[]).bins(0, &BTreeMap::new());
+    let rank = |(at, bin): (usize, &Bin)| {
+        let before_it_on_its_disk = bins[..at].iter().filter(|other| other.disk == bin.disk).count();
+        (
+            before_it_on_its_disk,
+            view.stores().contains(bin.member),
+            !view.staying().contains(bin.member),
+            bin.member,
+        )
+    };
+    let mut ranked: Vec<_> = bins.iter().enumerate().map(rank).collect();
+    ranked.sort_unstable();
+    fill_up(view, ranked.into_iter().map(|(.., member)| member).collect()).into_iter().collect()
+}
+
+/// The most shards that a segment has on one disk, as far as that can be told without a look at each.
+pub fn per_disk_max(view: &View) -> usize {
+    let (width, changes) = (view.current_layout().code.nodes(), view.pool_changes());
+    if !view.is_pool() || view.is_reshaping() || changes.is_balancing || !changes.leaving.is_empty() {
+        return usize::MAX;
+    }
+    Shares::of(Sites::of(view, view.staying(), &[]).bins(0, &BTreeMap::new()), width).per_disk_max
+}

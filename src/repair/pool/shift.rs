@@ -1,0 +1,57 @@
+//! Moving some shards of one segment.
+//!
+//! The new shards are durable before the catalog names them, and the old ones go only after a root without
+//! them is on every writer. So a move never lowers redundancy.
+
+use crate::array::{MemberSet, Placement};
+use crate::base::Error;
+use crate::repair::context::Context;
+use crate::repair::heal::{WorkPermit, fetch_shards};
+use crate::repair::survey::folder::Finding;
+
+pub struct Shift {
+    pub finding: Finding,
+    pub to: Placement,
+}
+
+impl Shift {
+    /// The members that give up their shards.
+    pub fn sources(&self) -> MemberSet {
+        self.finding.geometry.placement.member_set() - self.to.member_set()
+    }
+
+    pub fn bytes(&self) -> u64 {
+        self.finding.geometry.shard_bytes() * self.sources().len() as u64
+    }
+
+    /// Copies each shard, or rebuilds it by the cheapest plan. Returns whether they have moved. The permit
+    /// keeps a sweep from deleting the new shards before the catalog has them.
+    pub fn run(&self, context: &Context, _: &WorkPermit) -> bool {
+        let (Context { array, catalog, memo, .. }, Finding { geometry, holders }) = (context, &self.finding);
+        let (old, _pin) = (geometry.segment, catalog.pin());
+        // Else a target may still hold a shard of this name that is needed, or is about to be deleted.
+        if !catalog.is_settled(old) {
+            return false;
+        }
+
+        let without_shard = (self.finding.lacking() - holders.wrong_size) & array.view().readable();
+        let fetched = fetch_shards(array, geometry, self.sources(), without_shard);
+        if !fetched.is_complete() {
+            memo.set_lost(old.id, true);
+            // Only to empty a member is what is lost carried along as lost, since a former node that may have
+            // it is asked by member. What is only away is waited for, unless it was given up.
+            let is_drain = self.sources().is_subset(array.view().pool_changes().leaving);
+            let may_return = matches!(fetched.shortfall(), Error::Away(_)) && !array.info.is_forced();
+            if !is_drain || may_return {
+                return false;
+            }
+        }
+
+        let targets = self.to.member_set() - geometry.placement.member_set();
+        let (epoch, fetched) = (array.view().epoch(), fetched.placed(self.to));
+        let new = fetched.geometry.segment;
+        // A target that has left since may come back empty.
+        let written = array.segments.restore_shards(fetched, targets) & array.view().readable_since(epoch);
+        written == targets && catalog.replace(old, new).is_ok()
+    }
+}

@@ -1,0 +1,165 @@
+//! Staged situations in pools.
+
+use super::files;
+use super::run::{converge_on, drives_of};
+use super::world::World;
+use crate::array::records::{Record, Root};
+use crate::base::{Error, MIB};
+use crate::daemon::Volume;
+use crate::daemon::status::State;
+use crate::fs::Ino;
+use std::time::Duration;
+
+const LEN: usize = 900_000;
+
+/// A volume of version 1 on its first drives, with one file.
+fn filled(code: &str) -> World {
+    let world = World::new(1, code, Some(4 * MIB));
+    let volume = world.open("").unwrap();
+    files::create(&volume, Ino::ROOT, "file", LEN);
+    volume.close().unwrap();
+    world
+}
+
+fn pool(code: &str, added: std::ops::Range<usize>, options: &str) -> (World, Volume) {
+    let world = filled(code);
+    let volume = world.open(options).unwrap();
+    volume.repairer.resizer.add(world.nodes(added)).unwrap();
+    converge_on(&world, &volume);
+    (world, volume)
+}
+
+fn verify(volume: &Volume) {
+    files::verify(volume, Ino::ROOT, "file", LEN).unwrap();
+}
+
+fn features(world: &World, drive: usize) -> Vec<String> {
+    let object =
+        world.platter(drive, |platter| platter.files[&platter.names["root"]].visible.clone()).unwrap();
+    Root::from_object(&object).unwrap().unwrap().features
+}
+
+/// Cuts the power at each write of `work` in turn, and then takes away one of the first drives.
+fn cut_at_every_write(world: &World, work: impl Fn(&World, &Volume), check: impl Fn(&World, &Volume)) {
+    for cut in 0.. {
+        let world = world.copy();
+        let volume = world.open("").unwrap();
+        world.machine.lock().cut_in = Some(cut);
+        work(&world, &volume);
+        if world.has_power() {
+            return assert!(cut > 100);
+        }
+        drop(volume);
+        world.reboot();
+
+        world.unmount_drives(&[cut as usize % 3]);
+        verify(&world.open("ro").unwrap());
+        world.unmount_drives(&[]);
+        let volume = world.open("").unwrap();
+        converge_on(&world, &volume);
+        check(&world, &volume);
+        assert_eq!(volume.check().unwrap().state, State::Healthy, "cut {cut}");
+        verify(&volume);
+    }
+}
+
+#[test]
+fn the_step_from_version_1_survives_a_cut_at_every_write() {
+    let world = filled("rs:2+1");
+    assert_eq!(features(&world, 0), [""; 0]);
+    let add = |world: &World, volume: &Volume| {
+        let _ = volume.repairer.resizer.add(world.nodes([3]));
+        while world.has_power() && volume.repairer.scheduler.step(true) {}
+    };
+    cut_at_every_write(&world, add, |world, volume| {
+        let is_pool = volume.array.view().is_pool();
+        assert_eq!(features(world, 0).contains(&"pools".to_owned()), is_pool);
+        // Either it has not happened, or it has gone on by itself.
+        assert_eq!(world.shards(3).len() > 4, is_pool);
+    });
+}
+
+#[test]
+fn a_removal_survives_a_cut_at_every_write() {
+    let (world, volume) = pool("rs:2+1", 3..4, "");
+    volume.close().unwrap();
+    let remove = |_: &World, volume: &Volume| drop(volume.repairer.resizer.remove("/1"));
+    cut_at_every_write(&world, remove, |world, volume| {
+        assert!(!drives_of(volume).contains(&1) || !world.shards(1).is_empty(), "it was left half emptied");
+    });
+}
+
+#[test]
+fn new_nodes_cannot_outvote_the_old_before_those_know_of_them() {
+    for cut in 0.. {
+        let world = filled("rs:1+2");
+        let volume = world.open("").unwrap();
+        world.machine.lock().cut_in = Some(cut);
+        let _ = volume.repairer.resizer.add(world.nodes(3..9));
+        if world.has_power() {
+            return assert!(cut > 100);
+        }
+        drop(volume);
+        world.reboot();
+
+        // Whichever the first root has reached, at most one side of a partition may write.
+        let sides = [vec![0, 3, 4, 5, 6, 7, 8], vec![1, 2]];
+        let writers = sides.into_iter().filter(|side| world.open_with(side.clone(), &[], "").is_ok());
+        assert!(writers.count() <= 1, "cut {cut}");
+    }
+}
+
+#[test]
+fn a_pool_heals_again_and_again_while_it_has_room() {
+    let (world, volume) = pool("rs:2+1", 3..7, "spare_delay=5s");
+    for lost in [&[0][..], &[0, 4], &[0, 4, 2]] {
+        world.unmount_drives(lost);
+        world.pass(&volume, 4);
+        assert_eq!(volume.fresh_status(Duration::MAX).tolerates, 0);
+        converge_on(&world, &volume);
+        assert_eq!(volume.status().tolerates, 1);
+    }
+    verify(&volume);
+
+    // They return with shards that have moved on.
+    world.unmount_drives(&[]);
+    converge_on(&world, &volume);
+    assert!(world.shards(0).len() <= 1, "{:?}", world.shards(0));
+}
+
+#[test]
+fn new_data_has_all_its_shards_while_a_node_is_away() {
+    let (world, volume) = pool("rs:2+1", 3..5, "");
+    world.unmount_drives(&[0]);
+    world.pass(&volume, 4);
+    let before = volume.fresh_status(Duration::MAX).nodes[0].shard_bytes;
+    files::create(&volume, Ino::ROOT, "new", LEN);
+    volume.index.committer.checkpoint().unwrap();
+    assert!(volume.fresh_status(Duration::MAX).nodes[0].shard_bytes <= before);
+}
+
+#[test]
+fn a_dead_node_is_not_removed_while_data_depends_on_it() {
+    let (world, volume) = pool("rs:2+1", 3..7, "spare_delay=1s");
+    world.unmount_drives(&[0, 1]);
+    world.idle(&volume);
+    assert!(matches!(volume.repairer.resizer.remove("/0"), Err(Error::Away(_))));
+    world.unmount_drives(&[]);
+    converge_on(&world, &volume);
+    verify(&volume);
+}
+
+#[test]
+fn a_pool_that_cannot_heal_comes_to_rest() {
+    let (world, volume) = pool("rs:2+1", 3..4, "spare_delay=1s");
+    files::create(&volume, Ino::ROOT, "big", 7_000_000);
+    world.unmount_drives(&[0]);
+    world.idle(&volume);
+    let status = volume.fresh_status(Duration::MAX);
+    assert!(status.state == State::Degraded && status.advice.concat().contains("too full"), "{status:?}");
+    assert!(matches!(volume.repairer.resizer.remove("/0"), Err(Error::Refused(_))));
+
+    volume.fs.remove(Ino::ROOT, b"big", false).unwrap();
+    converge_on(&world, &volume);
+    verify(&volume);
+}
