@@ -26,6 +26,8 @@ pub fn unmount(args: &Unmount) -> Result<()> {
     let mut exit = Client::send(&mounted, &Request::AwaitExit)?;
     exit.receive::<()>()?;
     drop(notice);
+    let volume =
+        ask_soon::<Description>(&mounted, &Request::Describe).ok().map(|before| before.status.volume);
 
     if let (Err(error), false) = (ask_soon::<()>(&mounted, &Request::Sync), args.force || args.lazy) {
         return Err(Error::Refused(format!(
@@ -36,12 +38,14 @@ pub fn unmount(args: &Unmount) -> Result<()> {
         let _notice = silent_daemon(&mounted);
         mounted.unmount(args.lazy)?;
     }
-    if let Some(other) = Mounted::all().into_iter().find(|other| other.device == mounted.device) {
+    if let Some(other) = Mounted::all().into_iter().find(|other| other.device == mounted.device)
+        && is_still_served(&mounted, volume.as_deref(), &mut exit)
+    {
         note(&format!("the volume is still mounted at {}", other.path.display()));
         return Ok(());
     }
 
-    if !exit.answers_within(END_WITHIN) && is_still_served(&mounted, &mut exit) {
+    if !exit.answers_within(END_WITHIN) && is_still_served(&mounted, volume.as_deref(), &mut exit) {
         if !args.force {
             // Programs may have written since the first time.
             ask_soon::<()>(&mounted, &Request::Sync)?;
@@ -72,11 +76,12 @@ fn is_unresponsive(mounted: &Mounted) -> bool {
     }
 }
 
-fn is_still_served(mounted: &Mounted, exit: &mut Client) -> bool {
+/// The kernel gives the device number to the next mount at once, also while the daemon is still ending.
+fn is_still_served(mounted: &Mounted, volume: Option<&str>, exit: &mut Client) -> bool {
     let is_serving = match ask_soon::<Description>(mounted, &Request::Describe) {
-        Ok(description) => !description.is_ending,
+        Ok(description) => !description.is_ending && volume == Some(&description.status.volume),
         // An older daemon does not know that request.
-        Err(_) => !mounted.holders().is_empty(),
+        Err(_) => volume.is_none() && !mounted.holders().is_empty(),
     };
     // If it has just ended, the answer may be that of a new daemon with the same device number.
     is_serving && !exit.answers_within(Duration::from_millis(10))

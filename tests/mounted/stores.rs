@@ -235,6 +235,20 @@ fn throttling_short_bodies_and_lost_replies_cost_nothing() {
 }
 
 #[test]
+fn a_slow_unmount_is_not_misled_by_the_next_mount() {
+    let stores = Stores::new(2);
+    let lab = &stores.lab;
+    stores.proxy(|request, _, _| {
+        if request.starts_with("PUT") && request.contains("/root.") {
+            std::thread::sleep(std::time::Duration::from_secs(3));
+        }
+    });
+    lab.create("");
+    lab.sh("regenfs init e/{1,2}; regenfs unmount mnt & while grep -q \" $PWD/mnt \" /proc/mounts; do sleep 0.01; done
+            regenfs mount -o log=log2 e/{1,2} second; wait $!");
+}
+
+#[test]
 fn a_store_whose_listings_lag_is_refused_for_writing() {
     let stores = Stores::new(2);
     stores.proxy(|request, _, reply| {
