@@ -1,152 +1,17 @@
-"""Volumes on S3 servers, each server in a network namespace of its own: faults, traffic and delay.
+"""Volumes on S3 servers: faults, and the traffic of a rebuild. Run under `unshare --net`, as `run` does."""
 
-ENGINE=garage takes Garage in place of s3s-fs. Run under `unshare --net`, as `run` does.
-"""
-
+import errno
 import hashlib
 import os
-import secrets
-import shutil
-import socket
-import statistics
-import subprocess
 import threading
 import time
 from collections.abc import Callable
-from contextlib import ExitStack
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from pathlib import Path
 
-from lab import MIB, Volume, read_file, run, scratch, timed, write_file
-
-KEY, SECRET, PORT = "GK" + secrets.token_hex(12), secrets.token_hex(32), 3900
-GARAGE = """metadata_dir = "{0}/meta"
-data_dir = "{0}/blocks"
-db_engine = "sqlite"
-metadata_fsync = true
-data_fsync = true
-replication_factor = 1
-compression_level = "none"
-rpc_bind_addr = "127.0.0.1:3901"
-rpc_public_addr = "127.0.0.1:3901"
-rpc_secret = "{1}"
-[s3_api]
-s3_region = "us-east-1"
-api_bind_addr = "{2}:{3}"
-"""
-
-
-def background(undo: ExitStack, *command: object) -> subprocess.Popen[bytes]:
-    quiet = subprocess.DEVNULL
-    process = subprocess.Popen([str(word) for word in command], stdin=quiet, stdout=quiet, stderr=quiet)
-    undo.callback(process.wait)
-    undo.callback(process.kill)
-    return process
-
-
-class Host:
-    def __init__(self, top: Path, undo: ExitStack, number: int) -> None:
-        self.undo, self.folder, self.link = undo, top / f"host{number}", f"host{number}"
-        self.address, self.near = f"198.18.{number}.2", f"198.18.{number}.1/24"
-        self.url = f"s3://data/volume?endpoint=http://{self.address}:{PORT}"
-        holder = background(undo, "unshare", "--net", "sleep", "infinity")
-        while os.readlink(f"/proc/{holder.pid}/ns/net") == os.readlink("/proc/self/ns/net"):
-            time.sleep(0.01)
-        self.inside = ["nsenter", f"--net=/proc/{holder.pid}/ns/net"]
-        run("ip", "link", "add", self.link, "type", "veth", "peer", "name", "eth0", "netns", holder.pid)
-        undo.callback(run, "ip", "link", "delete", self.link)
-        run("ip", "address", "add", self.near, "dev", self.link)
-        run("ip", "link", "set", self.link, "up")
-        run(*self.inside, "ip", "address", "add", f"{self.address}/24", "dev", "eth0")
-        for link in ["lo", "eth0"]:
-            run(*self.inside, "ip", "link", "set", link, "up")
-        self.start()
-
-    def start(self) -> None:
-        (self.folder / "data").mkdir(parents=True, exist_ok=True)
-        command = [
-            "s3s-fs",
-            "--host",
-            self.address,
-            "--port",
-            PORT,
-            "--access-key",
-            KEY,
-            "--secret-key",
-            SECRET,
-            self.folder,
-        ]
-        if os.environ.get("ENGINE") == "garage":
-            config = self.folder / "garage.toml"
-            config.write_text(GARAGE.format(self.folder, SECRET, self.address, PORT))
-            defaults = [
-                f"GARAGE_DEFAULT_{pair}"
-                for pair in [f"ACCESS_KEY={KEY}", f"SECRET_KEY={SECRET}", "BUCKET=data"]
-            ]
-            command = [
-                "env",
-                *defaults,
-                "garage",
-                "-c",
-                config,
-                "server",
-                "--single-node",
-                "--default-bucket",
-            ]
-        self.server = background(self.undo, *self.inside, *command)
-        while True:
-            assert self.server.poll() is None, "the server did not start"
-            with socket.socket() as probe:
-                if probe.connect_ex((self.address, PORT)) == 0:
-                    return
-            time.sleep(0.05)
-
-    def kill(self) -> None:
-        self.server.kill()
-        self.server.wait()
-
-    def wipe(self) -> None:
-        self.kill()
-        shutil.rmtree(self.folder)
-        self.start()
-
-    def sent(self) -> int:
-        """Bytes that have left this host, with all headers."""
-        lines = Path("/proc/net/dev").read_text().splitlines()
-        return next(int(line.split()[1]) for line in lines if line.split()[0] == f"{self.link}:")
-
-    def route_through_delay(self, one_way_ms: int, undo: ExitStack) -> None:
-        """Puts a relay in the link. Its frames are large, as it copies each one through user space."""
-        far, near, bridge = (f"{side}{self.link}" for side in "fnb")
-        relay = Path(__file__).with_name("delay.py")
-        for tap in [far, near]:
-            run("ip", "tuntap", "add", tap, "mode", "tap")
-            undo.callback(run, "ip", "link", "delete", tap)
-        run("ip", "link", "add", bridge, "type", "bridge")
-        undo.callback(run, "ip", "link", "delete", bridge)
-        run("ip", "address", "flush", "dev", self.link)
-        run(*self.inside, "ip", "link", "set", "eth0", "mtu", 65000)
-        for link in [far, self.link]:
-            run("ip", "link", "set", link, "mtu", 65000, "master", bridge, "up")
-        run("ip", "link", "set", bridge, "up")
-        run("ip", "link", "set", near, "mtu", 65000, "up")
-        run("ip", "address", "add", self.near, "dev", near)
-        run(*self.inside, "ip", "neighbour", "flush", "all")
-        background(undo, "python3", relay, far, near, one_way_ms)
-        time.sleep(0.5)
-
-
-def hosts_and_volume(top: Path, undo: ExitStack, code: str, count: int) -> tuple[list[Host], Volume]:
-    assert [name for _, name in socket.if_nameindex() if name.startswith(("eth", "en", "wl"))] == [], (
-        "use `run`"
-    )
-    for name in [name for name in os.environ if name.startswith("AWS_") or name.lower().endswith("_proxy")]:
-        del os.environ[name]
-    os.environ.update(
-        AWS_ACCESS_KEY_ID=KEY, AWS_SECRET_ACCESS_KEY=SECRET, AWS_ALLOW_HTTP="true", AWS_REGION="us-east-1"
-    )
-    hosts = [Host(top, undo, number) for number in range(count)]
-    return hosts, Volume(top, undo, code, [host.url for host in hosts])
+from hosts import IS_GARAGE, Host, hosts_and_volume
+from lab import MIB, Volume, run, scratch, timed, write_file
 
 
 def faults() -> None:
@@ -177,6 +42,112 @@ def faults() -> None:
         volume.mount("ro")
         assert sums == {name: hashlib.sha256((volume.mnt / name).read_bytes()).digest() for name in sums}
         print("the three nodes that suffered hold every file")
+    outages()
+    takeover()
+    if IS_GARAGE:
+        quota()
+
+
+def error_of(work: Callable[[], object]) -> int | None:
+    try:
+        work()
+    except OSError as error:
+        return error.errno
+    return None
+
+
+def drop_packets(hosts: list[Host], is_on: bool) -> None:
+    """Unlike with a link that is down, the sender is told nothing."""
+    for host in hosts:
+        change = ["add", "blackhole", "198.18.0.0/16", "table", 7] if is_on else ["flush", "table", 7]
+        run(*host.inside, "ip", "route", *change)
+        run(*host.inside, "ip", "rule", "add" if is_on else "delete", "table", 7)
+
+
+def outages() -> None:
+    def restart(hosts: list[Host]) -> None:
+        with ThreadPoolExecutor(len(hosts)) as pool:
+            list(pool.map(Host.start, hosts))
+
+    with scratch() as (top, undo):
+        hosts, volume = hosts_and_volume(top, undo, "msr:6,3,4", 6)
+        kinds: list[tuple[str, Callable[[], object], Callable[[], object]]] = [
+            ("servers killed", lambda: list(map(Host.kill, hosts)), partial(restart, hosts)),
+            ("packets dropped", partial(drop_packets, hosts, True), partial(drop_packets, hosts, False)),
+        ]
+        write = partial(write_file, volume.mnt / "file", MIB)
+        for name, fault, cure in kinds:
+            for seconds, patience in [(2, 60), (30, 60), (100, 10)]:
+                volume.remount(f"patience={patience}s")
+                fault()
+                with ThreadPoolExecutor() as pool:
+                    during = pool.submit(error_of, write)
+                    time.sleep(seconds)
+                    cure()
+                    back = time.monotonic()
+                    has_failed = during.result() is not None
+                while has_failed and error_of(write):
+                    assert time.monotonic() < back + 300, "the volume did not return"
+                    time.sleep(0.05)
+                assert seconds > patience or not has_failed
+                outcome = "failed, and the next was" if has_failed else "was"
+                print(
+                    f"{name} for {seconds} s: a write {outcome} synced {time.monotonic() - back:.1f} s after"
+                )
+
+
+def takeover() -> None:
+    with scratch() as (top, undo):
+        _, old = hosts_and_volume(top, undo, "msr:6,3,4", 6)
+        synced: list[Path] = []
+
+        def keep_writing() -> None:
+            while True:
+                write_file(old.mnt / str(len(synced)), MIB)
+                synced.append(Path(str(len(synced))))
+
+        with ThreadPoolExecutor() as pool:
+            writer = pool.submit(error_of, keep_writing)
+            time.sleep(2)
+            # With another spelling of the endpoints, this machine passes for a second one.
+            nodes, new = (
+                [node.replace("http://", "http://[::ffff:").replace(":3900", "]:3900") for node in old.nodes],
+                top / "new",
+            )
+            run("regenfs", "mount", "-o", f"log={top}/log2", *nodes, new)
+            undo.callback(run, "regenfs", "unmount", "--force", new, check=False)
+            assert writer.result(timeout=120) == errno.EIO
+        assert synced
+        assert all(len((new / name).read_bytes()) == MIB for name in synced)
+        write_file(new / "more", 30 * MIB)
+        run("regenfs", "unmount", new)
+        run("regenfs", "check", *nodes)
+        print(f"taken over in mid-write: the old mount gives EIO, the new has all {len(synced)} synced files")
+
+
+def await_room(volume: Volume) -> float:
+    start = time.monotonic()
+    while error_of(partial(write_file, volume.mnt / "new", MIB)):
+        assert time.monotonic() < start + 300, volume.status()
+        time.sleep(0.2)
+    return time.monotonic() - start
+
+
+def quota() -> None:
+    with scratch() as (top, undo):
+        hosts, volume = hosts_and_volume(top, undo, "msr:6,3,4", 6)
+        for host in hosts:
+            host.garage("bucket", "set-quotas", "data", "--max-size", "200MiB")
+        write_file(volume.mnt / "old", 250 * MIB)
+        assert error_of(partial(write_file, volume.mnt / "big", 600 * MIB)) == errno.ENOSPC
+        run("sync", volume.mnt / "big")
+        assert {node["state"] for node in volume.status()["nodes"]} == {"full"}
+        held = volume.status()["data_bytes"] // MIB
+        (volume.mnt / "old").unlink()
+        print(
+            f"quotas for 600 MiB: ENOSPC at {held} MiB, writable {await_room(volume):.1f} s after a deletion"
+        )
+        volume.await_health()
 
 
 def traffic() -> None:
@@ -191,30 +162,3 @@ def traffic() -> None:
             volume.await_health()
             share, theory = (sum(host.sent() for host in hosts) - before) / size, volume.facts["repair_reads"]
             print(f"{code}: {share:.3f} of the data on the wire, {share / theory:.3f}× theory")
-
-
-def delay() -> None:
-    size = 480 * MIB
-    with scratch() as (top, undo):
-        hosts, volume = hosts_and_volume(top, undo, "msr:6,3,4", 6)
-        volume.unmount()
-        for one_way_ms in [0, 10, 20]:
-            with ExitStack() as relays:
-                for host in hosts:
-                    host.route_through_delay(one_way_ms, relays)
-                volume.mount()
-                writes, reads = [], []
-                for number in range(2):
-                    path = volume.mnt / f"{one_way_ms}-{number}"
-                    writes.append(size / MIB / timed(partial(write_file, path, size)))
-                    volume.remount()
-                    reads.append(size / MIB / timed(partial(read_file, path)))
-                sync = statistics.median(
-                    timed(partial(write_file, volume.mnt / "empty", 0)) for _ in range(20)
-                )
-                rates = f"write {statistics.mean(writes):.0f} MiB/s, read {statistics.mean(reads):.0f} MiB/s"
-                print(
-                    f"{one_way_ms} ms each way: {rates}, fsync {sync * 1000:.0f} ms, {volume.footprint()}",
-                    flush=True,
-                )
-                volume.unmount()

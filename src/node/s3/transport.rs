@@ -19,6 +19,8 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
 const CONNECT_MAX: Duration = Duration::from_secs(3);
+/// TCP retransmits ever more rarely, so a new connection notices far sooner that a link is back.
+const UNACKNOWLEDGED_MAX: Duration = Duration::from_secs(30);
 /// How long a request may move no byte. On a slow link, what the kernel has buffered takes this long to leave.
 const STALL_MAX: Duration = Duration::from_secs(120);
 /// How long a request is repeated after its first failure.
@@ -109,6 +111,7 @@ impl Transport {
         let mut builder = reqwest::Client::builder()
             .user_agent(concat!("regenfs/", env!("CARGO_PKG_VERSION")))
             .connect_timeout(CONNECT_MAX)
+            .tcp_user_timeout(UNACKNOWLEDGED_MAX)
             .pool_max_idle_per_host(16)
             .http1_only()
             // A redirect would lead to an endpoint that nobody has configured.
