@@ -129,10 +129,8 @@ impl Balancer {
         });
         findings.sort_by_key(|finding| finding.geometry.segment.id);
         let shift = |finding: Finding| {
-            Some(Shift {
-                to: ledger.relieve(finding.geometry.placement, finding.geometry.shard_bytes())?,
-                finding,
-            })
+            let to = ledger.relieve(finding.geometry.placement, finding.geometry.shard_bytes())?;
+            Some(Shift::new(finding, to))
         };
         let shifts: Vec<_> = findings.into_iter().filter_map(shift).take(BATCH).collect();
         pass.left.start = match shifts.get(BATCH - 1) {

@@ -1,5 +1,6 @@
 //! Taking all shards off members that are leaving, and rebuilding elsewhere those that overdue members lack.
 
+use super::helpers::HelperLoad;
 use super::ledger::Ledger;
 use super::shift::Shift;
 use crate::array::{MemberId, MemberSet, Outlook, View};
@@ -187,12 +188,17 @@ impl Evacuator {
                 (from.member_set() & view.pool_changes().leaving) | to_rebuild,
                 finding.geometry.shard_bytes(),
             );
-            (to != from).then_some(Shift { finding, to })
+            (to != from).then(|| Shift::new(finding, to))
         };
         let mut shifts: Vec<_> = findings.into_iter().filter_map(shift).collect();
         // Segments that cannot be read must not keep the others from their turn.
         shifts.sort_by_key(|shift| self.context.memo.is_lost(shift.finding.geometry.segment.id));
         shifts.truncate(BATCH);
+
+        let mut load = HelperLoad::default();
+        for shift in &mut shifts {
+            shift.spared = load.spare_busiest(&shift.finding, shift.sources());
+        }
         shifts
     }
 

@@ -5,6 +5,7 @@
 
 mod balance;
 mod evacuate;
+mod helpers;
 mod ledger;
 mod shift;
 

@@ -12,9 +12,15 @@ use crate::repair::survey::folder::Finding;
 pub struct Shift {
     pub finding: Finding,
     pub to: Placement,
+    /// Holders that are read only if the others fall short.
+    pub spared: MemberSet,
 }
 
 impl Shift {
+    pub fn new(finding: Finding, to: Placement) -> Self {
+        Self { finding, to, spared: MemberSet::EMPTY }
+    }
+
     /// The members that give up their shards.
     pub fn sources(&self) -> MemberSet {
         self.finding.geometry.placement.member_set() - self.to.member_set()
@@ -35,7 +41,10 @@ impl Shift {
         }
 
         let without_shard = (self.finding.lacking() - holders.wrong_size) & array.view().readable();
-        let fetched = fetch_shards(array, geometry, self.sources(), without_shard);
+        let mut fetched = fetch_shards(array, geometry, self.sources(), without_shard | self.spared);
+        if !fetched.is_complete() && !self.spared.is_empty() {
+            fetched = fetch_shards(array, geometry, self.sources(), without_shard);
+        }
         if !fetched.is_complete() {
             memo.set_lost(old.id, true);
             // Only to empty a member is what is lost carried along as lost, since a former node that may have
