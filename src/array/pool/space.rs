@@ -11,9 +11,6 @@ use crate::node::Space;
 use std::collections::BTreeMap;
 use std::sync::{Arc, Weak};
 
-/// Moves that would gain fewer segments than this are not worth making.
-const GAIN_MIN: u64 = 2;
-
 /// In decoded bytes.
 #[derive(Clone, Copy)]
 pub struct Room {
@@ -187,7 +184,8 @@ fn work_out_room(view: &View, known: &Known) -> Room {
         // What has to be moved needs its place.
         now = now.min(in_the_end);
     }
-    let gain = in_the_end.saturating_sub(now);
-    let will_move = view.is_pool() && !known.is_stalled && gain > GAIN_MIN * view.info().segment_bytes as u64;
-    Room { now, after_moves: if will_move { gain } else { 0 } }
+    // Shards move whole, so the balance is never perfect.
+    let out_of_reach = view.info().segment_bytes as u64 * 3 / 2;
+    let will_move = view.is_pool() && !known.is_stalled;
+    Room { now, after_moves: if will_move { in_the_end.saturating_sub(now + out_of_reach) } else { 0 } }
 }
