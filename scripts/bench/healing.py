@@ -80,8 +80,8 @@ def rebuild() -> None:
             print(f"foreground {name} during a rebuild: {statistics.median(ratios):.2f}×")
 
 
-def throttled_disks(top: Path, undo: ExitStack, count: int, rate: int) -> list[str]:
-    """Loop disks, from each of which this process and its children can read `rate` bytes a second."""
+def throttled_disks(top: Path, undo: ExitStack, count: int, rate: int, write_rate: int = 0) -> list[str]:
+    """Loop disks, each of which this process and its children can read and write at so many bytes a second."""
     first = Path("/sys/fs/cgroup/blkio").exists()
     parent = Path("/sys/fs/cgroup/blkio" if first else "/sys/fs/cgroup")
     mine = (line.split(":", 2) for line in Path("/proc/self/cgroup").read_text().splitlines())
@@ -96,12 +96,11 @@ def throttled_disks(top: Path, undo: ExitStack, count: int, rate: int) -> list[s
         run("mount", "-o", "loop", image, disk)
         undo.callback(run, "umount", disk)
         device = f"{os.major(disk.stat().st_dev)}:{os.minor(disk.stat().st_dev)}"
-        limit = (
-            ("blkio.throttle.read_bps_device", f"{device} {rate}")
-            if first
-            else ("io.max", f"{device} rbps={rate}")
-        )
-        (group / limit[0]).write_text(limit[1])
+        if first:
+            (group / "blkio.throttle.read_bps_device").write_text(f"{device} {rate}")
+            (group / "blkio.throttle.write_bps_device").write_text(f"{device} {write_rate}")
+        else:
+            (group / "io.max").write_text(f"{device} rbps={rate} wbps={write_rate or 'max'}")
     (group / "cgroup.procs").write_text(str(os.getpid()))
     undo.callback((home / "cgroup.procs").write_text, str(os.getpid()))
     undo.callback(time.sleep, 0.2)
