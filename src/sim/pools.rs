@@ -163,3 +163,18 @@ fn a_pool_that_cannot_heal_comes_to_rest() {
     converge_on(&world, &volume);
     verify(&volume);
 }
+
+#[test]
+fn a_node_that_stalls_while_it_is_drained_is_waited_for_even_if_another_was_given_up() {
+    let (world, volume) = pool("rs:2+1", 3..6, "");
+    volume.close().unwrap();
+    world.unmount_drives(&[0]);
+    let volume = world.open("degraded,repair=off").unwrap();
+    world.after(150, |drives| drives[1].unmounted = true);
+    assert!(matches!(volume.repairer.resizer.remove("/1"), Err(Error::Away(_))));
+
+    world.unmount_drives(&[0]);
+    converge_on(&world, &volume);
+    assert!(!drives_of(&volume).contains(&1));
+    verify(&volume);
+}

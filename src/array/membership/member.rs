@@ -69,6 +69,8 @@ pub struct MemberEntry {
     pub trouble: Option<Trouble>,
     /// Whether a root was published to it since it was last in trouble.
     pub has_root: bool,
+    /// Whether it has been attached at any time since the mount.
+    pub was_here: bool,
     pub counters: Arc<Counters>,
     /// When it last went from well to troubled, or back.
     pub since: Duration,
@@ -84,6 +86,7 @@ impl MemberEntry {
             attachment: None,
             trouble: Some(Trouble::new(NodeState::Missing, "it was not among the nodes listed")),
             has_root: false,
+            was_here: false,
             counters: Arc::default(),
             since: now,
             failures: 0,

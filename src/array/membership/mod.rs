@@ -417,6 +417,7 @@ fn attach(view: &mut View, member: MemberId, endpoint: &Arc<Endpoint>, filesyste
         old.revoke();
     }
     entry.become_well(now);
+    entry.was_here = true;
     end_term(view);
 }
 

@@ -177,6 +177,11 @@ impl View {
         self.members_where(|entry| entry.trouble.is_none())
     }
 
+    /// Those that `-o degraded` has declared lost: the members that were away at the mount, and still are.
+    pub fn given_up(&self) -> MemberSet {
+        self.members_where(|entry| self.info.is_forced() && !entry.was_here)
+    }
+
     pub fn stores(&self) -> MemberSet {
         self.members_where(|entry| is_url(&entry.record.location))
     }

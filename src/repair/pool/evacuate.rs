@@ -238,7 +238,7 @@ impl Evacuator {
         // The first root is for the old members and the new, and the second for the new alone.
         catalog.checkpoint_and_free()?;
         catalog.checkpoint_and_free()?;
-        if let Some(node) = node {
+        if let Some(node) = node.filter(|_| health.is_self_contained()) {
             array.reconfigurer.erase(&node);
         }
         if let Some(entry) = view.member(member) {

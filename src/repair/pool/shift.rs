@@ -4,7 +4,7 @@
 //! them is on every writer. So a move never lowers redundancy.
 
 use crate::array::{MemberSet, Placement};
-use crate::base::Error;
+
 use crate::repair::context::Context;
 use crate::repair::heal::{WorkPermit, fetch_shards};
 use crate::repair::survey::folder::Finding;
@@ -50,7 +50,7 @@ impl Shift {
             // Only to empty a member is what is lost carried along as lost, since a former node that may have
             // it is asked by member. What is only away is waited for, unless it was given up.
             let is_drain = self.sources().is_subset(array.view().pool_changes().leaving);
-            let may_return = matches!(fetched.shortfall(), Error::Away(_)) && !array.info.is_forced();
+            let may_return = !fetched.not_fully_heard().is_subset(array.view().given_up());
             if !is_drain || may_return {
                 return false;
             }
