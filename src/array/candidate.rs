@@ -10,6 +10,7 @@ use std::sync::Arc;
 pub(super) enum OldShards {
     None,
     Of(MemberId),
+    /// Shards of which it is not known what role they have.
     Unlabelled,
 }
 

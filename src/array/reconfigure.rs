@@ -67,6 +67,8 @@ impl Reconfigurer {
             Contents::Node(node) if view.is_fork(&node) => {
                 Err(cannot_use(location, "it holds a history that has forked from this one"))
             }
+            // In a pool, its member may play other nodes of the code by now, and no survey could tell.
+            Contents::Node(_) if view.has_pool() => Ok(OldShards::Unlabelled),
             Contents::Node(node) => Ok(node.role(location).map_or(OldShards::Unlabelled, OldShards::Of)),
             Contents::Blank { remains: Some(_), .. } => Ok(OldShards::Unlabelled),
             Contents::Unreachable(error) => Err(error).context(format_args!("cannot reach {location}")),

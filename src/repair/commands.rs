@@ -13,6 +13,10 @@ impl CommandLock {
         Self(sync::mutex(Rank::Command, ()))
     }
 
+    pub fn is_taken(&self) -> bool {
+        self.0.try_lock().is_none()
+    }
+
     /// It never waits.
     pub fn take(&self) -> Result<MutexGuard<'_, ()>> {
         let busy = || {

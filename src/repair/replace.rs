@@ -135,6 +135,11 @@ impl Replacer {
         let Context { array, catalog, pacer, tasks, .. } = &self.context;
         let _task = tasks.run(Task::Replace, self.node_bytes(replacement.member));
 
+        if array.view().has_pool() {
+            // Moves that are under way end first, and no more begin.
+            drop(self.healer.permit());
+        }
+
         // The second pass takes what was written during the first.
         let mut from = 0;
         for _ in 0..2 {

@@ -35,6 +35,7 @@ pub struct Scheduler {
     evacuator: Evacuator,
     balancer: Balancer,
     reshaper: Arc<Reshaper>,
+    commands: Arc<CommandLock>,
     /// Held for a whole step.
     schedule: Mutex<Schedule>,
 }
@@ -67,6 +68,7 @@ impl Scheduler {
             balancer: Balancer::new(context, surveyor, &crew),
             crew,
             reshaper: Arc::clone(reshaper),
+            commands: Arc::clone(commands),
             schedule: sync::mutex(Rank::Schedule, Schedule::default()),
         }
     }
@@ -138,7 +140,8 @@ impl Scheduler {
     }
 
     fn move_shards(&self, permit: &WorkPermit, health: &Health) -> bool {
-        if !self.context.array.view().is_pool() || health.unsurveyed > 0 {
+        // A `replace` must find its member in the roles that it has copied.
+        if !self.context.array.view().is_pool() || health.unsurveyed > 0 || self.commands.is_taken() {
             return false;
         }
         if self.evacuator.step(permit, health) {

@@ -178,3 +178,16 @@ fn a_node_that_stalls_while_it_is_drained_is_waited_for_even_if_another_was_give
     assert!(!drives_of(&volume).contains(&1));
     verify(&volume);
 }
+
+#[test]
+fn a_node_that_returns_as_a_replacement_keeps_no_shards_of_its_old_roles() {
+    let (world, volume) = pool("rs:2+1", 3..5, "");
+    world.unmount_drives(&[0]);
+    volume.repairer.resizer.remove("/0").unwrap();
+    volume.repairer.resizer.add(world.nodes([5])).unwrap();
+    converge_on(&world, &volume);
+
+    world.unmount_drives(&[5]);
+    volume.repairer.replace("/5", world.nodes([0]).remove(0)).unwrap();
+    assert!(volume.scrub(false).unwrap().nodes.iter().all(|node| node.found.bad_blocks == 0));
+}
