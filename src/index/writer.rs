@@ -102,7 +102,13 @@ impl Writer {
         }
         if !data.is_empty() {
             self.keep_pace(data.len() as u64)?;
-            self.log.outbox.make_room()?;
+            match self.log.outbox.make_room() {
+                // A commit finds other members for it.
+                Err(Error::Unavailable(_)) if !self.log.outbox.stranded().is_empty() => {
+                    self.committer.commit()?
+                }
+                result => result?,
+            }
         }
         self.committer.bound_memory()?;
         self.store.change(Some(need), data, change)

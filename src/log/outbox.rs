@@ -1,6 +1,6 @@
 //! Sealed segments on their way to the nodes. They stay readable here until they have arrived.
 
-use crate::array::{Array, Encoded, Geometry, SegmentId, Shards, copy_out};
+use crate::array::{Array, Encoded, Geometry, Segment, SegmentId, Shards, copy_in, copy_out, segment_buffer};
 
 use crate::base::sync::{self, Condvar, Mutex, MutexGuard, Rank};
 use crate::base::{Buffer, Error, Result};
@@ -19,6 +19,10 @@ pub struct Sealed {
 }
 
 impl Sealed {
+    fn new(geometry: Geometry, blocks: Buffer) -> Arc<Self> {
+        Arc::new(Self { geometry, contents: Mutex::new((blocks, None)) })
+    }
+
     pub fn read(&self, offset: usize, into: &mut [u8]) -> Result<()> {
         if offset + into.len() > self.geometry.segment.len as usize {
             return Err(Error::malformed("an address in the log"));
@@ -60,9 +64,7 @@ impl Outbox {
     }
 
     pub fn push(&self, geometry: Geometry, blocks: Buffer) {
-        self.queue
-            .lock()
-            .push((Arc::new(Sealed { geometry, contents: Mutex::new((blocks, None)) }), Stage::Sealed));
+        self.queue.lock().push((Sealed::new(geometry, blocks), Stage::Sealed));
         self.array.runtime.bells.write.ring();
     }
 
@@ -87,6 +89,33 @@ impl Outbox {
             *stage == Stage::Writing || dead.iter().all(|dead| dead.name != sealed.geometry.segment.name())
         });
         self.finished.notify_all();
+    }
+
+    /// The segments that wait for a member which cannot be written, while their pool has another that can.
+    pub fn stranded(&self) -> Vec<Segment> {
+        let view = self.array.view();
+        let is_stranded = |geometry: &&Geometry| {
+            let placed = geometry.placement.member_set();
+            !placed.is_subset(view.writable()) && !(view.staying() & view.writable()).is_subset(placed)
+        };
+        let queue = self.queue.lock();
+        let geometries = queue.iter().map(|(sealed, _)| &sealed.geometry);
+        geometries.filter(|_| view.is_pool()).filter(is_stranded).map(|geometry| geometry.segment).collect()
+    }
+
+    /// Gives a segment another name and placement, unless it is being written or has been.
+    pub fn place_anew(&self, old: Segment) -> Option<Segment> {
+        let geometry = self.array.segments.new_geometry(old.id, old.len as usize);
+        let mut queue = self.queue.lock();
+        let (sealed, stage) = queue
+            .iter_mut()
+            .find(|(sealed, stage)| sealed.geometry.segment == old && *stage != Stage::Writing)?;
+        let (mut bytes, mut blocks) = (Buffer::new(old.len as usize), segment_buffer(old.len as usize));
+        sealed.read(0, &mut bytes).ok()?;
+        copy_in(&mut blocks, 0, &bytes);
+
+        (*sealed, *stage) = (Sealed::new(geometry, blocks), Stage::Sealed);
+        Some(sealed.geometry.segment)
     }
 
     /// Writes the segments that nobody else is writing.

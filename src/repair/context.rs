@@ -33,15 +33,17 @@ impl Context {
         }
     }
 
-    /// In a pool, the ids for whose shards other members are to be found: those that have been in trouble for
-    /// too long, and those that are no members at all.
+    /// In a pool, the ids for whose shards other members are to be found: those that have been away for
+    /// too long, those that are here and refuse writes, and those that are no members at all.
     pub fn overdue(&self, view: &View) -> MemberSet {
         if !view.is_pool() {
             return MemberSet::EMPTY;
         }
         let members: MemberSet = view.members().map(|entry| entry.record.id).collect();
         let due_since = self.array.runtime.now().checked_sub(self.spare_delay.max(2 * BLANK_GRACE));
-        due_since.map_or(MemberSet::EMPTY, |time| view.troubled_before(time)) | (MemberSet::ALL - members)
+        due_since.map_or(MemberSet::EMPTY, |time| view.troubled_before(time))
+            | (view.readable() - view.writable())
+            | (MemberSet::ALL - members)
     }
 
     /// The segment with this id. Its shards stay only while a pin from before this call is held.

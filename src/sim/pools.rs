@@ -191,3 +191,20 @@ fn a_node_that_returns_as_a_replacement_keeps_no_shards_of_its_old_roles() {
     volume.repairer.replace("/5", world.nodes([0]).remove(0)).unwrap();
     assert!(volume.scrub(false).unwrap().nodes.iter().all(|node| node.found.bad_blocks == 0));
 }
+
+#[test]
+fn a_segment_whose_members_refuse_it_goes_to_others() {
+    let (world, volume) = pool("rs:2+1", 3..8, "");
+    files::create(&volume, Ino::ROOT, "new", 20_000);
+    for drive in 0..4 {
+        world.drive(drive, |drive| drive.failing = 1.0);
+    }
+    for number in 0..20 {
+        files::create(&volume, Ino::ROOT, &number.to_string(), 20_000);
+        volume.fs.sync().unwrap();
+    }
+    drop(volume);
+    world.reboot();
+    (0..4).for_each(|drive| world.drive(drive, |drive| drive.failing = 0.0));
+    files::verify(&world.open("").unwrap(), Ino::ROOT, "new", 20_000).unwrap();
+}

@@ -68,6 +68,7 @@ impl Checkpointer {
             return Err(Error::Unavailable("the volume is closed".to_owned()));
         }
         self.drop_dead_segments();
+        self.store.place_stranded();
 
         let frozen = self.store.begin_checkpoint();
         let (merged, emptied) = match self.merge_and_publish(&frozen, commit_log, is_last) {

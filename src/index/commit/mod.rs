@@ -6,7 +6,7 @@ mod timer;
 
 use super::store::Store;
 use super::tree::cache::PageCache;
-use crate::array::{Array, CommitLog};
+use crate::array::{Array, CommitLog, MemberSet};
 use crate::base::last_time::LastTime;
 use crate::base::sync::{self, Mutex, MutexGuard, Rank};
 use crate::base::{Error, Result};
@@ -199,7 +199,18 @@ impl Committer {
     /// Runs `attempt` under the lock. It is run once more if the nodes were too few and enough return
     /// soon, or if they were full.
     fn with_retry(&self, attempt: impl Fn(&mut Exclusive) -> Result<()>) -> Result<()> {
-        let first = attempt(&mut self.exclusive.lock());
+        let mut first = attempt(&mut self.exclusive.lock());
+        // In a pool, each failure that leaves a quorum has set members aside, and others can take their place.
+        let mut writable = MemberSet::ALL;
+        while matches!(first, Err(Error::Unavailable(_)))
+            && let view = self.array.view()
+            && view.is_pool()
+            && view.ensure_writable().is_ok()
+            && view.writable().len() < writable.len()
+        {
+            writable = view.writable();
+            first = attempt(&mut self.exclusive.lock());
+        }
         match first {
             Err(Error::Unavailable(_)) => self.await_writable()?,
             Err(error) if error.is_no_space() => {

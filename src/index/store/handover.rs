@@ -74,6 +74,19 @@ impl Store {
         self.state.write().seal(&self.array, &self.log.outbox);
     }
 
+    /// Finds other members for the segments that are still to be written to one which has failed. No commit
+    /// names them yet, since each begins by writing them.
+    pub(in crate::index) fn place_stranded(&self) {
+        for old in self.log.outbox.stranded() {
+            let mut state = self.state.write();
+            if let Some(usage) = state.changed_usage(old.id).filter(|usage| usage.segment == old)
+                && let Some(new) = self.log.outbox.place_anew(old)
+            {
+                state.name_shards(usage, new, self.segment_bytes());
+            }
+        }
+    }
+
     /// Segments that died before they were written never are.
     pub(in crate::index) fn discard_condemned(&self) {
         self.log.outbox.discard(&self.state.read().condemned);

@@ -2,7 +2,7 @@
 
 use super::changes::Changes;
 use crate::array::records::{FEATURE_FLAGS, FEATURE_RESERVATIONS};
-use crate::array::{Array, SegmentId, Shards};
+use crate::array::{Array, Segment, SegmentId, Shards};
 use crate::base::wire;
 use crate::index::tree::gaps::Gaps;
 use crate::index::tree::key::{Key, Value};
@@ -128,7 +128,12 @@ impl State {
 
     /// The table's row for the open segment. A checkpoint seals, so it is always among the changes.
     pub fn head_usage(&self) -> Option<Usage> {
-        let row = self.changes.map().get(&usage::row_key(self.head.as_ref()?.id))?;
+        self.changed_usage(self.head.as_ref()?.id)
+    }
+
+    /// A row, if it has changed since the last checkpoint.
+    pub fn changed_usage(&self, id: SegmentId) -> Option<Usage> {
+        let row = self.changes.map().get(&usage::row_key(id))?;
         wire::decode(row.as_ref()?, "a row").ok()
     }
 
@@ -144,10 +149,13 @@ impl State {
         let usage = self.head_usage();
         let (Some(head), Some(usage)) = (self.head.take(), usage) else { return };
         let (geometry, blocks) = head.seal(array);
-        let sealed = Usage { segment: geometry.segment, ..usage };
-        for (key, value) in usage::updates(Some(usage), Some(sealed), array.info.segment_bytes) {
+        self.name_shards(usage, geometry.segment, array.info.segment_bytes);
+        outbox.push(geometry, blocks);
+    }
+
+    pub fn name_shards(&mut self, usage: Usage, segment: Segment, segment_bytes: usize) {
+        for (key, value) in usage::updates(Some(usage), Some(Usage { segment, ..usage }), segment_bytes) {
             self.set(key, value);
         }
-        outbox.push(geometry, blocks);
     }
 }
