@@ -174,10 +174,10 @@ impl Reconfigurer {
         Ok(())
     }
 
-    /// Forgets a member that no segment and no root names a shard on. Returns its node if that is attached.
-    pub fn leave_pool(&self, member: MemberId) -> Result<Option<LabelledNode>> {
+    /// Forgets a member that has left the pool by a published root. Returns its node if that is attached.
+    pub fn forget(&self, member: MemberId) -> Result<Option<LabelledNode>> {
         let _changing = self.locations.lock_for_change();
-        let entry = self.membership.leave_pool(member)?;
+        let entry = self.membership.forget(member)?;
         self.locations.remove(|listed| listed.location() == entry.record.location);
         Ok(attached_node(&entry))
     }

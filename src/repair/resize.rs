@@ -40,11 +40,9 @@ impl Resizer {
         array.view().ensure_writable()?;
         let lineup = Lineup::of(array, &self.surveyor, nodes)?;
         let view = array.view();
-        if let Some(entry) = lineup
-            .members
-            .iter()
-            .filter(|&&id| !view.pool_changes().leaving.contains(id))
-            .find_map(|&id| view.member(id))
+        let may_stay = view.pool_changes().leaving & view.current_layout().member_set();
+        if let Some(entry) =
+            lineup.members.iter().filter(|&&id| !may_stay.contains(id)).find_map(|&id| view.member(id))
         {
             return Err(Error::Refused(format!(
                 "{} is a node of this volume already",

@@ -54,6 +54,11 @@ fn cut_at_every_write(world: &World, work: impl Fn(&World, &Volume), check: impl
 
         world.unmount_drives(&[cut as usize % 3]);
         verify(&world.open("ro").unwrap());
+        if cut % 2 == 0 {
+            let copy = world.copy();
+            copy.unmount_drives(&[2]);
+            verify(&copy.open("").unwrap());
+        }
         world.unmount_drives(&[]);
         let volume = world.open("").unwrap();
         converge_on(&world, &volume);

@@ -210,11 +210,19 @@ impl Membership {
         self.update(|view| view.pool_changes.is_balancing = is_balancing);
     }
 
-    /// Forgets a member that no segment names. Returns it as it was.
-    pub(super) fn leave_pool(&self, member: MemberId) -> Result<MemberEntry> {
+    /// Takes a member that no segment names out of the pool. It still gets roots, since it is among the former
+    /// voters.
+    pub fn leave_pool(&self, member: MemberId) -> Result<()> {
         self.update(|view| {
             view.ensure_dispensable(member)?;
-            change_voters(view, view.current_layout().member_set().without(member))?;
+            change_voters(view, view.current_layout().member_set().without(member))
+        })
+    }
+
+    /// Call once a root is published after `leave_pool`. Returns the member as it was.
+    pub(super) fn forget(&self, member: MemberId) -> Result<MemberEntry> {
+        self.update(|view| {
+            end_term(view);
             view.pool_changes.leaving.remove(member);
             forget_holdings(view, member);
             let entry = view.members.remove(&member).ok_or(Error::Errno(libc::ENOENT))?;

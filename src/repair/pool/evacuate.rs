@@ -234,9 +234,10 @@ impl Evacuator {
         // The segments that died during the survey must leave the root too.
         catalog.checkpoint_and_free()?;
 
-        let node = array.reconfigurer.leave_pool(member)?;
         // The first root is for the old members and the new, and the second for the new alone.
+        array.membership.leave_pool(member)?;
         catalog.checkpoint_and_free()?;
+        let node = array.reconfigurer.forget(member)?;
         catalog.checkpoint_and_free()?;
         if let Some(node) = node.filter(|_| health.is_self_contained()) {
             array.reconfigurer.erase(&node);
