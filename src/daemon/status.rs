@@ -161,7 +161,7 @@ fn is_whole(view: &View, health: &Health) -> bool {
         && is_wide_enough
         && health.is_up_to_date
         && health.unsurveyed == 0
-        && view.is_quorum(view.writable());
+        && view.is_majority(view.writable());
     let needed =
         if can_do_without_some { members & (view.writable() | health.holdings.holders()) } else { members };
     health.lacking.is_empty()

@@ -114,7 +114,9 @@ impl Reshaper {
     pub fn step(&self, permit: &WorkPermit, health: &Health) -> bool {
         let Context { array, tasks, .. } = &self.context;
         let view = array.view();
-        if !view.is_reshaping() || !view.current_layout().member_set().is_subset(view.writable()) {
+        if !view.is_reshaping()
+            || (view.staying() & view.writable()).len() < view.current_layout().code.nodes()
+        {
             return false;
         }
 

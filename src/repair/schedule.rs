@@ -136,12 +136,20 @@ impl Scheduler {
             self.rebuilder.rebuild_batch(permit, urgency, epoch);
             return true;
         }
-        has_more_to_survey || self.move_shards(permit, &health) || self.reshaper.step(permit, &health)
+        has_more_to_survey || self.move_shards(permit, &health, epoch) || self.reshaper.step(permit, &health)
     }
 
-    fn move_shards(&self, permit: &WorkPermit, health: &Health) -> bool {
+    fn move_shards(&self, permit: &WorkPermit, health: &Health, epoch: u64) -> bool {
         // A `replace` must find its member in the roles that it has copied.
-        if !self.context.array.view().is_pool() || health.unsurveyed > 0 || self.commands.is_taken() {
+        let view = self.context.array.view();
+        if !view.is_pool() || health.unsurveyed > 0 || self.commands.is_taken() {
+            return false;
+        }
+        if health.is_up_to_date && !health.catalog_incomplete {
+            self.context.array.membership.note_vacant(MemberSet::ALL - health.holdings.holders(), epoch);
+        }
+        // Nothing can move before the term has its root.
+        if !view.is_term_current() {
             return false;
         }
         if self.evacuator.step(permit, health) {
@@ -269,6 +277,9 @@ impl Scheduler {
         while is_unfinished(&array.view()) {
             pacer.ensure_running()?;
             array.view().ensure_writable()?;
+            if !array.view().is_term_current() {
+                catalog.checkpoint_and_free()?;
+            }
             if self.step(true) {
                 idle_steps = 0;
                 continue;

@@ -125,6 +125,7 @@ fn a_pool_heals_again_and_again_while_it_has_room() {
         assert_eq!(volume.status().tolerates, 1);
     }
     verify(&volume);
+    assert!(volume.array.view().has_all_members(), "those that hold nothing are still waited for");
 
     // They return with shards that have moved on.
     world.unmount_drives(&[]);
@@ -212,4 +213,25 @@ fn a_segment_whose_members_refuse_it_goes_to_others() {
     world.reboot();
     (0..4).for_each(|drive| world.drive(drive, |drive| drive.failing = 0.0));
     files::verify(&world.open("").unwrap(), Ino::ROOT, "new", 20_000).unwrap();
+}
+
+#[test]
+fn a_pool_is_not_healthy_without_a_majority() {
+    let (world, volume) = pool("rs:1+1", 2..4, "spare_delay=1s");
+    for lost in [&[0][..], &[0, 1]] {
+        world.unmount_drives(lost);
+        world.idle(&volume);
+    }
+    let status = volume.fresh_status(Duration::MAX);
+    assert_eq!((status.state, status.tolerates), (State::Degraded, 1));
+}
+
+#[test]
+fn a_reshape_of_a_pool_goes_on_without_a_node_that_dies() {
+    let (world, volume) = pool("rs:2+1", 3..6, "spare_delay=1s");
+    world.after(200, |drives| drives[0].unmounted = true);
+    volume.repairer.reshape("msr:4,2,3".parse().unwrap(), world.nodes(0..6)).unwrap();
+    converge_on(&world, &volume);
+    assert_eq!(volume.status().tolerates, 2);
+    verify(&volume);
 }

@@ -59,6 +59,7 @@ impl Membership {
             is_buildable: relied_on.is_none(),
             relied_on: BTreeSet::from_iter(relied_on),
             pool_changes: root.pools.changes,
+            vacant: MemberSet::EMPTY,
             layouts,
             newest_root: Arc::new(root.clone()),
             highest_promise: root.term.number,
@@ -204,6 +205,19 @@ impl Membership {
             view.pool_changes.leaving = if is_leaving { others | MemberSet::only(member) } else { others };
             end_term(view);
         });
+    }
+
+    /// Notes that a survey of `epoch` has found no shard placed on these members.
+    pub fn note_vacant(&self, members: MemberSet, epoch: u64) {
+        let vacant_in = |view: &View| (members & view.current_layout().member_set()) - view.readable();
+        let view = self.view();
+        if view.vacant != vacant_in(&view) {
+            self.update(|view| {
+                if view.epoch == epoch {
+                    view.vacant = vacant_in(view);
+                }
+            });
+        }
     }
 
     pub fn set_balancing(&self, is_balancing: bool) {
@@ -400,6 +414,7 @@ impl Membership {
             }
 
             let placement = geometry.placement;
+            view.vacant -= placement.member_set();
             view.relied_on.insert(Holding { layout: geometry.layout.id, placement, holders });
             // A member that joined meanwhile lacks this shard.
             if view.writable() & placement.member_set() != holders {
@@ -426,6 +441,7 @@ fn attach(view: &mut View, member: MemberId, endpoint: &Arc<Endpoint>, filesyste
     }
     entry.become_well(now);
     entry.was_here = true;
+    view.vacant.remove(member);
     end_term(view);
 }
 

@@ -48,6 +48,8 @@ pub struct View {
     /// Whether the readable members can decode all of that.
     pub(super) is_buildable: bool,
     pub(super) pool_changes: PoolChanges,
+    /// Members of a pool that are away, and that a survey has found no segment to name.
+    pub(super) vacant: MemberSet,
     /// The newest root that may be on any node, without its payload.
     pub(super) newest_root: Arc<Root>,
     /// The highest term number that any node was asked for, or seen to have promised.
@@ -213,9 +215,9 @@ impl View {
         !self.is_fenced && self.members().any(|entry| is_out(entry) && entry.since >= time)
     }
 
-    /// Whether every member can be read, so that what cannot be decoded is not merely away.
+    /// Whether every member that may hold shards can be read, so that what cannot be decoded is not merely away.
     pub fn has_all_members(&self) -> bool {
-        self.members().all(|entry| entry.attachment.is_some())
+        self.members().all(|entry| entry.attachment.is_some() || self.vacant.contains(entry.record.id))
     }
 
     /// The members that have got a root since they were last in trouble, and so take part in commits.
@@ -275,7 +277,7 @@ impl View {
 
     /// Whether these members can decode every segment that has all its shards.
     pub fn can_decode_all(&self, members: MemberSet) -> bool {
-        self.layouts.iter().all(|layout| layout.least_margin(members).is_some())
+        self.layouts.iter().all(|layout| layout.least_margin(members | self.vacant).is_some())
     }
 
     /// Whether an emptied member could be filled again, at least in part.

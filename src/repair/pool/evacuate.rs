@@ -37,8 +37,14 @@ pub struct Evacuator {
 struct Setbacks {
     folders: BTreeSet<u64>,
     removals: MemberSet,
-    /// The decoded bytes that the volume held then.
-    decoded: u64,
+    /// The decoded bytes that the volume had room for then.
+    room: u64,
+}
+
+impl Setbacks {
+    fn has_grown_to(&self, room: u64, by: u64) -> bool {
+        !self.folders.is_empty() && room >= self.room + by
+    }
 }
 
 /// Whether these members could hold all data with all its shards.
@@ -94,8 +100,9 @@ impl Evacuator {
     /// Returns whether there may be more to do at once.
     pub fn step(&self, permit: &WorkPermit, health: &Health) -> bool {
         let Context { array, tasks, .. } = &self.context;
-        if health.holdings.decoded + array.info.segment_bytes as u64 <= self.setbacks.lock().decoded {
-            // Files were deleted.
+        let room = array.capacity.room_for_moves();
+        let has_more_room = self.setbacks.lock().has_grown_to(room, array.info.segment_bytes as u64);
+        if has_more_room {
             self.start_over();
         }
         let may_spread = self.may_spread(health);
@@ -109,7 +116,7 @@ impl Evacuator {
         if self.evacuate_batch(permit, folder, health, overdue) == Outcome::Futile {
             let mut setbacks = self.setbacks.lock();
             setbacks.folders.insert(folder);
-            setbacks.decoded = health.holdings.decoded;
+            setbacks.room = room;
         }
         true
     }
