@@ -105,7 +105,7 @@ impl Writer {
             match self.log.outbox.make_room() {
                 // A commit finds other members for it.
                 Err(Error::Unavailable(_)) if !self.log.outbox.stranded().is_empty() => {
-                    self.committer.commit()?
+                    self.committer.commit()?;
                 }
                 result => result?,
             }

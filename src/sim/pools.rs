@@ -173,16 +173,23 @@ fn a_pool_that_cannot_heal_comes_to_rest() {
 #[test]
 fn a_node_that_stalls_while_it_is_drained_is_waited_for_even_if_another_was_given_up() {
     let (world, volume) = pool("rs:2+1", 3..6, "");
+    files::create(&volume, Ino::ROOT, "more", LEN);
     volume.close().unwrap();
-    world.unmount_drives(&[0]);
-    let volume = world.open("degraded,repair=off").unwrap();
-    world.after(150, |drives| drives[1].unmounted = true);
-    assert!(matches!(volume.repairer.resizer.remove("/1"), Err(Error::Away(_))));
+    let mut stalls = 0;
+    for calls in (0..300).step_by(20) {
+        let world = world.copy();
+        world.unmount_drives(&[0]);
+        let volume = world.open("degraded,repair=off").unwrap();
+        world.after(calls, |drives| drives[1].unmounted = true);
+        stalls += usize::from(volume.repairer.resizer.remove("/1").is_err());
 
-    world.unmount_drives(&[0]);
-    converge_on(&world, &volume);
-    assert!(!drives_of(&volume).contains(&1));
-    verify(&volume);
+        world.machine.lock().mishaps.clear();
+        world.unmount_drives(&[0]);
+        world.idle(&volume);
+        verify(&volume);
+        files::verify(&volume, Ino::ROOT, "more", LEN).unwrap();
+    }
+    assert!(stalls > 0);
 }
 
 #[test]

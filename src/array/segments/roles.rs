@@ -1,5 +1,7 @@
 //! Telling from their checksums which node of the code each shard was written for.
 
+use super::SegmentIo;
+use super::fetch::Purpose;
 use crate::array::block::{BLOCK, Salt};
 use crate::array::endpoint::attachment::Attachment;
 use crate::array::endpoint::calls;
@@ -7,13 +9,17 @@ use crate::array::layout::Geometry;
 use crate::array::member_set::MemberSet;
 use crate::array::membership::view::View;
 use crate::array::paths;
-use crate::array::placement::Placement;
 use crate::array::records::VolumeId;
 use crate::base::Buffer;
 
-/// The placement of a segment of a pool whose row is lost. A node of the code whose shard is not found goes
+/// Places a segment of a pool whose row is lost. A node of the code whose shard is not found goes
 /// to a member that lacks one, so that it is rebuilt. `None` if that would take a guess.
-pub fn find_placement(view: &View, geometry: &Geometry, holders: MemberSet) -> Option<Placement> {
+pub fn place_by_checksums(
+    segments: &SegmentIo,
+    view: &View,
+    geometry: &Geometry,
+    holders: MemberSet,
+) -> Option<Geometry> {
     let mut players = vec![None; geometry.layout.code.nodes()];
     let mut unknown = holders;
     for holder in view.attachments(holders) {
@@ -24,13 +30,21 @@ pub fn find_placement(view: &View, geometry: &Geometry, holders: MemberSet) -> O
     }
 
     let others = geometry.layout.member_set() - holders;
-    let mut stand_ins: Vec<_> = (others & view.readable()).iter().collect();
-    // With one node of the code left over, a shard that cannot be read now can only be that one's.
-    if players.iter().filter(|player| player.is_none()).count() == 1 {
-        stand_ins.extend((unknown | others).iter());
-    }
-    let mut stand_ins = stand_ins.into_iter();
-    players.into_iter().map(|player| player.or_else(|| stand_ins.next())).collect()
+    let open_roles = players.iter().filter(|player| player.is_none()).count();
+    let may_have_one = unknown | (others - view.readable() - view.given_up());
+    let is_evident = open_roles == 1 && may_have_one.len() == 1;
+    let mut stand_ins = if is_evident { may_have_one } else { others & view.readable() }.iter();
+    let placement =
+        players.into_iter().map(|player| player.or_else(|| stand_ins.next())).collect::<Option<_>>()?;
+
+    // A shard outside the placement is never read, so none that may turn up must be needed.
+    let geometry = geometry.placed(placement);
+    let is_whole = || {
+        segments
+            .fetch_bytes(&geometry, 0..geometry.segment.len as usize, Purpose::Serve)
+            .is_ok_and(|all| all.is_complete())
+    };
+    (is_evident || open_roles == 0 || may_have_one.is_empty() || is_whole()).then_some(geometry)
 }
 
 /// The one node of the code that most of a few blocks are signed for.

@@ -1,7 +1,8 @@
 //! Telling what a segment is from its shards alone, for when its row of the table is lost.
 
+use super::SegmentIo;
 use super::folders::Listings;
-use super::roles::find_placement;
+use super::roles::place_by_checksums;
 use crate::array::block::{BLOCK, PAYLOAD};
 use crate::array::layout::{Geometry, Layout, Segment, SegmentId, ShardName};
 use crate::array::member_set::MemberSet;
@@ -61,7 +62,7 @@ impl ShardSet {
     }
 
     /// The ways in which these shards could be read. Each takes the last row to be full.
-    pub fn possible_geometries(self, view: &View) -> Vec<Geometry> {
+    pub fn possible_geometries(self, segments: &SegmentIo, view: &View) -> Vec<Geometry> {
         let geometry_under = |layout: &Arc<Layout>| {
             let rows = self.shard_bytes / (layout.code.symbols_per_node() * BLOCK) as u64;
             let len =
@@ -78,7 +79,7 @@ impl ShardSet {
             if layout.pool.is_none() {
                 return Some(geometry);
             }
-            Some(geometry.placed(find_placement(view, &geometry, self.holders)?))
+            place_by_checksums(segments, view, &geometry, self.holders)
         };
         self.layouts_that_decode(view, MemberSet::EMPTY).filter_map(geometry_under).collect()
     }

@@ -61,7 +61,7 @@ fn identify(array: &Array, set: ShardSet) -> Option<Usage> {
         stored,
         live: stored,
     };
-    let geometries = set.possible_geometries(&array.view());
+    let geometries = set.possible_geometries(&array.segments, &array.view());
     let summed_up = geometries.iter().filter_map(|geometry| {
         find_summary(array, geometry).map(|summary| row(geometry, summary.start, summary.end))
     });
