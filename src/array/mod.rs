@@ -65,7 +65,7 @@ pub use segments::fetched::Fetched;
 pub use segments::folders::{Listing, Listings};
 pub use segments::shard_sets::ShardSet;
 pub use shared_space::SharedSpace;
-pub use space::member_spaces;
+pub use space::{UNLIMITED, member_spaces};
 pub use watcher::{BLANK_GRACE, Policy};
 
 use crate::base::{Result, Runtime};

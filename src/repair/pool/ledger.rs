@@ -1,10 +1,13 @@
 //! Choosing where shards go, with a tally of what the moves so far will have changed.
 
-use crate::array::{MemberId, MemberSet, Outlook, Placement, Prospect};
+use crate::array::{MemberId, MemberSet, Outlook, Placement, Prospect, UNLIMITED};
+use std::collections::BTreeMap;
 
 pub struct Ledger {
     /// Those that can be given shards.
     members: Vec<Prospect>,
+    /// By member: the bytes that the moves so far give it.
+    received: BTreeMap<MemberId, u64>,
     per_disk_max: usize,
     /// Members that differ by less than this are in balance.
     tolerance: u64,
@@ -17,7 +20,12 @@ fn excess(member: &Prospect) -> i64 {
 
 impl Ledger {
     pub fn new(outlook: Outlook, full_shard_bytes: u64) -> Self {
-        Self { members: outlook.members, per_disk_max: outlook.per_disk_max, tolerance: full_shard_bytes / 4 }
+        Self {
+            members: outlook.members,
+            received: BTreeMap::new(),
+            per_disk_max: outlook.per_disk_max,
+            tolerance: full_shard_bytes / 4,
+        }
     }
 
     /// The bytes that members hold beyond their shares.
@@ -25,13 +33,24 @@ impl Ledger {
         self.members.iter().map(|member| excess(member).max(0) as u64).sum()
     }
 
-    /// Gives the shards of `sources` to the members that are furthest below their shares. Those that find no
-    /// room stay.
+    /// Shares the shards of `sources` out in proportion to the room, so that all members write at once. Those
+    /// that find no room stay.
     pub fn vacate(&mut self, mut placement: Placement, sources: MemberSet, bytes: u64) -> Placement {
         let before = placement.member_set();
+        // A store has no end of room, and would get everything.
+        let room_max = self
+            .members
+            .iter()
+            .map(|member| member.free)
+            .filter(|&free| free < UNLIMITED / 2)
+            .fold(bytes, u64::max);
         for from in sources.iter() {
             let targets = self.targets(placement, from, bytes).filter(|to| !before.contains(to.member));
-            if let Some(to) = targets.min_by_key(|to| excess(to)).map(|to| to.member) {
+            let turn = |to: &&Prospect| {
+                let received = self.received.get(&to.member).copied().unwrap_or(0);
+                (received + bytes) as f64 / (to.free + received).min(room_max) as f64
+            };
+            if let Some(to) = targets.min_by(|a, b| turn(a).total_cmp(&turn(b))).map(|to| to.member) {
                 placement = self.book(placement, from, to, bytes);
             }
         }
@@ -78,6 +97,7 @@ impl Ledger {
                 entry.free -= bytes;
             }
         }
+        *self.received.entry(to).or_default() += bytes;
         placement.moved(from, to)
     }
 }
