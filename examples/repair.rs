@@ -11,13 +11,13 @@ fn main() -> Result<(), CodeError> {
     stripe.extend(parity);
 
     let lost = 2;
-    let plan = code.plan(|slot| slot.node != lost, code.symbols_of(lost))?;
-    for slot in plan.reads() {
+    let rebuild = code.rebuild(lost, |_| true)?;
+    for slot in rebuild.reads() {
         println!("node {} sends symbol {}", slot.node, slot.symbol);
     }
-    let sent: Vec<_> = plan.reads().iter().map(|slot| &stripe[slot.symbol]).collect();
-    let mut rebuilt = vec![vec![0; 8]; 2];
-    plan.run(&sent, &mut rebuilt);
+    let sent: Vec<_> = rebuild.reads().iter().map(|slot| &stripe[slot.symbol]).collect();
+    let mut rebuilt = vec![vec![0; 8]; code.symbols_of(lost).len()];
+    rebuild.run(&sent, &mut rebuilt);
     println!("node {lost} holds {:?} again", String::from_utf8_lossy(&rebuilt[0]));
     Ok(())
 }

@@ -1,6 +1,6 @@
 //! A linear array code: a generator matrix, and a placement of its symbols on nodes.
 
-use super::plan::{Plan, Transform};
+use super::plan::{Plan, Rebuild, Transform};
 use super::{CodeError, Definition, NodeSet, SlotSet, Spec, SymbolSet, graph, planner};
 use crate::gf::Gf65536;
 use lru::LruCache;
@@ -89,7 +89,7 @@ impl Code {
         self.parity.len()
     }
 
-    /// The symbols that `node` stores.
+    /// The symbols that `node` stores, in the order in which it stores them. That need not be ascending.
     ///
     /// # Panics
     /// If the code has no such node.
@@ -123,6 +123,15 @@ impl Code {
         }
         let plan = self.best_effort(self.slots_where(available), wanted.iter().copied().collect());
         if plan.lost.is_empty() { Ok(plan) } else { Err(CodeError::Undecodable) }
+    }
+
+    /// The cheapest way found to rebuild `node` from the slots of other nodes that are `available`.
+    ///
+    /// # Errors
+    /// [`CodeError::Undecodable`] if they are too few, or the code has no such node.
+    pub fn rebuild(&self, node: usize, available: impl Fn(Slot) -> bool) -> Result<Rebuild, CodeError> {
+        let symbols = self.placement.get(node).ok_or(CodeError::Undecodable)?.clone();
+        Ok(Rebuild { plan: self.plan(|slot| slot.node != node && available(slot), &symbols)?, symbols })
     }
 
     /// As [`Code::plan`], on sets, and getting as many of the symbols as it can.

@@ -12,14 +12,14 @@
 //! code.encode(data, parity);
 //!
 //! // Node 2 is lost. Four symbols rebuild it, where Reed-Solomon reads six.
-//! let lost = code.symbols_of(2);
-//! let plan = code.plan(|slot| slot.node != 2, lost)?;
-//! assert_eq!(plan.reads().len(), 4);
+//! let rebuild = code.rebuild(2, |_| true)?;
+//! assert_eq!(rebuild.reads().len(), 4);
 //!
-//! let helpers: Vec<_> = plan.reads().iter().map(|slot| &stripe[slot.symbol]).collect();
-//! let mut rebuilt = vec![vec![0; 1024]; 2];
-//! plan.run(&helpers, &mut rebuilt);
-//! assert_eq!(rebuilt, [stripe[lost[0]].clone(), stripe[lost[1]].clone()]);
+//! let helpers: Vec<_> = rebuild.reads().iter().map(|slot| &stripe[slot.symbol]).collect();
+//! let lost = code.symbols_of(2);
+//! let mut rebuilt = vec![vec![0; 1024]; lost.len()];
+//! rebuild.run(&helpers, &mut rebuilt);
+//! assert!(rebuilt.iter().eq(lost.iter().map(|&symbol| &stripe[symbol])));
 //! # Ok::<(), regenfs::code::CodeError>(())
 //! ```
 
@@ -38,7 +38,7 @@ mod tests;
 pub use coefficients::{is_good, search};
 pub(crate) use definition::Definition;
 pub use linear::{Code, Slot};
-pub use plan::Plan;
+pub use plan::{Plan, Rebuild};
 pub(crate) use set::{NodeSet, SlotSet, SymbolSet};
 pub(crate) use spec::{NODES_MAX, Spec};
 

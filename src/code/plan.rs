@@ -2,6 +2,7 @@
 
 use super::{Slot, SymbolSet};
 use crate::gf::{Gf65536, Matrix, Tier};
+use std::sync::Arc;
 
 /// A matrix over GF(2¹⁶), ready to run on the GF(2⁸) kernels.
 #[derive(Debug)]
@@ -35,6 +36,33 @@ impl Transform {
     }
 }
 
+/// A [`Plan`] for the symbols of one node, which it gives in the order in which that node stores them.
+#[derive(Debug)]
+pub struct Rebuild {
+    pub(super) plan: Arc<Plan>,
+    pub(super) symbols: Vec<usize>,
+}
+
+impl Rebuild {
+    /// The slots to read.
+    pub fn reads(&self) -> &[Slot] {
+        self.plan.reads()
+    }
+
+    /// Fills `outputs` with the node's symbols, in the order of [`Code::symbols_of`](super::Code::symbols_of).
+    /// `inputs` holds the contents of [`Rebuild::reads`].
+    ///
+    /// # Panics
+    /// As [`Plan::run`].
+    pub fn run(&self, inputs: &[impl AsRef<[u8]>], outputs: &mut [impl AsMut<[u8]>]) {
+        assert_eq!(outputs.len(), self.symbols.len(), "wrong number of outputs");
+        let mut by_symbol: Vec<_> = self.symbols.iter().zip(outputs).collect();
+        by_symbol.sort_by_key(|(symbol, _)| **symbol);
+        self.plan
+            .run(inputs, &mut by_symbol.into_iter().map(|(_, output)| output.as_mut()).collect::<Vec<_>>());
+    }
+}
+
 /// Which symbols to read, and how to turn them into the wanted ones.
 #[derive(Debug)]
 pub struct Plan {
@@ -59,7 +87,7 @@ impl Plan {
     }
 
     /// Fills `outputs` with the wanted symbols, each once and in ascending order. `inputs` holds
-    /// the contents of [`Plan::reads`].
+    /// the contents of [`Plan::reads`]. For a node's symbols in their own order, see [`Rebuild`].
     ///
     /// # Panics
     /// If the numbers of buffers are not the plan's, or their lengths break the rules of

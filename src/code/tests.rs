@@ -141,6 +141,27 @@ fn mbr_codes_have_their_true_k_and_repair_by_copy() {
     }
 }
 
+/// Returns how many symbols it took.
+fn check_rebuild(code: &Code, stripe: &[Vec<u8>], node: usize, lost: u64) -> usize {
+    let rebuild = code.rebuild(node, |slot| lost >> slot.node & 1 == 0).unwrap();
+    let inputs: Vec<_> = rebuild.reads().iter().map(|slot| &stripe[slot.symbol]).collect();
+    let mut outputs = vec![vec![0; 70]; code.symbols_per_node()];
+    rebuild.run(&inputs, &mut outputs);
+    assert!(code.symbols_of(node).iter().map(|&symbol| &stripe[symbol]).eq(&outputs), "{code}, node {node}");
+    inputs.len()
+}
+
+#[test]
+fn a_node_is_rebuilt_in_the_order_of_its_symbols() {
+    for spec in ["msr:6,3,4", "mbr:6,2,2", "mbr:8,3,3", "rs:4+2"] {
+        let code: Code = spec.parse().unwrap();
+        for node in 0..code.nodes() {
+            check_rebuild(&code, &stripe(&code), node, 0);
+        }
+        assert_eq!(code.rebuild(code.nodes(), |_| true).err(), Some(CodeError::Undecodable));
+    }
+}
+
 #[test]
 fn mbr_decodes_only_the_pair_that_two_neighbours_shared() {
     let code: Code = "mbr:10,4,2".parse().unwrap();
