@@ -206,9 +206,9 @@ impl Ruin {
     }
 
     /// Whether a lost row may have to wait for the node that is away. Only that node can show that
-    /// shards which an earlier layout has left are not the true ones.
+    /// shards which an earlier layout has left, or which a pool has elsewhere, are not the true ones.
     fn may_lack_rows(&self, volume: &Volume) -> bool {
-        self.stats.contains_key("rearranging")
+        (self.stats.contains_key("rearranging") || self.world.kind == Kind::Pool)
             && !volume.array.view().has_all_members()
             && volume.index.store.gaps().overlaps(&Key::onward(VOLUME, 0, 0))
     }

@@ -8,8 +8,9 @@ pub mod view;
 use super::endpoint::Endpoint;
 use super::endpoint::attachment::{Attachment, members_of};
 use super::endpoint::contents::NodeRecords;
+use super::geometry::Geometry;
 use super::info::VolumeInfo;
-use super::layout::{Geometry, Layout};
+use super::layout::Layout;
 use super::member_set::{MemberId, MemberSet};
 use super::records::{HISTORY_MAX, Member, PROMISES_MAX, PoolChanges, Root, Term, push_bounded};
 use crate::base::sync::{self, Mutex, Rank};
@@ -221,7 +222,7 @@ impl Membership {
     }
 
     pub fn set_balancing(&self, is_balancing: bool) {
-        self.update(|view| view.pool_changes.is_balancing = is_balancing);
+        self.update(|view| view.pool_changes.is_balancing = is_balancing && view.is_pool());
     }
 
     /// Takes a member that no segment names out of the pool. It still gets roots, since it is among the former
