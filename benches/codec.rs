@@ -1,6 +1,7 @@
 //! Encoding, rebuilding one node, and decoding from the worst k nodes, on one core.
 //!
 //! `cargo bench --features isa-l` measures ISA-L's k+k Reed-Solomon in turns with each of them.
+//! Numbers after `--` limit it to codes with so many data nodes.
 
 use regenfs::code::Code;
 use std::hint::black_box;
@@ -51,11 +52,11 @@ fn ours(k: usize, task: &str, data_bytes: usize) -> Work {
 /// Its speed does not depend on the coefficients, so one matrix stands for each of that shape. Its
 /// worst case for decoding is the loss of all k data nodes.
 #[cfg(feature = "isa-l")]
-fn peer(k: usize, task: &str, data_bytes: usize) -> Option<Work> {
+fn peer(k: usize, rows: usize, data_bytes: usize) -> Option<Work> {
     use erasure_isa_l::{ec, gf};
-    let rows = if task == "repair" { 1 } else { k };
-    let (len, mut matrix, mut tables) = (data_bytes / k, vec![0; 2 * k * k], vec![0; 32 * k * rows]);
-    gf::gen_cauchy1_matrix(&mut matrix, 2 * k as i32, k as i32);
+
+    let (len, mut matrix, mut tables) = (data_bytes / k, vec![0; (k + rows) * k], vec![0; 32 * k * rows]);
+    gf::gen_cauchy1_matrix(&mut matrix, (k + rows) as i32, k as i32);
     ec::init_tables(k as i32, rows as i32, &matrix[k * k..][..k * rows], &mut tables);
     let (mut inputs, mut outputs) = (Symbols::new(k, len), Symbols::new(rows, len));
     Some(Box::new(move || {
@@ -66,7 +67,7 @@ fn peer(k: usize, task: &str, data_bytes: usize) -> Option<Work> {
 }
 
 #[cfg(not(feature = "isa-l"))]
-fn peer(_: usize, _: &str, _: usize) -> Option<Work> {
+fn peer(_: usize, _: usize, _: usize) -> Option<Work> {
     None
 }
 
@@ -84,27 +85,50 @@ fn median(mut values: Vec<f64>) -> f64 {
     values[values.len() / 2]
 }
 
+/// Both sides of one cell of a table, in turns.
+fn compare(mut ours: Work, mut peer: Option<Work>, bytes: usize) -> String {
+    let rounds = (0..ROUNDS).map(|_| (runs_per_second(&mut ours), peer.as_mut().map(runs_per_second)));
+    let (own, other): (Vec<_>, Vec<_>) = rounds.unzip();
+    let rate = |runs: Vec<f64>| median(runs) * bytes as f64 / 1e9;
+    match (rate(own), other.into_iter().collect::<Option<_>>().map(rate)) {
+        (own, Some(other)) => format!("{own:.1} / {other:.1} = {:.2}", own / other),
+        (own, None) => format!("{own:.1}"),
+    }
+}
+
+fn encoding_of_oa(data: usize, parity: usize, size: usize) -> String {
+    let code: Code = format!("oa:{data}+{parity}").parse().unwrap();
+    let len = size / code.data_symbols() / 64 * 64;
+    let bytes = len * code.data_symbols();
+    let (mut inputs, mut outputs) =
+        (Symbols::new(code.data_symbols(), len), Symbols::new(code.parity_symbols(), len));
+    let ours = Box::new(move || code.encode(&inputs.each(), black_box(&mut outputs.each())));
+    compare(ours, peer(data, parity, bytes), bytes)
+}
+
 fn main() {
+    let named: Vec<usize> = std::env::args().filter_map(|word| word.parse().ok()).collect();
+    let is_wanted = |k: &usize| named.is_empty() || named.contains(k);
     println!(
         "Kernel: {}. GB/s of the stripe's data, then ISA-L's, then the ratio.",
         regenfs::Tier::active().name()
     );
     for (place, size) in SIZES {
         println!("\n{place}\n\n| k | Encode | Rebuild one node | Decode |\n|---|---|---|---|");
-        for k in 2..=12 {
+        for k in (2..=12).filter(is_wanted) {
             let bytes = size / (256 * k) * 256 * k;
             let cell = |task: &str| {
-                let (mut ours, mut peer) = (ours(k, task, bytes), peer(k, task, bytes));
-                let rounds =
-                    (0..ROUNDS).map(|_| (runs_per_second(&mut ours), peer.as_mut().map(runs_per_second)));
-                let (own, other): (Vec<_>, Vec<_>) = rounds.unzip();
-                let rate = |runs: Vec<f64>| median(runs) * bytes as f64 / 1e9;
-                match (rate(own), other.into_iter().collect::<Option<_>>().map(rate)) {
-                    (own, Some(other)) => format!("{own:.1} / {other:.1} = {:.2}", own / other),
-                    (own, None) => format!("{own:.1}"),
-                }
+                compare(ours(k, task, bytes), peer(k, if task == "repair" { 1 } else { k }, bytes), bytes)
             };
             println!("| {k} | {} | {} | {} |", cell("encode"), cell("repair"), cell("decode"));
         }
+    }
+
+    println!("\nEncoding oa\n\n| Code | In cache | Out of cache |\n|---|---|---|");
+    for (data, parity) in
+        [(4, 2), (8, 2), (6, 3), (9, 3), (8, 4), (10, 4)].into_iter().filter(|(data, _)| is_wanted(data))
+    {
+        let [near, far] = SIZES.map(|(_, size)| encoding_of_oa(data, parity, size));
+        println!("| `oa:{data}+{parity}` | {near} | {far} |");
     }
 }

@@ -60,7 +60,7 @@ pub enum Command {
         after_help = "Examples:\n  regenfs init /srv/disk{1..6}/regenfs\n  regenfs init --code rs:3+2 disks/{1..5}"
     )]
     Init {
-        /// Like msr:6,3,4, mbr:6,2,2 or rs:4+2, or just msr, mbr or rs. More nodes than it is wide make a pool [default: msr where it fits]
+        /// Like msr:6,3,4, mbr:6,2,2, oa:4+2 or rs:4+2, or just the family. More nodes than it is wide make a pool [default: msr where it fits]
         #[arg(long, value_name = "SPEC")]
         code: Option<String>,
         #[arg(required = true, value_name = "NODE")]

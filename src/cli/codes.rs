@@ -12,7 +12,8 @@ use serde_json::json;
 
 /// The paper's codes, the better ones beyond it, and two baselines.
 const SHOWCASE: &str = "msr:4,2,3 msr:6,3,4 msr:8,4,5 msr:10,5,6 msr:12,6,7 msr:16,8,9 msr:24,12,13 mbr:6,2,2 mbr:7,2,4 \
-    mbr:8,3,3 mbr:10,4,2 mbr:10,4,4 mbr:10,3,4 mbr:12,5,2 mbr:12,5,3 mbr:12,4,3 mbr:16,7,3 mbr:16,6,3 rs:3+3 rs:4+2";
+    mbr:8,3,3 mbr:10,4,2 mbr:10,4,4 mbr:10,3,4 mbr:12,5,2 mbr:12,5,3 mbr:12,4,3 mbr:16,7,3 mbr:16,6,3 \
+    oa:4+2 oa:6+2 oa:6+3 oa:8+4 oa:10+4 rs:3+3 rs:4+2";
 
 /// Sizes are shares of the data.
 #[derive(Serialize)]
@@ -24,18 +25,17 @@ pub struct Facts {
     pub tolerates: usize,
     pub helpers: usize,
     pub node_stores: f64,
+    /// The mean over the nodes, and the most for one.
     pub repair_reads: f64,
-}
-
-fn repair_reads(code: &Code, node: usize) -> Vec<Slot> {
-    code.plan(|slot| slot.node != node, code.symbols_of(node))
-        .map(|plan| plan.reads().to_vec())
-        .unwrap_or_default()
+    pub repair_reads_max: f64,
 }
 
 impl Facts {
     pub fn of(code: &Code) -> Self {
-        let (data, reads) = (code.data_symbols() as f64, repair_reads(code, 0));
+        let (data, reads) = (code.data_symbols() as f64, code.helpers(0));
+        // In the other families all nodes are alike.
+        let unlike = if code.planes() > 1 { code.nodes() } else { 1 };
+        let counts: Vec<_> = (0..unlike).map(|node| code.helpers(node).len() as f64).collect();
         Self {
             code: code.to_string(),
             nodes: code.nodes(),
@@ -43,7 +43,8 @@ impl Facts {
             tolerates: code.tolerates(),
             helpers: reads.iter().map(|slot| slot.node).collect::<NodeSet>().len(),
             node_stores: code.symbols_per_node() as f64 / data,
-            repair_reads: reads.len() as f64 / data,
+            repair_reads: counts.iter().sum::<f64>() / counts.len() as f64 / data,
+            repair_reads_max: counts.iter().copied().fold(0.0, f64::max) / data,
         }
     }
 }
@@ -110,7 +111,11 @@ fn compare(all: &[Facts], disks: Option<usize>) -> String {
             "mbr",
             "when rebuilds must be cheapest, as over slow links: they only copy. It costs the most space.",
         ),
-        ("rs", "when space matters most, or no other code fits. A rebuild reads all the data."),
+        (
+            "oa",
+            "when space matters: it stores as much as rs, and a rebuild reads a part of every other disk.",
+        ),
+        ("rs", "when no other code fits, or one parity disk will do. A rebuild reads all the data."),
     ] {
         if all.iter().any(|facts| facts.code.starts_with(family)) {
             text += &wrap(&format!("Pick {family:3} "), when);
@@ -132,7 +137,7 @@ fn describe(code: &Code) -> String {
         |symbols: Vec<usize>| symbols.iter().map(|&s| symbol_name(code, s)).collect::<Vec<_>>().join(" ");
     let row = |node: usize| {
         let helper = |slot: &Slot| format!("{}:{}", slot.node, symbol_name(code, slot.symbol));
-        let mut reads = repair_reads(code, node);
+        let mut reads = code.helpers(node);
         reads.sort_by_key(|slot| slot.node);
         vec![
             node.to_string(),
@@ -141,6 +146,9 @@ fn describe(code: &Code) -> String {
         ]
     };
     let mut text = wrap("", &format!("{code}: {}.", summary(code))) + "\n";
+    if code.planes() > 1 {
+        return text + &describe_planes(code);
+    }
     text += &table(
         &["NODE", "STORES", "REBUILT FROM (helper:symbol)"],
         3,
@@ -159,6 +167,34 @@ fn describe(code: &Code) -> String {
     text
 }
 
+/// Its symbols are too many to list.
+fn describe_planes(code: &Code) -> String {
+    let row = |node: usize| {
+        let helpers = code.helpers(node);
+        let sent_by = |helper: usize| helpers.iter().filter(|slot| slot.node == helper).count();
+        let in_full = (0..code.nodes())
+            .filter(|&helper| sent_by(helper) == code.planes())
+            .map(|helper| helper.to_string());
+        let is_sent_by_all =
+            |plane: &usize| helpers.iter().filter(|slot| slot.position == *plane).count() == code.nodes() - 1;
+        let planes = (0..code.planes()).filter(is_sent_by_all).map(|plane| plane.to_string());
+        vec![
+            node.to_string(),
+            planes.collect::<Vec<_>>().join(" "),
+            in_full.collect::<Vec<_>>().join(" "),
+            percent(helpers.len() as f64 / code.data_symbols() as f64),
+        ]
+    };
+    let rows: Vec<_> = (0..code.nodes()).map(row).collect();
+    let remark = format!(
+        "Each node stores {} symbols. With --json they are listed, and so are the coefficients.",
+        code.planes()
+    );
+    table(&["NODE", "SYMBOLS THAT ALL OTHERS SEND", "NODES THAT SEND ALL", "REPAIR READS"], 3, &rows)
+        + "\n"
+        + &wrap("", &remark)
+}
+
 fn field(code: &Code) -> &'static str {
     if code.definition().parity().iter().flatten().any(|value| value.0 > 0xff) {
         "GF(2^16)"
@@ -169,10 +205,8 @@ fn field(code: &Code) -> &'static str {
 
 fn details(code: &Code) -> serde_json::Value {
     let node = |node: usize| {
-        let reads: Vec<_> = repair_reads(code, node)
-            .iter()
-            .map(|slot| json!({"node": slot.node, "symbol": slot.symbol}))
-            .collect();
+        let reads: Vec<_> =
+            code.helpers(node).iter().map(|slot| json!({"node": slot.node, "symbol": slot.symbol})).collect();
         json!({"node": node, "symbols": code.symbols_of(node), "repair": reads})
     };
     let mut value = json!(Facts::of(code));
@@ -181,6 +215,12 @@ fn details(code: &Code) -> serde_json::Value {
     value["coefficients"] = match code.definition() {
         Definition::Msr { zeta } | Definition::Mbr { zeta, .. } => json!(zeta),
         Definition::Rs { parity } => json!(parity),
+        Definition::Oa(_) => code
+            .definition()
+            .parity()
+            .iter()
+            .map(|row| row.iter().map(|value| value.0).collect::<Vec<_>>())
+            .collect(),
     };
     if let Definition::Mbr { edges, .. } = code.definition() {
         value["edges"] = json!(edges);

@@ -5,7 +5,8 @@ use std::fmt::Write;
 
 const WIDTH: f64 = 900.0;
 const HEIGHT: f64 = 600.0;
-const COLOURS: [(&str, &str); 3] = [("msr", "#0072b2"), ("mbr", "#d55e00"), ("rs", "#555555")];
+const COLOURS: [(&str, &str); 4] =
+    [("msr", "#0072b2"), ("mbr", "#d55e00"), ("rs", "#555555"), ("oa", "#009e73")];
 
 /// The corners of the curve for codes in which any `k` nodes decode and `r` helpers repair, as
 /// traffic γ and storage α, from minimum storage to minimum bandwidth.

@@ -2,6 +2,21 @@
 
 use crate::gf::Field;
 
+/// The matrix that applies `first` and then `second`.
+pub fn product<F: Field>(second: &[Vec<F>], first: &[Vec<F>]) -> Vec<Vec<F>> {
+    let combine = |factors: &Vec<F>| {
+        let mut sum = vec![F::ZERO; first[0].len()];
+        for (&factor, row) in factors.iter().zip(first).filter(|(factor, _)| **factor != F::ZERO) {
+            let negative = F::ZERO.sub(factor);
+            for (total, &value) in sum.iter_mut().zip(row) {
+                *total = total.sub(negative.mul(value));
+            }
+        }
+        sum
+    };
+    second.iter().map(combine).collect()
+}
+
 /// Independent rows in echelon form. Only the first `width` columns hold pivots; any further ones
 /// ride along, which is how a caller learns what combination of rows gave a result.
 pub struct Echelon<F> {

@@ -1,5 +1,7 @@
 //! All that a volume stores of a code, so that better coefficients and graphs never break it.
 
+use super::access::Access;
+use super::algebra::product;
 use super::coefficients::{K_MAX, K_MIN, SHIPPED, coefficient};
 use super::{CodeError, NODES_MAX, Spec, bits, graph};
 use crate::gf::{Field, Gf65536};
@@ -10,6 +12,7 @@ pub enum Definition {
     Msr { zeta: Vec<u16> },
     Mbr { nodes: u8, needed: u8, zeta: Vec<u16>, edges: graph::Edges },
     Rs { parity: Vec<Vec<u8>> },
+    Oa(Access),
 }
 
 impl Definition {
@@ -26,6 +29,10 @@ impl Definition {
                 let zeta = zeta(edges.len() / 2);
                 Self::Mbr { nodes: nodes as u8, needed: needed as u8, zeta, edges }
             }
+            Spec::Oa { data, parity } => Self::Oa(
+                Access::new(data, parity)
+                    .ok_or_else(|| CodeError::Impossible(format!("there is no code {spec}")))?,
+            ),
             Spec::Rs { data, parity } => {
                 // A Cauchy matrix, scaled so that its first row and column are ones.
                 let sum = |row: usize, column: usize| Gf65536(((data + row) ^ column) as u16);
@@ -50,6 +57,7 @@ impl Definition {
                     && (4..=edges.len()).contains(&nodes)
                     && graph::is_regular(nodes, 2 * edges.len() / nodes, edges)
             }
+            Self::Oa(access) => access.is_well_formed(),
             Self::Rs { parity } => parity.first().is_some_and(|first| {
                 !first.is_empty()
                     && first.len() + parity.len() <= NODES_MAX
@@ -65,6 +73,7 @@ impl Definition {
                 let nodes = usize::from(*nodes);
                 Spec::Mbr { nodes, needed: usize::from(*needed), degree: 2 * edges.len() / nodes }
             }
+            Self::Oa(access) => Spec::Oa { data: access.data, parity: access.parity },
             Self::Rs { parity } => Spec::Rs { data: parity[0].len(), parity: parity.len() },
         }
     }
@@ -76,6 +85,10 @@ impl Definition {
                 let zeta: Vec<_> = zeta.iter().copied().map(Gf65536).collect();
                 let n = 2 * zeta.len();
                 (0..n).map(|row| (0..n).map(|v| coefficient(&zeta, row, v)).collect()).collect()
+            }
+            Self::Oa(access) => {
+                let [first, second] = access.encoding();
+                product(&second, &first)
             }
             Self::Rs { parity } => {
                 parity.iter().map(|row| row.iter().map(|&c| Gf65536(c.into())).collect()).collect()
@@ -91,6 +104,7 @@ impl Definition {
                 let pairs = |mine| bits(mine).flat_map(|edge| [edge, edges.len() + edge]).collect();
                 graph::incidence(usize::from(*nodes), edges).into_iter().map(pairs).collect()
             }
+            Self::Oa(access) => access.placement(),
             Self::Rs { parity } => (0..parity[0].len() + parity.len()).map(|i| vec![i]).collect(),
         }
     }

@@ -23,7 +23,7 @@ pub struct Slot {
     pub symbol: usize,
 }
 
-/// An erasure code, parsed from a name such as `msr:6,3,4`, `mbr:6,2,2` or `rs:4+2`.
+/// An erasure code, parsed from a name such as `msr:6,3,4`, `mbr:6,2,2`, `oa:4+2` or `rs:4+2`.
 pub struct Code {
     definition: Definition,
     parity: Vec<Vec<Gf65536>>,
@@ -50,7 +50,10 @@ impl Code {
             slots.extend(symbols.iter().enumerate().map(slot));
         }
         Ok(Self {
-            encoder: Transform::new(&parity),
+            encoder: match definition {
+                Definition::Oa(access) => Transform::in_two_stages(&access.encoding()),
+                _ => Transform::new(&parity),
+            },
             plans: Mutex::new(LruCache::new(CACHED_MAX)),
             margins: Mutex::new(LruCache::new(CACHED_MAX)),
             definition,
@@ -141,9 +144,46 @@ impl Code {
         }
         let slots = self.slots.iter().enumerate().filter(|(at, _)| available.contains(*at));
         let slots: Vec<Slot> = slots.map(|(_, slot)| *slot).collect();
-        let plan = Arc::new(planner::plan(&self.parity, &slots, wanted));
+        let plan = Arc::new(planner::plan(&self.parity, &slots, wanted, self.own_helpers(available, wanted)));
         self.plans.lock().put((available, wanted), Arc::clone(&plan));
         plan
+    }
+
+    /// For a code that knows them: the symbols that rebuild the first node on which a wanted one is missing.
+    fn own_helpers(&self, available: SlotSet, wanted: SymbolSet) -> Option<SymbolSet> {
+        let Definition::Oa(access) = self.definition else { return None };
+        let is_missing =
+            |(at, slot): &(usize, &Slot)| wanted.contains(slot.symbol) && !available.contains(*at);
+        Some(
+            self.slots
+                .iter()
+                .enumerate()
+                .find(is_missing)
+                .map_or(SymbolSet::EMPTY, |(_, slot)| access.helpers(slot.node)),
+        )
+    }
+
+    /// The slots that rebuild `node` while all others are there.
+    pub(crate) fn helpers(&self, node: usize) -> Vec<Slot> {
+        match self.definition {
+            // Without a plan, which takes long for a wide one.
+            Definition::Oa(access) => {
+                let helpers = access.helpers(node);
+                self.slots.iter().filter(|slot| helpers.contains(slot.symbol)).copied().collect()
+            }
+            _ => self.rebuild(node, |_| true).map(|rebuild| rebuild.reads().to_vec()).unwrap_or_default(),
+        }
+    }
+
+    /// The data symbols fall into so many equal runs, each of which has one symbol on each data node.
+    pub(crate) fn planes(&self) -> usize {
+        if let Definition::Oa(access) = self.definition { access.planes() } else { 1 }
+    }
+
+    /// For a code with planes: Reed-Solomon on as many nodes, for data that would not fill them.
+    pub(crate) fn without_planes(&self) -> Option<Self> {
+        let Spec::Oa { data, parity } = self.definition.spec() else { return None };
+        Self::from_spec(Spec::Rs { data, parity }).ok()
     }
 
     pub(crate) fn slots(&self) -> &[Slot] {
@@ -173,6 +213,7 @@ impl Code {
         let count = present.len();
         match &self.definition {
             Definition::Msr { zeta } => count.checked_sub(zeta.len()),
+            Definition::Oa(access) => count.checked_sub(access.data),
             Definition::Rs { .. } => count.checked_sub(self.data_symbols()),
             Definition::Mbr { zeta, edges, .. } => *self.margins.lock().get_or_insert(present, || {
                 let all = graph::incidence(self.nodes(), edges);

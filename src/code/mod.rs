@@ -23,6 +23,7 @@
 //! # Ok::<(), regenfs::code::CodeError>(())
 //! ```
 
+mod access;
 mod algebra;
 mod coefficients;
 mod definition;

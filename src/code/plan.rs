@@ -7,6 +7,8 @@ use std::sync::Arc;
 /// A matrix over GF(2¹⁶), ready to run on the GF(2⁸) kernels.
 #[derive(Debug)]
 pub struct Transform {
+    /// Gives the inputs of `matrix`, if those are not the transform's own.
+    first_stage: Option<Matrix>,
     matrix: Matrix,
     /// Whether a coefficient lies outside GF(2⁸), so that symbols are taken as two halves.
     halves: bool,
@@ -21,10 +23,18 @@ impl Transform {
         };
         let rows: Vec<Vec<u8>> =
             if halves { rows.iter().flat_map(wide).collect() } else { rows.iter().map(narrow).collect() };
-        Self { matrix: Matrix::new(&rows), halves }
+        Self { first_stage: None, matrix: Matrix::new(&rows), halves }
+    }
+
+    /// Both matrices must be over GF(2⁸).
+    pub fn in_two_stages([first, second]: &[Vec<Vec<Gf65536>>; 2]) -> Self {
+        Self { first_stage: Some(Self::new(first).matrix), ..Self::new(second) }
     }
 
     pub fn apply(&self, inputs: &[&[u8]], outputs: &mut [&mut [u8]]) {
+        if let Some(first) = &self.first_stage {
+            return first.apply_then(&self.matrix, Tier::active(), inputs, outputs);
+        }
         if !self.halves {
             return self.matrix.apply(Tier::active(), inputs, outputs);
         }

@@ -12,24 +12,32 @@ use crate::gf::{Field, Gf65536};
 /// Each wanted symbol that can be had, with its coefficient for every symbol.
 type Solution = Vec<(usize, Vec<Gf65536>)>;
 
-pub fn plan(parity: &[Vec<Gf65536>], available: &[Slot], wanted: SymbolSet) -> Plan {
+/// With `helpers`, the code names the one other order that is worth trying: those first.
+pub fn plan(
+    parity: &[Vec<Gf65536>],
+    available: &[Slot],
+    wanted: SymbolSet,
+    helpers: Option<SymbolSet>,
+) -> Plan {
     let present: SymbolSet = available.iter().map(|slot| slot.symbol).collect();
     let data: SymbolSet = (0..parity[0].len()).collect();
 
     // Wanted symbols come first because they are read anyway, then data, which needs no solving.
     let head: Vec<usize> = (present & wanted).iter().chain(((present & data) - wanted).iter()).collect();
-    let mut tail: Vec<usize> = (present - data - wanted).iter().collect();
+    let tail: Vec<usize> = (present - data - wanted).iter().collect();
+    let other_orders = match helpers {
+        _ if wanted.is_subset(present) => Vec::new(),
+        Some(helpers) => {
+            let first = (present & wanted).iter().chain(((present & helpers) - wanted).iter());
+            vec![first.chain((present - helpers - wanted).iter()).collect()]
+        }
+        None => rotations(&tail).into_iter().map(|tail| [&head[..], &tail].concat()).collect(),
+    };
     let mut best = solve(parity, head.iter().chain(&tail), wanted);
-    if !wanted.is_subset(present) {
-        for _direction in 0..2 {
-            for _start in 0..tail.len() {
-                tail.rotate_left(1);
-                let other = solve(parity, head.iter().chain(&tail), wanted);
-                if support(&other).len() < support(&best).len() {
-                    best = other;
-                }
-            }
-            tail.reverse();
+    for order in other_orders {
+        let other = solve(parity, order.iter(), wanted);
+        if support(&other).len() < support(&best).len() {
+            best = other;
         }
     }
 
@@ -44,6 +52,19 @@ pub fn plan(parity: &[Vec<Gf65536>], available: &[Slot], wanted: SymbolSet) -> P
         computed: solved - read,
         lost: wanted - solved,
     }
+}
+
+/// From each start, forwards and then backwards.
+fn rotations(symbols: &[usize]) -> Vec<Vec<usize>> {
+    let (mut order, mut all) = (symbols.to_vec(), Vec::new());
+    for _direction in 0..2 {
+        for _start in 0..order.len() {
+            order.rotate_left(1);
+            all.push(order.clone());
+        }
+        order.reverse();
+    }
+    all
 }
 
 fn solve<'a>(parity: &[Vec<Gf65536>], order: impl Iterator<Item = &'a usize>, wanted: SymbolSet) -> Solution {

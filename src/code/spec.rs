@@ -1,5 +1,6 @@
 //! Code parameters as people type them, and the nearest that exist when they name no code.
 
+use super::access::{self, Access};
 use super::coefficients::{K_MAX, K_MIN};
 use super::{CodeError, graph};
 use std::fmt;
@@ -11,6 +12,7 @@ pub enum Spec {
     Msr { k: usize },
     Mbr { nodes: usize, needed: usize, degree: usize },
     Rs { data: usize, parity: usize },
+    Oa { data: usize, parity: usize },
 }
 
 impl fmt::Display for Spec {
@@ -18,6 +20,7 @@ impl fmt::Display for Spec {
         match *self {
             Self::Msr { k } => write!(f, "msr:{},{k},{}", 2 * k, k + 1),
             Self::Mbr { nodes, needed, degree } => write!(f, "mbr:{nodes},{needed},{degree}"),
+            Self::Oa { data, parity } => write!(f, "oa:{data}+{parity}"),
             Self::Rs { data, parity } => write!(f, "rs:{data}+{parity}"),
         }
     }
@@ -37,10 +40,12 @@ impl Spec {
             ("mbr", Some(&[n, k, r]), _) => mbr(n, k, r),
             // `rs:6,4` could mean six nodes or ten.
             ("rs", Some(&[data, parity]), _) if rest.contains('+') => rs(data, parity),
+            ("oa", Some(&[data, parity]), _) if rest.contains('+') => oa(data, parity),
+            ("oa", Some([]), Some(n)) => oa(n.saturating_sub(usual_parity(n).max(2)), usual_parity(n).max(2)),
             ("msr", Some([]), Some(n)) => msr(n, n / 2, n / 2 + 1),
             ("mbr", Some([]), Some(n)) => best_mbrs(n).first().copied().map_or_else(|| mbr(n, 2, 2), Ok),
             ("rs", Some([]), Some(n)) => usual_rs(n),
-            _ => Err("write it like msr:6,3,4, mbr:6,2,2 or rs:4+2".to_owned()),
+            _ => Err("write it like msr:6,3,4, mbr:6,2,2, oa:4+2 or rs:4+2".to_owned()),
         };
         spec.map_err(|why| CodeError::Impossible(format!("there is no code {text:?}: {why}")))
     }
@@ -56,8 +61,9 @@ impl Spec {
     pub fn choices(nodes: usize) -> Vec<Self> {
         let parities = (1..=nodes / 2).filter(|&parity| parity <= 4 || parity == nodes / 2);
         let msr = msr(nodes, nodes / 2, nodes / 2 + 1);
+        let oa = parities.clone().filter_map(|parity| oa(nodes - parity, parity).ok());
         let rs = parities.filter_map(|parity| rs(nodes - parity, parity).ok());
-        msr.into_iter().chain(best_mbrs(nodes)).chain(rs).collect()
+        msr.into_iter().chain(best_mbrs(nodes)).chain(oa).chain(rs).collect()
     }
 }
 
@@ -127,9 +133,30 @@ fn rs(data: usize, parity: usize) -> Result<Spec, String> {
     Err(nearest(&why, [Spec::Rs { data: data.clamp(1, NODES_MAX - parity), parity }]))
 }
 
+fn oa(data: usize, parity: usize) -> Result<Spec, String> {
+    if Access::new(data, parity).is_some() {
+        return Ok(Spec::Oa { data, parity });
+    }
+    let why = format!(
+        "it takes at least 2 data nodes and 2 to 4 parity nodes, and at most {} in all",
+        access::NODES_MAX
+    );
+    let sizes = access::PARITY
+        .flat_map(|parity| (0..access::NODES_MAX).filter_map(move |data| Access::new(data, parity)));
+    let distance = |other: &Access| other.data.abs_diff(data) + 2 * other.parity.abs_diff(parity);
+    let least = sizes.clone().map(|other| distance(&other)).min();
+    let near = sizes
+        .filter(|other| Some(distance(other)) == least)
+        .map(|other| Spec::Oa { data: other.data, parity: other.parity });
+    Err(nearest(&why, near.chain(rs(data, parity))))
+}
+
+fn usual_parity(nodes: usize) -> usize {
+    [4, 9, 16].iter().filter(|&&from| nodes >= from).count() + 1
+}
+
 fn usual_rs(nodes: usize) -> Result<Spec, String> {
-    let parity = [4, 9, 16].iter().filter(|&&from| nodes >= from).count() + 1;
-    rs(nodes.saturating_sub(parity), parity)
+    rs(nodes.saturating_sub(usual_parity(nodes)), usual_parity(nodes))
 }
 
 fn nearest(why: &str, specs: impl IntoIterator<Item = Spec>) -> String {

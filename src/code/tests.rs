@@ -1,6 +1,8 @@
+use super::access::Access;
+use super::algebra::Echelon;
 use super::coefficients::{SHIPPED, counterexample};
 use super::{Code, CodeError, Definition, Spec, bits, graph, is_good, mask, search};
-use crate::gf::{APPLIED, Field};
+use crate::gf::{APPLIED, Field, Gf65536};
 
 /// The prime field of order `Q`, or for `Q` = 4 and 8 the binary one.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -103,7 +105,7 @@ fn check_every_loss(code: &Code) {
 
 #[test]
 fn small_codes_survive_every_loss_that_they_promise() {
-    for spec in "msr:4,2,3 msr:6,3,4 msr:8,4,5 mbr:6,2,2 mbr:8,3,3 mbr:7,2,4 rs:1+1 rs:2+1 rs:5+4".split(' ')
+    for spec in "msr:4,2,3 msr:6,3,4 msr:8,4,5 mbr:6,2,2 mbr:8,3,3 mbr:7,2,4 rs:1+1 rs:2+1 rs:5+4 oa:2+2 oa:4+2 oa:3+3".split(' ')
     {
         check_every_loss(&spec.parse().unwrap());
     }
@@ -169,6 +171,75 @@ fn mbr_decodes_only_the_pair_that_two_neighbours_shared() {
     assert_eq!((plan.copied.len(), plan.computed.len()), (4, 2));
 }
 
+/// The symbols of any M nodes follow from the checks exactly if their columns are independent.
+fn is_mds(access: Access) -> bool {
+    let (checks, placement) = (access.checks(), access.placement());
+    let decodes = |lost: u64| {
+        let mut echelon = Echelon::new(checks.len());
+        let mut symbols = bits(lost).flat_map(|node| &placement[node]);
+        symbols.all(|&symbol| echelon.insert(checks.iter().map(|check| check[symbol]).collect()))
+    };
+    (0..1_u64 << placement.len()).filter(|lost| lost.count_ones() as usize == access.parity).all(decodes)
+}
+
+fn oa_sizes() -> impl Iterator<Item = (usize, usize)> {
+    let all = (0..40).flat_map(|parity| (0..40).map(move |data| (data, parity)));
+    all.filter(|&(data, parity)| Access::new(data, parity).is_some())
+}
+
+#[test]
+fn every_oa_code_survives_every_set_of_losses() {
+    assert_eq!(oa_sizes().count(), 13 + 12 + 11);
+    for (data, parity) in oa_sizes() {
+        assert!(is_mds(Access::new(data, parity).unwrap()), "{data}+{parity}");
+    }
+}
+
+#[test]
+fn the_checks_of_oa_keep_their_weights() {
+    let (access, column) =
+        (Access::new(4, 2).unwrap(), |checks: &[Vec<Gf65536>], symbol: usize| -> Vec<u16> {
+            (0..8).flat_map(|plane| [checks[plane][symbol].0, checks[8 + plane][symbol].0]).collect()
+        });
+    assert_eq!(
+        column(&access.checks(), access.placement()[1][0]),
+        [1, 4, 0, 0, 0, 0, 0, 0, 1, 4, 0, 0, 0, 0, 0, 0]
+    );
+    assert_eq!(
+        column(&access.checks(), access.placement()[3][5]),
+        [0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 1, 64, 0, 0, 1, 64]
+    );
+}
+
+#[test]
+fn each_node_of_each_oa_code_is_rebuilt_from_its_share_of_the_data() {
+    // In thousandths: the mean, and the worst node.
+    let table = "2+2 750 750, 3+2 667 667, 4+2 625 625, 5+2 600 600, 6+2 583 583, 8+2 588 625, 10+2 583 600, \
+                 3+3 556 556, 4+3 548 667, 5+3 533 600, 6+3 519 556, 8+3 492 500, 9+3 481 481, \
+                 4+4 438 438, 6+4 425 500, 8+4 406 438, 10+4 389 400";
+    let (mut rng, mut found) = (fastrand::Rng::with_seed(1), Vec::new());
+    for (data, parity) in oa_sizes() {
+        let code = Code::from_spec(Spec::Oa { data, parity }).unwrap();
+        let (stripe, nodes) = (stripe(&code), data + parity);
+        let reads: Vec<_> = (0..nodes).map(|node| check_rebuild(&code, &stripe, node, 0)).collect();
+        assert!((0..nodes).all(|node| reads[node] == code.helpers(node).len()), "{code}");
+        let thousandths =
+            |symbols: usize, nodes: usize| (2000 * symbols / (nodes * code.data_symbols())).div_ceil(2);
+        let (mean, worst) =
+            (thousandths(reads.iter().sum(), nodes), thousandths(*reads.iter().max().unwrap(), 1));
+        found.push(format!("{data}+{parity} {mean} {worst}"));
+
+        let lost = rng.choose_multiple(0..nodes, parity);
+        assert!(check_rebuild(&code, &stripe, lost[0], mask(lost)) <= code.data_symbols());
+        let one_symbol =
+            code.plan(|slot| slot.node != 0, &[code.symbols_of(0)[rng.usize(..code.planes())]]).unwrap();
+        assert!(one_symbol.reads().len() <= 3 * nodes, "{code} reads {}", one_symbol.reads().len());
+    }
+    for row in table.split(", ") {
+        assert!(found.contains(&row.to_owned()), "{row} is not among {found:?}");
+    }
+}
+
 #[test]
 fn two_disjoint_cycles_break_the_papers_bound() {
     let cycle = |from: u8, len: u8| (0..len).map(move |at| (from + at, from + (at + 1) % len));
@@ -185,6 +256,8 @@ fn specs_are_read_as_people_type_them() {
         ("msr", 10, "msr:10,5,6"),
         ("mbr", 7, "mbr:7,2,4"),
         ("rs", 5, "rs:3+2"),
+        ("OA 8 + 2", 10, "oa:8+2"),
+        ("oa", 9, "oa:6+3"),
     ] {
         assert_eq!(Spec::parse(text, Some(nodes)).unwrap().to_string(), expected);
     }
@@ -199,6 +272,10 @@ fn impossible_specs_name_the_nearest_codes() {
         ("mbr:10,3,2", "mbr:10,4,2"),
         ("mbr:6,2,3", "mbr:6,2,2"),
         ("mbr:999,0,0", "mbr:24,11,2"),
+        ("oa:4+1", "oa:4+2"),
+        ("oa:20+4", "rs:20+4"),
+        ("oa:1+2", "oa:2+2"),
+        ("oa:8+5", "oa:8+4"),
         ("rs:4+0", "rs:4+1"),
         ("rs:6,4", "rs:4+2"),
         ("raid6", "msr:6,3,4"),

@@ -42,6 +42,11 @@ pub const NORM: u8 = 0x20;
 pub struct Gf65536(pub u16);
 
 impl Gf65536 {
+    /// It lies in GF(2⁸).
+    pub fn power_of_two(exponent: usize) -> Self {
+        Self(TABLES.0[exponent % 255].into())
+    }
+
     /// Multiplication by this element, as a matrix over GF(2⁸) that acts on (low, high).
     pub fn block(self) -> [[u8; 2]; 2] {
         let [low, high] = self.0.to_le_bytes();
