@@ -32,10 +32,10 @@ impl Salt {
     }
 }
 
-/// Blocks for a segment of up to `len` bytes, with room for any code to fill up its last row.
+/// Blocks for a segment of up to `len` bytes, with room to fill up its last row under most codes.
 pub fn segment_buffer(len: usize) -> Buffer {
-    const ROW_BLOCKS_MAX: usize = 32;
-    Buffer::new((len.div_ceil(PAYLOAD) + ROW_BLOCKS_MAX) * BLOCK)
+    let blocks = len.div_ceil(PAYLOAD);
+    Buffer::new((blocks + (blocks / 24).max(32)) * BLOCK)
 }
 
 /// The pieces of `len` payload bytes from `offset` on: where each lies in the blocks, where in the

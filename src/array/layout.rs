@@ -1,16 +1,16 @@
-//! Where each byte of a segment lies: in which stripe, symbol and row, and on which member.
+//! Segments, and the layouts that give them a code and members.
 
 use super::block::{BLOCK, PAYLOAD};
 use super::member_set::{MEMBERS_MAX, MemberId, MemberSet, is_half_of};
 use super::placement::Placement;
-use super::records::{LayoutRecord, SEGMENT_BYTES_MAX};
+use super::records::LayoutRecord;
 use crate::base::{Error, Result};
-use crate::code::{Code, Slot};
+use crate::code::Code;
 use bincode::de::Decoder;
 use bincode::enc::Encoder;
 use bincode::error::{DecodeError, EncodeError};
 use bincode::{Decode, Encode};
-use std::ops::Range;
+
 use std::sync::Arc;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Encode, Decode)]
@@ -87,6 +87,13 @@ impl Segment {
     }
 }
 
+/// The rows of its layout's code that a short segment would fill, at most.
+const SHORT_ROWS_MAX: u64 = 3;
+
+fn short_code(code: &Arc<Code>) -> Arc<Code> {
+    code.without_planes().map_or_else(|| Arc::clone(code), Arc::new)
+}
+
 /// Fails unless a layout of `code` can have so many members.
 pub fn ensure_node_count(code: &Code, given: usize) -> Result<()> {
     if given > MEMBERS_MAX.into() {
@@ -100,12 +107,15 @@ pub fn ensure_node_count(code: &Code, given: usize) -> Result<()> {
 pub struct Layout {
     pub id: u32,
     pub code: Arc<Code>,
+    /// For the journal and for short segments, which would waste much on the long rows of a code with planes.
+    /// Otherwise it is `code`.
+    pub short_code: Arc<Code>,
     /// Where the segments lie that name no placement. It never changes.
     pub home: Placement,
     /// In a pool, the members from which each new segment gets a placement of its own.
     pub pool: Option<MemberSet>,
     /// Rows in a full stripe.
-    unit: usize,
+    pub(super) unit: usize,
 }
 
 impl Layout {
@@ -115,7 +125,8 @@ impl Layout {
         let stripe_blocks = (segment_bytes / BLOCK / 2).min(384);
         Self {
             id,
-            unit: (stripe_blocks / code.data_symbols()).max(1),
+            unit: (stripe_blocks / (code.data_symbols() / code.planes())).max(1),
+            short_code: short_code(&code),
             home: members.iter().copied().take(code.nodes()).collect(),
             pool: (members.len() > code.nodes()).then(|| members.iter().copied().collect()),
             code,
@@ -124,7 +135,14 @@ impl Layout {
 
     pub fn from_record(record: &LayoutRecord, pool: Option<MemberSet>) -> Result<Self> {
         let code = Arc::new(Code::from_definition(record.code.clone())?);
-        Ok(Self { id: record.id, code, home: record.members, pool, unit: record.unit.into() })
+        Ok(Self {
+            id: record.id,
+            short_code: short_code(&code),
+            code,
+            home: record.members,
+            pool,
+            unit: record.unit.into(),
+        })
     }
 
     pub fn record(&self) -> LayoutRecord {
@@ -176,14 +194,19 @@ impl Layout {
         is_half_of(members, self.member_set()) && self.margin(members).is_some()
     }
 
-    /// The rows of blocks that `len` decoded bytes fill.
-    pub fn rows(&self, len: usize) -> usize {
-        len.div_ceil(self.code.data_symbols() * PAYLOAD)
+    /// The code of a segment of `len` decoded bytes.
+    pub fn code_for(&self, len: u64) -> &Arc<Code> {
+        if len <= SHORT_ROWS_MAX * self.row_bytes() { &self.short_code } else { &self.code }
+    }
+
+    /// The decoded bytes in a row of blocks of a long segment.
+    pub fn row_bytes(&self) -> u64 {
+        (self.code.data_symbols() * PAYLOAD) as u64
     }
 
     /// What `len` decoded bytes take once they are divided into whole rows of blocks.
     pub fn padded(&self, len: u64) -> u64 {
-        let data = self.code.data_symbols();
+        let data = self.code_for(len).data_symbols();
         len.next_multiple_of((data * PAYLOAD) as u64)
     }
 
@@ -195,120 +218,5 @@ impl Layout {
     /// As `shard_bytes`, for one decoded byte.
     pub fn share(&self) -> f64 {
         (self.code.symbols_per_node() * BLOCK) as f64 / (self.code.data_symbols() * PAYLOAD) as f64
-    }
-}
-
-/// One segment under its layout. All stripes are full but the last, which has shorter symbols.
-#[derive(Clone)]
-pub struct Geometry {
-    pub segment: Segment,
-    pub layout: Arc<Layout>,
-    /// The segment's own, or else its layout's home.
-    pub placement: Placement,
-    /// Blocks per symbol, over all stripes.
-    pub rows: usize,
-}
-
-impl Geometry {
-    pub(super) fn new(segment: Segment, layout: Arc<Layout>) -> Result<Self> {
-        if !(1..=SEGMENT_BYTES_MAX).contains(&segment.len.into()) {
-            return Err(Error::malformed("the length of a segment"));
-        }
-        if ![0, layout.code.nodes()].contains(&segment.placement.len()) {
-            return Err(Error::malformed("the placement of a segment"));
-        }
-        Ok(Self::of_sound(segment, layout))
-    }
-
-    pub(super) fn of_sound(segment: Segment, layout: Arc<Layout>) -> Self {
-        let placement = if segment.placement.is_empty() { layout.home } else { segment.placement };
-        Self { segment, placement, rows: layout.rows(segment.len as usize), layout }
-    }
-
-    /// The same shards on other members.
-    pub fn placed(&self, placement: Placement) -> Self {
-        Self { segment: Segment { placement, ..self.segment }, placement, ..self.clone() }
-    }
-
-    /// How many more of these members can be lost, or `None` if they cannot decode it.
-    pub fn margin(&self, members: MemberSet) -> Option<usize> {
-        self.layout.code.margin(self.placement.nodes_of(members))
-    }
-
-    pub fn shard_bytes(&self) -> u64 {
-        (self.rows * self.layout.code.symbols_per_node() * BLOCK) as u64
-    }
-
-    /// Where a row of a slot lies in its node's shard.
-    pub fn shard_offset(&self, slot: Slot, row: usize) -> u64 {
-        ((slot.position * self.rows + row) * BLOCK) as u64
-    }
-
-    pub fn stripes(&self) -> usize {
-        self.rows.div_ceil(self.layout.unit)
-    }
-
-    /// The stripe that holds the decoded byte at `offset`.
-    pub fn stripe_of(&self, offset: usize) -> usize {
-        offset / (self.layout.unit * self.layout.code.data_symbols() * PAYLOAD)
-    }
-
-    pub fn stripe_rows(&self, stripe: usize) -> Range<usize> {
-        stripe * self.layout.unit..((stripe + 1) * self.layout.unit).min(self.rows)
-    }
-
-    /// The decoded bytes that a stripe holds.
-    pub fn stripe_bytes(&self, stripe: usize) -> Range<usize> {
-        let (rows, row_bytes) = (self.stripe_rows(stripe), self.layout.code.data_symbols() * PAYLOAD);
-        rows.start * row_bytes..(rows.end * row_bytes).min(self.segment.len as usize)
-    }
-
-    /// Divides a range of decoded bytes by stripe, and gives each part with the number of its stripe.
-    pub fn stripe_parts(&self, range: Range<usize>) -> impl Iterator<Item = (usize, Range<usize>)> {
-        let stripes = self.stripe_of(range.start)..self.stripes();
-        let part = move |stripe| {
-            let bytes = self.stripe_bytes(stripe);
-            (stripe, bytes.start.max(range.start)..bytes.end.min(range.end))
-        };
-        stripes.map(part).take_while(|(_, part)| !part.is_empty())
-    }
-
-    /// The position, among the segment's decoded blocks, of a data symbol's block.
-    pub fn block_at(&self, symbol: usize, row: usize) -> usize {
-        let rows = self.stripe_rows(row / self.layout.unit);
-        rows.start * self.layout.code.data_symbols() + symbol * rows.len() + row - rows.start
-    }
-
-    /// Divides a range of decoded bytes into the stretches that are contiguous in one symbol.
-    pub fn runs(&self, range: Range<usize>) -> impl Iterator<Item = Run> {
-        let mut at = range.start;
-        std::iter::from_fn(move || {
-            if at >= range.end {
-                return None;
-            }
-            let rows = self.stripe_rows(self.stripe_of(at));
-            let within = at - rows.start * self.layout.code.data_symbols() * PAYLOAD;
-            let symbol_bytes = rows.len() * PAYLOAD;
-            let (symbol, offset) = (within / symbol_bytes, within % symbol_bytes);
-            let len = (symbol_bytes - offset).min(range.end - at);
-            let run = Run { symbol, offset: rows.start * PAYLOAD + offset, len, from: at - range.start };
-            at += len;
-            Some(run)
-        })
-    }
-}
-
-pub struct Run {
-    pub symbol: usize,
-    /// In the payload of the symbol, over all stripes.
-    pub offset: usize,
-    pub len: usize,
-    /// In the range that was divided.
-    pub from: usize,
-}
-
-impl Run {
-    pub fn rows(&self) -> Range<usize> {
-        self.offset / PAYLOAD..(self.offset + self.len).div_ceil(PAYLOAD)
     }
 }

@@ -31,6 +31,8 @@ mod paths;
 
 mod info;
 
+mod geometry;
+
 mod layout;
 
 pub mod records;
@@ -45,8 +47,9 @@ pub use block::{BLOCK, PAYLOAD, copy_in, copy_out, segment_buffer};
 pub use candidate::Candidate;
 pub use commit_log::{CommitLog, Replay};
 pub use endpoint::calls::Wait;
+pub use geometry::Geometry;
 pub use info::{Access, VolumeInfo};
-pub use layout::{Geometry, Layout, Segment, SegmentId, ShardName, Shards, ensure_node_count};
+pub use layout::{Layout, Segment, SegmentId, ShardName, Shards, ensure_node_count};
 pub use locations::Unused;
 pub use member_set::{MEMBERS_MAX, MemberId, MemberSet};
 pub use membership::LabelledNode;

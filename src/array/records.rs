@@ -21,7 +21,9 @@ pub const FEATURE_FLAGS: &str = "flags";
 pub const FEATURE_RESERVATIONS: &str = "reservations";
 /// Set while a layout is a pool.
 pub const FEATURE_POOLS: &str = "pools";
-const FEATURES: [&str; 4] = [FEATURE_GAPS, FEATURE_FLAGS, FEATURE_RESERVATIONS, FEATURE_POOLS];
+/// Set while a layout has an `oa` code.
+pub const FEATURE_OA: &str = "oa";
+const FEATURES: [&str; 5] = [FEATURE_OA, FEATURE_GAPS, FEATURE_FLAGS, FEATURE_RESERVATIONS, FEATURE_POOLS];
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Encode, Decode)]
 pub struct VolumeId(pub u64);

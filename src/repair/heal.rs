@@ -16,9 +16,8 @@ pub struct Healer {
 
 /// Gets the whole shards of `members` by the cheapest plan, reading nothing from `without`.
 pub fn fetch_shards(array: &Array, geometry: &Geometry, members: MemberSet, without: MemberSet) -> Fetched {
-    let layout = &geometry.layout;
     let nodes = geometry.placement.nodes_of(members).iter();
-    let symbols: SymbolSet = nodes.flat_map(|node| layout.code.symbols_of(node)).copied().collect();
+    let symbols: SymbolSet = nodes.flat_map(|node| geometry.code.symbols_of(node)).copied().collect();
     let wants: Vec<_> = symbols.iter().map(|symbol| Want { symbol, rows: 0..geometry.rows }).collect();
     array.segments.fetch(geometry, &wants, Purpose::Repair { without })
 }

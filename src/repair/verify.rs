@@ -51,8 +51,9 @@ impl Scrub {
         };
 
         let mut damaged = MemberSet::EMPTY;
-        for first in (0..geometry.stripes()).step_by(STRIPES) {
-            let rows = geometry.stripe_rows(first).start..geometry.stripe_rows(first + STRIPES - 1).end;
+        for first in (0..geometry.stripes_in_plane()).step_by(STRIPES) {
+            let last = geometry.stripes_in_plane().min(first + STRIPES) - 1;
+            let rows = geometry.stripe_rows(first).start..geometry.stripe_rows(last).end;
             damaged |= self.verify_rows(context, &geometry, &rows);
         }
         if self.skipped.is_empty() {
@@ -63,9 +64,9 @@ impl Scrub {
     }
 
     fn verify_rows(&mut self, context: &Context, geometry: &Geometry, rows: &Range<usize>) -> MemberSet {
-        let (array, layout) = (&context.array, &geometry.layout);
+        let array = &context.array;
         let wants: Vec<_> =
-            (0..layout.code.symbols()).map(|symbol| Want { symbol, rows: rows.clone() }).collect();
+            (0..geometry.code.symbols()).map(|symbol| Want { symbol, rows: rows.clone() }).collect();
         let fetched = array.segments.fetch(geometry, &wants, Purpose::Verify { without: self.skipped });
         self.bytes_checked += fetched.good_blocks() * BLOCK as u64;
 
@@ -85,7 +86,7 @@ impl Scrub {
 
         let mut lost = fetched.undecodable();
         if !lost.is_empty() && !array.view().formers().is_empty() {
-            let data = &wants[..layout.code.data_symbols()];
+            let data = &wants[..geometry.code.data_symbols()];
             let with_formers =
                 array.segments.fetch(geometry, data, Purpose::Repair { without: MemberSet::EMPTY });
             self.needs_former |= with_formers.lost().count() < lost.len();

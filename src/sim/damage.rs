@@ -110,7 +110,7 @@ impl Map {
             let name = world.shards(drive).into_iter().find(|name| name.ends_with(&ending)).unwrap();
             world.platter(drive, |platter| {
                 let file = platter.files.get_mut(&platter.names[&name]).unwrap();
-                for position in 0..geometry.layout.code.symbols_per_node() {
+                for position in 0..geometry.code.symbols_per_node() {
                     let at = (position * geometry.rows + row) * BLOCK;
                     file.write(at, &[0; BLOCK]);
                     file.persist(at, BLOCK);

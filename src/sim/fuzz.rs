@@ -92,8 +92,15 @@ fn tampered_volumes_give_errors_and_nothing_worse() {
     let mut opened = 0;
     for seed in seeds_or(0..300) {
         let kind = if seed.0 % 4 == 3 { Kind::Pool } else { Kind::Fixed };
-        let (world, mut rng) =
-            (World::of_kind(kind, seed.0, CODES[seed.0 as usize % 3], None), Rng::with_seed(seed.0));
+        let (world, mut rng) = (
+            World::of_kind(
+                kind,
+                seed.0,
+                [CODES[0], CODES[1], CODES[2], CODES[7], CODES[7]][seed.0 as usize % 5],
+                None,
+            ),
+            Rng::with_seed(seed.0),
+        );
         let mut model = Model::of(&world.open("ro").unwrap().fs).unwrap();
         let (target, mut own) =
             (*[b"RGNL", b"RGNR", b"RGNJ", b"RGNP", b"RGNP", b"RGNS"][rng.usize(..6)], rng.fork());
@@ -122,7 +129,7 @@ fn tampered_volumes_give_errors_and_nothing_worse() {
 fn tampered_records_are_refused_or_usable() {
     let mut rng = Rng::with_seed(1);
     let mut accepted = 0;
-    for code in &CODES[..3] {
+    for code in [CODES[0], CODES[1], CODES[2], CODES[7]] {
         let world = World::new(1, code, None);
         let object =
             world.platter(0, |platter| platter.files[&platter.names["root"]].visible.clone()).unwrap();

@@ -22,7 +22,8 @@ use ruin::Ruin;
 use run::{Run, Stats, Weather};
 use world::Kind;
 
-const CODES: [&str; 7] = ["msr:6,3,4", "mbr:6,2,2", "rs:4+2", "msr:4,2,3", "rs:1+1", "mbr:8,3,3", "rs:2+3"];
+const CODES: [&str; 8] =
+    ["msr:6,3,4", "mbr:6,2,2", "rs:4+2", "msr:4,2,3", "rs:1+1", "mbr:8,3,3", "rs:2+3", "oa:2+2"];
 
 /// A number below one of the limits, so that small and large ones are both common.
 fn below(rng: &mut fastrand::Rng, limits: &[usize]) -> usize {
@@ -119,7 +120,7 @@ fn a_seed_always_runs_the_same_way() {
 /// With no crash and no I/O error, every answer must be the model's.
 #[test]
 fn random_operations_match_the_model_across_remounts_and_losses() {
-    for seed in seeds_or(0..7) {
+    for seed in seeds_or(0..8) {
         let mut run = Run::new(Kind::Fixed, seed.0, CODES[seed.0 as usize % CODES.len()], Weather::Losses);
         for _era in 0..3 {
             run.era(3, 400);

@@ -138,7 +138,7 @@ impl Model {
                     fs.list(ino, 2, usize::MAX, true)?.into_iter().map(|e| (e.name, e.ino)).collect();
             }
             S_IFLNK => file.data = Rc::new(fs.read_link(ino)?),
-            _ => file.data = Rc::new(fs.read(ino, 0, 1 << 20)?.to_vec()),
+            _ => file.data = Rc::new(fs.read(ino, 0, 2 << 20)?.to_vec()),
         }
         Ok(file)
     }

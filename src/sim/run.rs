@@ -93,7 +93,7 @@ pub fn rearrange(world: &World, volume: &Volume, rng: &mut Rng, shunned: &[usize
         let replace = |new: &usize| volume.repairer.replace(&old, world.nodes([*new]).remove(0));
         return (Command::Replace, new.is_some_and(|new| replace(new).is_ok()));
     }
-    let code = rng.choice(["msr:6,3,4", "mbr:6,2,2", "rs:4+2", "msr:8,4,5", "rs:2+1"]).unwrap();
+    let code = rng.choice(["msr:6,3,4", "mbr:6,2,2", "rs:4+2", "msr:8,4,5", "rs:2+1", "oa:2+2"]).unwrap();
     let code: Code = code.parse().unwrap();
     let more = if world.kind == Kind::Pool { rng.usize(..3) } else { 0 };
     let drives = rng.choose_multiple(usable, code.nodes() + more);

@@ -41,7 +41,8 @@ impl World {
     pub fn of_kind(kind: Kind, seed: u64, code: &str, capacity: Option<u64>) -> Self {
         let code: Code = code.parse().unwrap();
         // Room for 32 of the smallest segments, of which a few MiB of files fill all.
-        let rows = 32 * 4.max(24 / code.data_symbols());
+        // With planes they are larger, or all would count as short.
+        let rows = 32 * 4.max(24 / code.data_symbols()) * if code.planes() > 1 { 12 } else { 1 };
         let capacity = capacity.unwrap_or((rows * code.symbols_per_node() * crate::array::BLOCK) as u64);
         let drives = (0..DRIVES).map(|_| Drive { capacity, ..Drive::default() }).collect();
         let runtime = Runtime::simulated(seed);

@@ -11,7 +11,9 @@ use super::membership::Membership;
 use super::membership::broadcast::write_to_all;
 use super::membership::view::View;
 use super::pool::place_journal;
-use super::records::{FEATURE_POOLS, HISTORY_MAX, Label, PoolRecord, Record, Root, Term, push_bounded};
+use super::records::{
+    FEATURE_OA, FEATURE_POOLS, HISTORY_MAX, Label, PoolRecord, Record, Root, Term, push_bounded,
+};
 use super::space::Capacity;
 use crate::base::wire::Trailing;
 use crate::base::{Error, Result};
@@ -45,7 +47,12 @@ impl CommitLog {
     fn journal<'a>(&self, view: &'a View) -> Journal<'a> {
         let (layout, own) = (view.current_layout(), self.root.pools.journal);
         let placement = if own.is_empty() { layout.home } else { own };
-        Journal { volume: self.root.volume, generation: self.root.generation, code: &layout.code, placement }
+        Journal {
+            volume: self.root.volume,
+            generation: self.root.generation,
+            code: &layout.short_code,
+            placement,
+        }
     }
 
     /// The records that follow the root which the volume was opened with.
@@ -151,12 +158,7 @@ impl CommitLog {
         self.root = next;
         self.position = Position::default();
 
-        let features = features
-            .iter()
-            .copied()
-            .chain(view.has_pool().then_some(FEATURE_POOLS))
-            .map(str::to_owned)
-            .collect();
+        let features = features.iter().copied().chain(own_features(&view)).map(str::to_owned).collect();
         let object = Arc::new(Root { features, payload: payload.to_vec(), ..self.root.clone() }.to_object());
         let writers = view.attachments(self.root.writers);
         let written = write_to_all(&self.membership, &writers, object.len() as u64, |_| {
@@ -174,6 +176,11 @@ impl CommitLog {
         }
         true
     }
+}
+
+fn own_features<'a>(view: &View) -> impl Iterator<Item = &'a str> {
+    let has_planes = view.layouts().iter().any(|layout| layout.code.planes() > 1);
+    view.has_pool().then_some(FEATURE_POOLS).into_iter().chain(has_planes.then_some(FEATURE_OA))
 }
 
 fn pool_record(view: &View) -> PoolRecord {

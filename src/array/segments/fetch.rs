@@ -9,7 +9,7 @@ use crate::array::block::{BLOCK, PAYLOAD, Salt};
 use crate::array::endpoint::Endpoint;
 use crate::array::endpoint::attachment::Attachment;
 use crate::array::endpoint::calls::{Calls, late, utmost_patience};
-use crate::array::layout::Geometry;
+use crate::array::geometry::Geometry;
 use crate::array::member_set::MemberSet;
 use crate::array::membership::Membership;
 use crate::array::paths;
@@ -105,7 +105,7 @@ impl<'a> Fetch<'a> {
             }
         }
 
-        let (layout, placement, view) = (&geometry.layout, geometry.placement, membership.view());
+        let (placement, view) = (geometry.placement, membership.view());
         let sources: Vec<_> = placement.iter().map(|&member| view.attachment(member).cloned()).collect();
         let is_lagging = |node: &usize| sources[*node].as_ref().is_some_and(|source| source.is_lagging());
         let absent = placement.nodes_of(MemberSet::ALL - view.readable());
@@ -118,7 +118,7 @@ impl<'a> Fetch<'a> {
             geometry: geometry.clone(),
             first_row,
             rows,
-            buffers: std::iter::repeat_with(Buffer::default).take(layout.code.symbols()).collect(),
+            buffers: std::iter::repeat_with(Buffer::default).take(geometry.code.symbols()).collect(),
             unheard: absent - skipped,
             partly_heard: NodeSet::EMPTY,
         };
@@ -189,11 +189,11 @@ impl<'a> Fetch<'a> {
 
     /// Lets former nodes stand in, one after the other, for the members that lack what is lost.
     fn ask_former_nodes(&mut self) {
-        let layout = Arc::clone(&self.result.geometry.layout);
+        let code = Arc::clone(&self.result.geometry.code);
         let placement = self.result.geometry.placement;
         let mut stand_ins = self.membership.view().formers().to_vec();
         stand_ins.retain(|source| placement.contains(&source.member));
-        let slots_of = |node: usize| layout.code.slots_where(|slot| slot.node == node);
+        let slots_of = |node: usize| code.slots_where(|slot| slot.node == node);
         // What was found on a member itself, by node of the code and then by row.
         let mut own_bad: BTreeMap<usize, Vec<SlotSet>> = BTreeMap::new();
 
@@ -229,9 +229,9 @@ impl<'a> Fetch<'a> {
     }
 
     fn verify(&mut self) {
-        let layout = Arc::clone(&self.result.geometry.layout);
+        let code = Arc::clone(&self.result.geometry.code);
         let wanted = self.result.rows.iter().fold(SymbolSet::EMPTY, |all, row| all | row.wanted);
-        let mut left: Vec<Slot> = layout.code.slots().to_vec();
+        let mut left: Vec<Slot> = code.slots().to_vec();
         left.retain(|slot| wanted.contains(slot.symbol) && !self.excluded.contains(slot.node));
         while !left.is_empty() {
             let mut busy = SymbolSet::EMPTY;
@@ -276,7 +276,7 @@ impl<'a> Fetch<'a> {
     /// A plan for each stretch of like rows that still lacks something. `None` if one needs a node
     /// that is stuck.
     fn plans(&self) -> Option<Vec<(Range<usize>, Arc<Plan>)>> {
-        let code = &self.result.geometry.layout.code;
+        let code = &self.result.geometry.code;
         let stuck: NodeSet = self.stuck().iter().map(|(node, ..)| *node).collect();
         let (mut plans, mut start) = (Vec::new(), 0);
         for like in self.result.rows.chunk_by(|a, b| a == b) {
@@ -391,7 +391,7 @@ impl<'a> Fetch<'a> {
         if matches!(self.purpose, Purpose::Repair { .. }) {
             source.counters.repair_bytes_read.fetch_add(read.bytes(), Relaxed);
         }
-        let slot = self.result.geometry.layout.code.slot_index(read.slot);
+        let slot = self.result.geometry.code.slot_index(read.slot);
         for at in read.each_row() {
             let row = &mut self.result.rows[at];
             if bad_rows.binary_search(&at).is_ok() {
@@ -433,7 +433,7 @@ impl<'a> Fetch<'a> {
                 if kind == ErrorKind::TimedOut || kind == ErrorKind::NotConnected {
                     self.membership.set_aside(source, error);
                 } else if !source.is_revoked() {
-                    let slot = self.result.geometry.layout.code.slot_index(read.slot);
+                    let slot = self.result.geometry.code.slot_index(read.slot);
                     for at in read.each_row() {
                         self.result.rows[at].bad.insert(slot);
                     }

@@ -1,7 +1,7 @@
 //! What a fetch has got: blocks of some symbols, and what was learnt about each.
 
 use crate::array::block::{BLOCK, PAYLOAD, copy_out, segment_buffer};
-use crate::array::layout::Geometry;
+use crate::array::geometry::Geometry;
 use crate::array::member_set::{MemberId, MemberSet};
 use crate::array::placement::Placement;
 use crate::base::{Buffer, Error, Result};
@@ -40,7 +40,7 @@ pub struct Fetched {
 impl Fetched {
     /// The symbols that a member stores, which must have been fetched whole.
     pub(super) fn shard(&self, member: MemberId) -> Vec<&[u8]> {
-        let symbols = self.geometry.layout.code.symbols_of(self.geometry.placement.node_of(member));
+        let symbols = self.geometry.code.symbols_of(self.geometry.placement.node_of(member));
         symbols.iter().map(|&symbol| &*self.buffers[symbol]).collect()
     }
 
@@ -70,8 +70,8 @@ impl Fetched {
     }
 
     pub fn has_blocks_from(&self, member: MemberId) -> bool {
-        let layout = &self.geometry.layout;
-        let slots = layout.code.slots_where(|slot| self.geometry.placement[slot.node] == member);
+        let code = &self.geometry.code;
+        let slots = code.slots_where(|slot| self.geometry.placement[slot.node] == member);
         self.rows.iter().any(|row| row.good.intersects(slots))
     }
 
@@ -81,23 +81,23 @@ impl Fetched {
 
     /// The members on which a bad block was found, of which the right bytes are now known.
     pub fn mendable(&self) -> MemberSet {
-        let layout = &self.geometry.layout;
+        let code = &self.geometry.code;
         let mended = |slot: &&Slot| {
-            let index = layout.code.slot_index(**slot);
+            let index = code.slot_index(**slot);
             self.rows.iter().any(|row| row.bad.contains(index) && row.have.contains(slot.symbol))
         };
-        layout.code.slots().iter().filter(mended).map(|slot| self.geometry.placement[slot.node]).collect()
+        code.slots().iter().filter(mended).map(|slot| self.geometry.placement[slot.node]).collect()
     }
 
     /// How many bad blocks were found on a node of the code.
     pub fn bad_blocks(&self, node: usize) -> u64 {
-        let slots = self.geometry.layout.code.slots_where(|slot| slot.node == node);
+        let slots = self.geometry.code.slots_where(|slot| slot.node == node);
         self.rows.iter().map(|row| (row.bad & slots).len() as u64).sum()
     }
 
     /// The data blocks, as symbol and row, that do not follow from the blocks that were found good.
     pub fn undecodable(&self) -> Vec<(usize, usize)> {
-        let code = &self.geometry.layout.code;
+        let code = &self.geometry.code;
         let data: SymbolSet = (0..code.data_symbols()).collect();
         let lost = |row: &Row| code.best_effort(row.good, data).lost;
         let rows = (self.first_row..).zip(&self.rows);

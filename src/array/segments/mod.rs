@@ -10,7 +10,8 @@ pub mod shard_sets;
 
 use super::block::{BLOCK, PAYLOAD, Salt, copy_out};
 use super::endpoint::{Endpoint, calls};
-use super::layout::{Geometry, Run, Segment, SegmentId};
+use super::geometry::{Geometry, Run};
+use super::layout::{Segment, SegmentId};
 use super::member_set::{MemberId, MemberSet};
 use super::membership::broadcast::write_to_all;
 use super::membership::view::View;
@@ -162,8 +163,7 @@ impl SegmentIo {
     }
 
     fn read_run(&self, view: &View, geometry: &Geometry, run: &Run, into: &mut [u8]) -> Option<()> {
-        let layout = &geometry.layout;
-        let slot = layout.code.slots().iter().find(|slot| slot.symbol == run.symbol)?;
+        let slot = geometry.code.slots().iter().find(|slot| slot.symbol == run.symbol)?;
         let source = view.attachment(geometry.placement[slot.node]).filter(|source| !source.is_lagging())?;
 
         let rows = run.rows();

@@ -5,7 +5,7 @@ use super::fetch::Purpose;
 use crate::array::block::{BLOCK, Salt};
 use crate::array::endpoint::attachment::Attachment;
 use crate::array::endpoint::calls;
-use crate::array::layout::Geometry;
+use crate::array::geometry::Geometry;
 use crate::array::member_set::MemberSet;
 use crate::array::membership::view::View;
 use crate::array::paths;
@@ -20,7 +20,7 @@ pub fn place_by_checksums(
     geometry: &Geometry,
     holders: MemberSet,
 ) -> Option<Geometry> {
-    let mut players = vec![None; geometry.layout.code.nodes()];
+    let mut players = vec![None; geometry.code.nodes()];
     let mut unknown = holders;
     for holder in view.attachments(holders) {
         if let Some(node) = find_role(view.info().id, geometry, &holder) {
@@ -49,7 +49,7 @@ pub fn place_by_checksums(
 
 /// The one node of the code that most of a few blocks are signed for.
 fn find_role(volume: VolumeId, geometry: &Geometry, holder: &Attachment) -> Option<usize> {
-    let code = &geometry.layout.code;
+    let code = &geometry.code;
     let mut votes = vec![0; code.nodes()];
     for row in [0, geometry.rows / 2, geometry.rows - 1] {
         for &own in &code.slots()[..code.symbols_per_node()] {

@@ -4,7 +4,8 @@ use super::SegmentIo;
 use super::folders::Listings;
 use super::roles::place_by_checksums;
 use crate::array::block::{BLOCK, PAYLOAD};
-use crate::array::layout::{Geometry, Layout, Segment, SegmentId, ShardName};
+use crate::array::geometry::Geometry;
+use crate::array::layout::{Layout, Segment, SegmentId, ShardName};
 use crate::array::member_set::MemberSet;
 use crate::array::membership::view::View;
 use crate::array::records::SEGMENT_BYTES_MAX;
@@ -64,9 +65,10 @@ impl ShardSet {
     /// The ways in which these shards could be read. Each takes the last row to be full.
     pub fn possible_geometries(self, segments: &SegmentIo, view: &View) -> Vec<Geometry> {
         let geometry_under = |layout: &Arc<Layout>| {
-            let rows = self.shard_bytes / (layout.code.symbols_per_node() * BLOCK) as u64;
-            let len =
-                rows.saturating_mul((layout.code.data_symbols() * PAYLOAD) as u64).min(SEGMENT_BYTES_MAX);
+            // Both of a layout's codes have the same overhead.
+            let code = &layout.short_code;
+            let rows = self.shard_bytes / (code.symbols_per_node() * BLOCK) as u64;
+            let len = rows.saturating_mul((code.data_symbols() * PAYLOAD) as u64).min(SEGMENT_BYTES_MAX);
             let segment = Segment {
                 id: self.name.id,
                 stamp: self.name.stamp,

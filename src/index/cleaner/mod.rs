@@ -6,7 +6,7 @@ use super::commit::Committer;
 use super::store::Store;
 use super::usage::{FULL, Usage, row_key};
 use super::writer::Writer;
-use crate::array::{Array, SegmentId};
+use crate::array::{Array, PAYLOAD, SegmentId};
 use crate::base::Result;
 use crate::base::last_time::LastTime;
 use crate::base::sync::{self, Mutex, Rank};
@@ -216,7 +216,9 @@ impl Cleaner {
         }
 
         // The copies and their checkpoint each end in a row that is partly padding.
-        let is_worthwhile = gain(&victims) >= 2 * self.array.view().current_layout().padded(1);
+        let (view, copied) = (self.array.view(), 4 * self.array.info.segment_bytes as u64 - room);
+        let row_bytes = |len| (view.current_layout().code_for(len).data_symbols() * PAYLOAD) as u64;
+        let is_worthwhile = gain(&victims) >= row_bytes(copied) + row_bytes(0);
         Ok(if is_worthwhile { victims } else { Vec::new() })
     }
 

@@ -88,7 +88,7 @@ impl Store {
     }
 
     fn row_bytes(&self) -> u64 {
-        self.array.view().current_layout().padded(1)
+        self.array.view().current_layout().row_bytes()
     }
 
     /// What setting `bytes` aside would take.

@@ -14,7 +14,11 @@ impl HelperLoad {
     /// The busiest holders without which the shards of `sources` are had as cheaply. The others count as busier.
     pub fn spare_busiest(&mut self, finding: &Finding, sources: MemberSet) -> MemberSet {
         let (geometry, holders) = (&finding.geometry, finding.holders.whole);
-        let (code, placement) = (&geometry.layout.code, geometry.placement);
+        if geometry.code.planes() > 1 {
+            // Its cheapest plan needs them all.
+            return MemberSet::EMPTY;
+        }
+        let (code, placement) = (&geometry.code, geometry.placement);
         let wanted: SymbolSet =
             placement.nodes_of(sources).iter().flat_map(|node| code.symbols_of(node)).copied().collect();
         let plan_with = |helpers: MemberSet| {
