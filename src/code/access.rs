@@ -63,11 +63,10 @@ impl Access {
         (self.parity.pow((self.digits - 1 - position / self.parity) as u32), position % self.parity)
     }
 
-    /// Rows that sum to zero over all symbols: first the plain sum of each plane, then its other checks.
+    /// Rows that sum to zero over all symbols: M for each plane.
     pub(super) fn checks(self) -> Vec<Vec<Gf65536>> {
-        let (planes, others) = (self.planes(), self.parity - 1);
-        let row =
-            |plane: usize, power: usize| if power == 0 { plane } else { planes + plane * others + power - 1 };
+        let planes = self.planes();
+        let row = |plane: usize, power: usize| plane * self.parity + power;
         let mut checks = vec![vec![Gf65536::ZERO; self.nodes() * planes]; self.parity * planes];
         for node in 0..self.nodes() {
             let (place, watched) = self.watch(node);

@@ -199,7 +199,7 @@ fn every_oa_code_survives_every_set_of_losses() {
 fn the_checks_of_oa_keep_their_weights() {
     let (access, column) =
         (Access::new(4, 2).unwrap(), |checks: &[Vec<Gf65536>], symbol: usize| -> Vec<u16> {
-            (0..8).flat_map(|plane| [checks[plane][symbol].0, checks[8 + plane][symbol].0]).collect()
+            checks.iter().map(|check| check[symbol].0).collect()
         });
     assert_eq!(
         column(&access.checks(), access.placement()[1][0]),

@@ -1,9 +1,9 @@
 //! The 64-bit ARM tier.
 
-use super::kernel::{self, Band, vector};
+use super::kernel::{self, Program, vector};
 use std::arch::aarch64::{uint8x16_t, vandq_u8, vdupq_n_u8, veorq_u8, vld1q_u8, vqtbl1q_u8, vshrq_n_u8};
 
-vector!(Neon(uint8x16_t), zero: vdupq_n_u8(0), xor: veorq_u8, mul(value, factor) {
+vector!(Neon(uint8x16_t; 16), zero: vdupq_n_u8(0), xor: veorq_u8, mul(value, factor) {
     veorq_u8(
         vqtbl1q_u8(vld1q_u8(factor.low.as_ptr()), vandq_u8(value, vdupq_n_u8(15))),
         vqtbl1q_u8(vld1q_u8(factor.high.as_ptr()), vshrq_n_u8::<4>(value)),
@@ -13,7 +13,7 @@ vector!(Neon(uint8x16_t), zero: vdupq_n_u8(0), xor: veorq_u8, mul(value, factor)
 /// # Safety
 /// As for [`kernel::run`].
 #[target_feature(enable = "neon")]
-pub unsafe fn neon(bands: &[Band], inputs: &[&[u8]], outputs: &mut [&mut [u8]], len: usize) {
+pub unsafe fn neon(program: &Program, inputs: &[&[u8]], outputs: &mut [&mut [u8]], len: usize) {
     // SAFETY: the caller's promise.
-    unsafe { kernel::run::<Neon>(bands, inputs, outputs, len) }
+    unsafe { kernel::run::<Neon>(program, inputs, outputs, len) }
 }

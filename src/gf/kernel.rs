@@ -1,11 +1,14 @@
 //! The one loop that every tier runs. A tier supplies only its vector instructions.
 //!
 //! The loop walks all outputs over one short round at a time, so each input is fetched from memory
-//! once. Zeros cost nothing, ones cost an XOR, and inputs with equal coefficients share a product.
+//! once. Where multiplying is dear, zeros cost nothing, ones cost an XOR, and inputs with equal
+//! coefficients share a product.
 
 #![allow(clippy::inline_always)] // A tier's target features reach only the code inlined into it.
 
 use super::field::mul;
+use super::ring::Ring;
+use std::ops::Range;
 
 /// One coefficient, in the forms that the tiers multiply by.
 #[derive(Clone, Copy, Debug)]
@@ -57,9 +60,21 @@ pub struct Band {
     pub first: usize,
     /// Inputs that every row multiplies, and so are loaded and split only once.
     pub shared: Vec<usize>,
+    /// Whether the first row only adds them.
+    pub first_adds: bool,
+    /// Whether any of the `rows` is not empty.
+    pub has_own_terms: bool,
     /// For each shared input, a factor per row.
     pub factors: Vec<Factor>,
     pub rows: Vec<Row>,
+}
+
+/// A matrix, as the kernels run it.
+#[derive(Debug)]
+pub struct Program {
+    pub bands: Vec<Band>,
+    /// The same once more, if it has that shape.
+    pub ring: Option<Ring>,
 }
 
 impl Band {
@@ -77,6 +92,8 @@ impl Band {
 /// valid for `BYTES` bytes, at any alignment.
 pub trait Vector: Copy {
     const BYTES: usize;
+    /// How many of them the CPU has.
+    const REGISTERS: usize = 16;
     unsafe fn zero() -> Self;
     unsafe fn load(from: *const u8) -> Self;
     unsafe fn store(self, to: *mut u8);
@@ -86,15 +103,17 @@ pub trait Vector: Copy {
 
 /// Vectors of each output in one tile.
 const TILE: usize = 8;
+pub const CACHE_LINE: usize = 64;
+pub const TILE_BYTES_MAX: usize = TILE * CACHE_LINE;
 /// Bytes of each buffer that all bands finish before any goes on.
 const ROUND: usize = 4096;
 
 /// # Safety
-/// The CPU must run `V`, every buffer must hold `len` bytes, and `bands` must name only buffers
+/// The CPU must run `V`, every buffer must hold `len` bytes, and `program` must name only buffers
 /// that exist.
 #[inline(always)]
-pub unsafe fn run<V: Vector>(bands: &[Band], inputs: &[&[u8]], outputs: &mut [&mut [u8]], len: usize) {
-    let tile = TILE * V::BYTES;
+pub unsafe fn run<V: Vector>(program: &Program, inputs: &[&[u8]], outputs: &mut [&mut [u8]], len: usize) {
+    let (bands, tile) = (&program.bands, TILE * V::BYTES);
     // SAFETY: each call covers bytes below `len` only; the rest is the caller's promise.
     unsafe {
         if len < tile {
@@ -103,6 +122,11 @@ pub unsafe fn run<V: Vector>(bands: &[Band], inputs: &[&[u8]], outputs: &mut [&m
                     step::<u8, 1, 1, 1>(band, inputs, outputs, at);
                 }
             }
+            return;
+        }
+        if let Some(ring) = &program.ring
+            && ring.run::<V>(inputs, outputs, len)
+        {
             return;
         }
         for round in (0..len).step_by(ROUND) {
@@ -119,6 +143,11 @@ pub unsafe fn run<V: Vector>(bands: &[Band], inputs: &[&[u8]], outputs: &mut [&m
                     Some((3, 0, 2)) => short::<V, 3, 0, 2>(band, inputs, outputs, tiles),
                     Some((4, 0, 2)) => short::<V, 4, 0, 2>(band, inputs, outputs, tiles),
                     Some((4, 1, 2)) => short::<V, 4, 1, 2>(band, inputs, outputs, tiles),
+                    _ if V::REGISTERS > 16 => {
+                        for at in tiles {
+                            step::<V, TILE, 4, 4>(band, inputs, outputs, at);
+                        }
+                    }
                     _ => {
                         for at in tiles {
                             step::<V, TILE, 4, 2>(band, inputs, outputs, at);
@@ -208,17 +237,17 @@ unsafe fn sum<V: Vector, const R: usize, const W: usize>(
     // SAFETY: as for `run`; a band has `R` rows, and `R` factors for each shared input.
     unsafe {
         let source = |input: usize| inputs.get_unchecked(input).as_ptr().add(at);
-        let mut sums = [[V::zero(); W]; R];
-        if R > 1 {
-            for (&input, factors) in band.shared.iter().zip(band.factors.chunks_exact(R)) {
-                let mut values = [V::zero(); W];
-                add(&mut values, source(input));
-                for r in 0..R {
-                    for w in 0..W {
-                        sums[r][w] = sums[r][w].xor(values[w].mul(&factors[r]));
-                    }
-                }
+        let sums = match (R, band.first_adds) {
+            (1, _) => [[V::zero(); W]; R],
+            (_, true) => shared_sums::<V, R, W, 1>(band, inputs, at),
+            (_, false) => shared_sums::<V, R, W, 0>(band, inputs, at),
+        };
+        if R > 1 && !band.has_own_terms {
+            // The loop below is too long to be unrolled, and so takes the sums through memory.
+            for r in 0..R {
+                store(&sums[r], outputs.get_unchecked_mut(band.first + r).as_mut_ptr().add(at));
             }
+            return;
         }
         for r in 0..R {
             let (row, mut total) = (band.rows.get_unchecked(r), sums[r]);
@@ -239,11 +268,59 @@ unsafe fn sum<V: Vector, const R: usize, const W: usize>(
             for &input in &row.ones {
                 add(&mut total, source(input));
             }
-            let target = outputs.get_unchecked_mut(band.first + r).as_mut_ptr().add(at);
-            for w in 0..W {
-                total[w].store(target.add(w * V::BYTES));
+            store(&total, outputs.get_unchecked_mut(band.first + r).as_mut_ptr().add(at));
+        }
+    }
+}
+
+/// The first `ADDING` rows have the factor one.
+#[inline(always)]
+#[allow(clippy::needless_range_loop)] // Constant ranges unroll into registers.
+unsafe fn shared_sums<V: Vector, const R: usize, const W: usize, const ADDING: usize>(
+    band: &Band,
+    inputs: &[&[u8]],
+    at: usize,
+) -> [[V; W]; R] {
+    // With AVX-512, one instruction adds two products.
+    let paired = if V::REGISTERS > 16 && W <= 4 { band.shared.len() / 2 * 2 } else { 0 };
+    // SAFETY: as for `sum`.
+    unsafe {
+        let mut sums = [[V::zero(); W]; R];
+        for (pair, factors) in band.shared[..paired].chunks_exact(2).zip(band.factors.chunks_exact(2 * R)) {
+            let (mut first, mut second) = ([V::zero(); W], [V::zero(); W]);
+            add(&mut first, inputs.get_unchecked(pair[0]).as_ptr().add(at));
+            add(&mut second, inputs.get_unchecked(pair[1]).as_ptr().add(at));
+            for r in 0..R {
+                for w in 0..W {
+                    let (a, b) = if r < ADDING {
+                        (first[w], second[w])
+                    } else {
+                        (first[w].mul(&factors[r]), second[w].mul(&factors[R + r]))
+                    };
+                    sums[r][w] = sums[r][w].xor(a).xor(b);
+                }
             }
         }
+        for (&input, factors) in band.shared[paired..].iter().zip(band.factors[paired * R..].chunks_exact(R))
+        {
+            let mut values = [V::zero(); W];
+            add(&mut values, inputs.get_unchecked(input).as_ptr().add(at));
+            for r in 0..R {
+                for w in 0..W {
+                    sums[r][w] =
+                        sums[r][w].xor(if r < ADDING { values[w] } else { values[w].mul(&factors[r]) });
+                }
+            }
+        }
+        sums
+    }
+}
+
+#[inline(always)]
+unsafe fn store<V: Vector>(sums: &[V], to: *mut u8) {
+    for (w, sum) in sums.iter().enumerate() {
+        // SAFETY: the caller's tile holds as many vectors at `to` as there are sums.
+        unsafe { sum.store(to.add(w * V::BYTES)) }
     }
 }
 
@@ -255,9 +332,17 @@ unsafe fn add<V: Vector>(sums: &mut [V], from: *const u8) {
     }
 }
 
+pub fn part_of<'a>(buffers: &[&'a [u8]], range: &Range<usize>) -> Vec<&'a [u8]> {
+    buffers.iter().map(|buffer| &buffer[range.clone()]).collect()
+}
+
+pub fn part_of_mut<'a>(buffers: &'a mut [&mut [u8]], range: &Range<usize>) -> Vec<&'a mut [u8]> {
+    buffers.iter_mut().map(|buffer| &mut buffer[range.clone()]).collect()
+}
+
 /// Implements [`Vector`] for a new wrapper of a register type, from one expression per method.
 macro_rules! vector {
-    ($name:ident($register:ty), zero: $zero:expr, xor: $xor:expr,
+    ($name:ident($register:ty; $registers:literal), zero: $zero:expr, xor: $xor:expr,
      mul($value:ident, $factor:ident) $mul:block) => {
         #[derive(Clone, Copy)]
         struct $name($register);
@@ -265,6 +350,7 @@ macro_rules! vector {
         #[allow(unused_unsafe, clippy::inline_always, clippy::cast_ptr_alignment)]
         impl $crate::gf::kernel::Vector for $name {
             const BYTES: usize = size_of::<$register>();
+            const REGISTERS: usize = $registers;
 
             #[inline(always)]
             unsafe fn zero() -> Self {

@@ -1,10 +1,10 @@
 //! A matrix over GF(2⁸), compiled into the sums and products that the kernels run.
 
-use super::kernel::{Band, Factor, Product, Row};
-use super::tier::Tier;
+use super::bands;
+use super::kernel::{CACHE_LINE, Program, part_of, part_of_mut};
+use super::ring::Ring;
+use super::tier::{Destination, Tier};
 use std::cell::RefCell;
-use std::collections::BTreeMap;
-use std::ops::Range;
 
 #[cfg(test)]
 thread_local! {
@@ -12,32 +12,35 @@ thread_local! {
     pub static APPLIED: std::cell::Cell<usize> = const { std::cell::Cell::new(0) };
 }
 
-/// More outputs than this do not fit in sixteen registers.
-const BAND_ROWS_MAX: usize = 4;
-
-const CACHE_LINE: usize = 64;
-
 #[derive(Debug)]
 pub struct Matrix {
     inputs: usize,
     outputs: usize,
-    bands: Vec<Band>,
+    program: Program,
 }
 
 impl Matrix {
     /// Each row holds one output's coefficient for every input.
     pub fn new(rows: &[Vec<u8>]) -> Self {
-        let mut first = 0;
-        let band = |height| {
-            first += height;
-            compile(rows, first - height, height)
-        };
-        let bands = band_heights(rows).into_iter().map(band).collect();
-        Self { inputs: rows.first().map_or(0, Vec::len), outputs: rows.len(), bands }
+        Self::tuned_for(Tier::active(), rows)
+    }
+
+    /// It gives the same result on any other tier.
+    pub(super) fn tuned_for(tier: Tier, rows: &[Vec<u8>]) -> Self {
+        let bands = bands::compile(rows, tier.multiplication());
+        Self {
+            inputs: rows.first().map_or(0, Vec::len),
+            outputs: rows.len(),
+            program: Program { bands, ring: Ring::of(rows) },
+        }
     }
 
     /// Overwrites `outputs` with the product. All buffers must have one length.
     pub fn apply(&self, tier: Tier, inputs: &[&[u8]], outputs: &mut [&mut [u8]]) {
+        self.apply_to(Destination::of(outputs), tier, inputs, outputs);
+    }
+
+    fn apply_to(&self, destination: Destination, tier: Tier, inputs: &[&[u8]], outputs: &mut [&mut [u8]]) {
         assert_eq!(outputs.len(), self.outputs, "wrong number of outputs");
         let Some(len) = outputs.first().map(|output| output.len()) else { return };
         assert_eq!(inputs.len(), self.inputs, "wrong number of inputs");
@@ -47,7 +50,7 @@ impl Matrix {
         APPLIED.set(APPLIED.get() + 1);
         // SAFETY: the bands name only inputs and outputs within the counts checked above, and
         // every buffer holds `len` bytes.
-        unsafe { tier.run(&self.bands, inputs, outputs, len) }
+        unsafe { tier.run(&self.program, destination, inputs, outputs, len) }
     }
 
     /// Applies `second` to this matrix's product, a part at a time, so that what lies between stays in cache.
@@ -58,6 +61,7 @@ impl Matrix {
         assert!(inputs.iter().all(|input| input.len() == len), "symbols differ in length");
         assert!(outputs.iter().all(|output| output.len() == len), "symbols differ in length");
 
+        let destination = Destination::of(outputs);
         BETWEEN.with_borrow_mut(|between| {
             // An odd number of cache lines apart, so that they fall into different sets.
             let (parts, stride) = ((len / PART).max(1), 2 * PART + CACHE_LINE);
@@ -68,7 +72,8 @@ impl Matrix {
                 let sums = between[aligned..].chunks_exact_mut(stride).take(self.outputs);
                 let mut sums: Vec<_> = sums.map(|sum| &mut sum[..range.len()]).collect();
                 self.apply(tier, &part_of(inputs, &range), &mut sums);
-                second.apply(
+                second.apply_to(
+                    destination,
                     tier,
                     &sums.iter().map(|sum| &**sum).collect::<Vec<_>>(),
                     &mut part_of_mut(outputs, &range),
@@ -78,71 +83,7 @@ impl Matrix {
     }
 
     #[cfg(test)]
-    pub(super) fn bands(&self) -> &[Band] {
-        &self.bands
+    pub(super) fn bands(&self) -> &[super::kernel::Band] {
+        &self.program.bands
     }
-}
-
-fn part_of<'a>(buffers: &[&'a [u8]], range: &Range<usize>) -> Vec<&'a [u8]> {
-    buffers.iter().map(|buffer| &buffer[range.clone()]).collect()
-}
-
-fn part_of_mut<'a>(buffers: &'a mut [&mut [u8]], range: &Range<usize>) -> Vec<&'a mut [u8]> {
-    buffers.iter_mut().map(|buffer| &mut buffer[range.clone()]).collect()
-}
-
-/// Divides the rows into bands, so that all of them together cost least.
-fn band_heights(rows: &[Vec<u8>]) -> Vec<usize> {
-    // By the number of first rows: their least cost, and the height of their last band.
-    let mut best = vec![(0, 0)];
-    for end in 1..=rows.len() {
-        let with_last = |height: usize| (best[end - height].0 + cost(&rows[end - height..end]), height);
-        best.extend((1..=end.min(BAND_ROWS_MAX)).map(with_last).min());
-    }
-    let (mut heights, mut end) = (Vec::new(), rows.len());
-    while end > 0 {
-        heights.insert(0, best[end].1);
-        end -= best[end].1;
-    }
-    heights
-}
-
-fn is_shared(rows: &[Vec<u8>], input: usize) -> bool {
-    rows.len() > 1 && rows.iter().all(|row| row[input] > 1)
-}
-
-/// The inputs that one of the `rows` shares with no other, by their coefficient.
-fn own_terms(rows: &[Vec<u8>], row: &[u8]) -> BTreeMap<u8, Vec<usize>> {
-    let mut terms: BTreeMap<_, Vec<_>> = BTreeMap::new();
-    for input in (0..row.len()).filter(|&input| row[input] != 0 && !is_shared(rows, input)) {
-        terms.entry(row[input]).or_default().push(input);
-    }
-    terms
-}
-
-fn compile(rows: &[Vec<u8>], first: usize, height: usize) -> Band {
-    let rows = &rows[first..first + height];
-    let shared: Vec<usize> = (0..rows[0].len()).filter(|&input| is_shared(rows, input)).collect();
-    let factors = shared.iter().flat_map(|&input| rows.iter().map(move |row| Factor::new(row[input])));
-    let rest = |row: &Vec<u8>| {
-        let mut terms = own_terms(rows, row);
-        let ones = terms.remove(&1).unwrap_or_default();
-        let product = |(value, mut others): (u8, Vec<usize>)| Product {
-            factor: Factor::new(value),
-            first: others.remove(0),
-            others,
-        };
-        let mut products: Vec<_> = terms.into_iter().map(product).collect();
-        products.sort_by_key(|product| product.others.len());
-        Row { ones, products }
-    };
-    Band { first, factors: factors.collect(), rows: rows.iter().map(rest).collect(), shared }
-}
-
-/// Vector instructions per vector of each output of one band, on a tier that multiplies by table.
-fn cost(rows: &[Vec<u8>]) -> usize {
-    let shared = (0..rows[0].len()).filter(|&input| is_shared(rows, input)).count();
-    let terms = rows.iter().flat_map(|row| own_terms(rows, row));
-    shared * (3 + 4 * rows.len())
-        + terms.map(|(value, inputs)| inputs.len() + if value == 1 { 0 } else { 6 }).sum::<usize>()
 }

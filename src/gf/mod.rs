@@ -2,10 +2,12 @@
 
 #[cfg(target_arch = "aarch64")]
 mod arm;
+mod bands;
 mod field;
 mod kernel;
 mod matrix;
 mod portable;
+mod ring;
 #[cfg(test)]
 mod tests;
 mod tier;

@@ -1,9 +1,9 @@
 //! The tier that runs everywhere: eight bytes in a machine word, and single bytes for short buffers.
 
-use super::kernel::{self, Band, Factor, Vector, vector};
+use super::kernel::{self, Factor, Program, Vector, vector};
 use std::ops::BitXor;
 
-vector!(Word(u64), zero: 0, xor: u64::bitxor, mul(value, factor) {
+vector!(Word(u64; 16), zero: 0, xor: u64::bitxor, mul(value, factor) {
     // Shift and add, on all eight bytes at once.
     let (mut power, mut product, mut bits) = (value, 0, factor.value);
     while bits != 0 {
@@ -43,7 +43,7 @@ impl Vector for u8 {
 
 /// # Safety
 /// As for [`kernel::run`].
-pub unsafe fn run(bands: &[Band], inputs: &[&[u8]], outputs: &mut [&mut [u8]], len: usize) {
+pub unsafe fn run(program: &Program, inputs: &[&[u8]], outputs: &mut [&mut [u8]], len: usize) {
     // SAFETY: the caller's promise.
-    unsafe { kernel::run::<Word>(bands, inputs, outputs, len) }
+    unsafe { kernel::run::<Word>(program, inputs, outputs, len) }
 }
