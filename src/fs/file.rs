@@ -43,7 +43,8 @@ impl Fs {
     pub fn write(&self, ino: Ino, offset: u64, data: &[u8], drop_privileges: bool) -> Result<usize> {
         file_range(offset, data.len() as u64)?;
         let mut written = 0;
-        for part in data.chunks(self.index.store.data_bytes_max()) {
+        while written < data.len() {
+            let part = &data[written..][..self.index.store.piece_len(data.len() - written)];
             let write = || self.write_part(ino, offset + written as u64, part, drop_privileges);
             let has_reserved = || self.attributes(ino).is_ok_and(|inode| inode.extra.reserved > 0);
             // What was freed in vain for new data may be enough for data that has a reservation.

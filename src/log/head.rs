@@ -51,6 +51,11 @@ impl Head {
         self.size() + bytes + OWNER_BYTES <= self.capacity
     }
 
+    /// The most bytes that fit.
+    pub fn room(&self) -> usize {
+        self.capacity.saturating_sub(self.size() + OWNER_BYTES)
+    }
+
     /// The bytes must fit.
     pub fn append(&mut self, bytes: &[u8]) {
         copy_in(&mut self.blocks, self.len, bytes);

@@ -112,21 +112,7 @@ fn choose_segment_bytes(capacity: u64, code: &Code, is_pool: bool) -> Result<usi
     }
 
     let rows = (capacity / segments_wanted).clamp(smallest, SEGMENT_BYTES_MAX) / row_bytes;
-    let row_payload = (code.data_symbols() * PAYLOAD) as u64;
-    let rows = if code.planes() > 1 { rows_that_writes_fill(rows, row_payload) } else { rows };
-    Ok((rows * row_payload) as usize)
-}
-
-/// Large writes fill a segment with whole MiB. With long rows, a few rows fewer may waste far less.
-fn rows_that_writes_fill(rows_max: u64, row_bytes: u64) -> u64 {
-    let waste_in_percent = |rows: u64| {
-        let filled = (rows * row_bytes - KIB) / MIB * MIB;
-        (100 * (filled.next_multiple_of(row_bytes) - filled)).checked_div(filled).unwrap_or(0)
-    };
-    ((rows_max * 3 / 4).max(4)..=rows_max)
-        .rev()
-        .min_by_key(|&rows| waste_in_percent(rows))
-        .unwrap_or(rows_max)
+    Ok(rows as usize * code.data_symbols() * PAYLOAD)
 }
 
 /// If one fails, those before it are emptied again.

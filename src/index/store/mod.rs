@@ -15,11 +15,11 @@ use super::tree::gaps::Gaps;
 use super::tree::key::{Key, Value};
 use super::tree::page::{PAGE_BYTES, Page, PageRef};
 use super::usage::row_key;
-use crate::array::{Array, SegmentId};
+use crate::array::{Array, BLOCK, SegmentId};
 use crate::base::sync::{self, Rank, RwLock, RwLockWriteGuard};
 use crate::base::{Error, Result};
-use crate::log::Log;
 use crate::log::space::{Budget, Need};
+use crate::log::{Head, Log};
 use recovery::Recovered;
 use state::{Condition, Counters, State};
 use std::cell::{Cell, RefCell};
@@ -99,6 +99,18 @@ impl Store {
     /// The most data that one transaction can carry.
     pub fn data_bytes_max(&self) -> usize {
         (self.segment_bytes() / 2).min(1 << 20)
+    }
+
+    /// How many of a write's next `len` bytes go into one transaction.
+    pub fn piece_len(&self, len: usize) -> usize {
+        const LARGE: usize = 256 << 10;
+        let piece = len.min(self.data_bytes_max());
+        if piece < LARGE || self.array.view().current_layout().code.planes() == 1 {
+            return piece;
+        }
+        // The rows of such a code are long, so a segment that is not filled up wastes much on its last.
+        let room = self.state.read().head.as_ref().map_or(0, Head::room);
+        if room >= BLOCK { piece.min(room / BLOCK * BLOCK) } else { piece }
     }
 
     /// Runs a transaction that only reads.
