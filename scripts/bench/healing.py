@@ -11,7 +11,7 @@ from pathlib import Path
 from lab import GIB, MIB, Volume, drop_caches, read_file, run, scratch, timed, write_file, write_small
 
 TABLE = "msr:6,3,4 msr:10,5,6 mbr:6,2,2 mbr:8,3,3 mbr:7,2,4 mbr:10,4,4 mbr:10,4,2 mbr:12,5,2 mbr:12,5,3 mbr:16,7,3"
-BETTER = "mbr:10,3,4 mbr:12,4,3 mbr:16,6,3 rs:3+3"
+BETTER = "mbr:10,3,4 mbr:12,4,3 mbr:16,6,3 oa:4+2 oa:8+2 oa:6+3 oa:10+4 rs:3+3"
 
 
 def degraded() -> None:
@@ -108,7 +108,7 @@ def throttled_disks(top: Path, undo: ExitStack, count: int, rate: int, write_rat
 
 
 def limited() -> None:
-    for code in ["rs:3+3", "msr:6,3,4", "mbr:6,2,2", "mbr:10,4,2"]:
+    for code in ["rs:3+3", "msr:6,3,4", "mbr:6,2,2", "mbr:10,4,2", "oa:3+3", "rs:4+2", "oa:4+2"]:
         with scratch() as (top, undo):
             count = 10 if code == "mbr:10,4,2" else 6
             volume = Volume(top, undo, code, throttled_disks(top, undo, count, 20 * MIB))
@@ -127,5 +127,5 @@ def codes() -> None:
             write_file(volume.mnt / "big", size)
             _, read = volume.rebuild()
             stored, facts = (volume.on_disk() - empty) / len(volume.nodes), volume.facts
-            shares = [facts["node_stores"], stored / size, facts["repair_reads"], read / size]
+            shares = [facts["node_stores"], stored / size, volume.repair_share(), read / size]
             print(f"| `{code}` | {facts['tolerates']} | {' | '.join(f'{share:.3f}' for share in shares)} |")

@@ -114,6 +114,11 @@ class Volume:
         descriptors = len(os.listdir(f"/proc/{self.pid}/fd"))
         return f"peak {self.proc('status', 'VmHWM') >> 10} MiB, {descriptors} descriptors"
 
+    def repair_share(self) -> float:
+        """What rebuilding node 1 reads in theory, as a share of the data."""
+        node = self.facts["layout"][1]
+        return len(node["repair"]) / len(node["symbols"]) * float(self.facts["node_stores"])
+
     def on_disk(self) -> int:
         return int(run("du", "-scB1", *self.nodes).splitlines()[-1].split()[0])
 

@@ -152,7 +152,14 @@ def quota() -> None:
 
 def traffic() -> None:
     size = 240 * MIB
-    for code, count in [("msr:6,3,4", 6), ("msr:10,5,6", 10), ("mbr:10,4,2", 10), ("rs:3+3", 6)]:
+    for code, count in [
+        ("msr:6,3,4", 6),
+        ("msr:10,5,6", 10),
+        ("mbr:10,4,2", 10),
+        ("rs:3+3", 6),
+        ("oa:4+2", 6),
+        ("oa:10+4", 14),
+    ]:
         with scratch() as (top, undo):
             hosts, volume = hosts_and_volume(top, undo, code, count)
             write_file(volume.mnt / "big", size)
@@ -160,5 +167,5 @@ def traffic() -> None:
             before = sum(host.sent() for host in hosts)
             hosts[1].wipe()
             volume.await_health()
-            share, theory = (sum(host.sent() for host in hosts) - before) / size, volume.facts["repair_reads"]
+            share, theory = (sum(host.sent() for host in hosts) - before) / size, volume.repair_share()
             print(f"{code}: {share:.3f} of the data on the wire, {share / theory:.3f}× theory")
