@@ -74,6 +74,12 @@ fn pool_seeds() {
     simulate_many(Kind::Pool, &["added", "removed", "rebalanced", "crash in add", "crash in remove"]);
 }
 
+/// The last damaged file of this seed has lost nothing but the row of one of its segments.
+#[test]
+fn deleting_a_file_whose_segment_has_lost_its_row_ends_the_damage() {
+    assert!(simulate(Kind::Pool, 455)["deleted damaged"] > 0);
+}
+
 fn simulate_many(kind: Kind, also_rare: &[&'static str]) {
     let mut total = Stats::default();
     for seed in seeds_or(0..63) {

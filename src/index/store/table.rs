@@ -1,5 +1,6 @@
 //! The table of segments within a transaction: where each is, and how much of it is live.
 
+use super::state::Condition;
 use super::txn::Txn;
 use crate::array::{Segment, SegmentId, ShardName, Shards};
 use crate::base::{Error, Result};
@@ -60,8 +61,13 @@ impl Txn<'_> {
 
     /// Notes that `len` bytes in a segment are no longer referred to.
     pub fn release(&mut self, segment: SegmentId, len: u64) -> Result<()> {
-        // If the row is lost, it is counted anew when it is back.
-        let Some(old) = self.get_known::<Usage>(&row_key(segment))? else { return Ok(()) };
+        let Some(old) = self.get_known::<Usage>(&row_key(segment))? else {
+            // A lost row is counted anew when it is back. Its gap can close once no file needs it.
+            if self.is_lost(&row_key(segment)) {
+                self.condition = self.condition.max(Condition::Untidy);
+            }
+            return Ok(());
+        };
         // A count that is too low would get live data deleted.
         let live =
             u64::from(old.live).checked_sub(len).ok_or_else(|| Error::malformed("the table of segments"))?;
