@@ -18,6 +18,8 @@ pub struct Drive {
     /// Every read of a file fails.
     pub unreadable: bool,
     pub capacity: u64,
+    /// What its owner has added to its size.
+    pub enlarged_by: u64,
     /// The chances that a call fails, and that a write lands in the wrong place.
     pub failing: f64,
     pub misdirecting: f64,

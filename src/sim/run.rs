@@ -116,7 +116,8 @@ pub fn converge_on(world: &World, volume: &Volume) {
             return;
         }
     }
-    panic!("repair does not converge: {:?}", volume.status());
+    let (lost, gaps) = (volume.repairer.memo.get().lost, volume.index.store.gaps());
+    panic!("repair does not converge: lost {lost:?}, {gaps:?}, {:?}", volume.status());
 }
 
 impl Run {
@@ -402,9 +403,25 @@ impl Run {
         let capacity = self.world.capacity_of(drive);
         self.world.drive(drive, |drive| {
             (drive.unmounted, drive.failing, drive.misdirecting, drive.capacity) =
-                (false, 0.0, 0.0, capacity);
+                (false, 0.0, 0.0, capacity + drive.enlarged_by);
             (drive.unreadable, drive.stall) = (false, Duration::ZERO);
         });
+    }
+
+    /// Outside a pool each node needs as much room as the others, who may have taken more than the smallest can
+    /// hold while it was away. Only its owner can help then.
+    fn enlarge_outgrown_drives(&self, volume: &Volume) {
+        let (status, drives) = (volume.fresh_status(Duration::MAX), drives_of(volume));
+        let largest =
+            drives.iter().map(|&drive| self.world.drive(drive, |drive| drive.capacity)).max().unwrap();
+        for (node, &index) in status.nodes.iter().zip(&drives).filter(|_| !status.pool) {
+            self.world.drive(index, |drive| {
+                if node.shard_bytes > drive.capacity {
+                    drive.enlarged_by += largest - drive.capacity;
+                    drive.capacity = largest;
+                }
+            });
+        }
     }
 
     /// With all faults gone, the volume must become healthy by itself, and hold what it should.
@@ -424,6 +441,7 @@ impl Run {
         let model = Model::of(&volume.fs).unwrap();
         self.expect_past_state(&model);
         self.states = vec![model];
+        self.enlarge_outgrown_drives(&volume);
         converge_on(&self.world, &volume);
         let findings = volume.scrub(false).unwrap();
         assert!(findings.state == State::Healthy && findings.unrecoverable_count == 0, "{findings:?}");
