@@ -71,6 +71,7 @@ pub struct Owner {
 
 /// What one mount marks its stores with. Of two claims the greater wins, on every store alike.
 #[derive(Clone, Copy, Debug)]
+#[cfg_attr(not(feature = "s3"), expect(dead_code, reason = "only stores read a claim"))]
 pub struct Claim {
     pub number: u64,
     /// Random, for two mounts that choose the same number.
