@@ -77,6 +77,8 @@ impl Ruin {
     fn grow(&mut self) -> Map {
         self.world.reboot();
         let volume = self.world.open("").unwrap();
+        // The power cut may have undone a sweep. A daemon makes one after each mount.
+        converge_on(&self.world, &volume);
         for _ in 0..self.rng.usize(50..500) {
             let op = self.model.random_op(&mut self.rng, 20_000, false);
             if let Ok(made) = op.run(&volume.fs) {
