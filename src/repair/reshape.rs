@@ -97,17 +97,26 @@ impl Reshaper {
     fn ensure_pool_space(&self, new: &Layout, lineup: &Lineup) -> Result<()> {
         let (array, holdings) = (&self.context.array, self.surveyor.fresh_health().holdings);
         let outlook = Outlook::of(&array.view(), new, new.member_set(), &lineup.joining(), &holdings);
-        let needed = holdings.decoded + WORKING_SEGMENTS * array.info.segment_bytes as u64;
-        if outlook.capacity >= needed {
-            return Ok(());
-        }
-        Err(Error::Refused(format!(
-            "there is too little space for {}: these nodes would hold {}, and need {}. Nothing was changed; \
+        let working = WORKING_SEGMENTS * array.info.segment_bytes as u64;
+        let needed = holdings.decoded + working;
+        if outlook.capacity < needed {
+            return Err(Error::Refused(format!(
+                "there is too little space for {}: these nodes would hold {}, and need {}. Nothing was changed; \
                  delete files, or use more or larger disks",
-            new.code,
-            human(outlook.capacity),
-            human(needed)
-        )))
+                new.code,
+                human(outlook.capacity),
+                human(needed)
+            )));
+        }
+        // Old shards go only after new ones are written, so full nodes would never get emptier.
+        if outlook.room < working {
+            return Err(Error::Refused(format!(
+                "too few of these nodes have room to begin with {}. Nothing was changed; run `regenfs rebalance` \
+                 first, or delete files",
+                new.code
+            )));
+        }
+        Ok(())
     }
 
     /// Does a little of a reshape, if one is under way. Returns whether it got anywhere.

@@ -242,3 +242,26 @@ fn a_reshape_of_a_pool_goes_on_without_a_node_that_dies() {
     assert_eq!(volume.status().tolerates, 2);
     verify(&volume);
 }
+
+#[test]
+fn a_reshape_that_full_nodes_would_stall_is_refused_until_they_are_balanced() {
+    let world = World::new(1, "rs:2+1", Some(4 * MIB));
+    let volume = world.open("").unwrap();
+    let ino = files::create(&volume, Ino::ROOT, "file", LEN);
+    let mut size = LEN as u64;
+    while let Ok(len) = volume.fs.write(ino, size, &vec![1; 20_000], false) {
+        size += len as u64;
+    }
+    volume.repairer.resizer.add(world.nodes(3..6)).unwrap();
+    let used = world.platter(0, |platter| platter.used()).unwrap();
+    world.drive(0, |drive| drive.capacity = used + 50_000);
+
+    let reshape = || {
+        volume.prepare_for_work();
+        volume.repairer.reshape("rs:4+2".parse().unwrap(), world.nodes(0..6))
+    };
+    assert!(matches!(reshape(), Err(Error::Refused(why)) if why.contains("rebalance")));
+    volume.repairer.resizer.rebalance().unwrap();
+    reshape().unwrap();
+    assert!(volume.fs.read(ino, 0, LEN).unwrap()[..] == files::contents("file", LEN));
+}

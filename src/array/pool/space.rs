@@ -55,8 +55,9 @@ pub struct Prospect {
 /// How all data would lie on some members, each segment with all its shards.
 pub struct Outlook {
     pub members: Vec<Prospect>,
-    /// The decoded bytes that they can hold in all.
+    /// The decoded bytes that they can hold in all, and that they have room for before any shard moves.
     pub capacity: u64,
+    pub room: u64,
     pub per_disk_max: usize,
 }
 
@@ -93,6 +94,7 @@ impl Outlook {
         Self {
             members: free.iter().zip(&sizes).map(prospect).collect(),
             capacity: decoded(layout, shares.per_node),
+            room: decoded(layout, Shares::of(free, width).per_node),
             per_disk_max: shares.per_disk_max,
         }
     }
