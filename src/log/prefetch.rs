@@ -18,8 +18,8 @@ use std::sync::Arc;
 const STRIPE_BYTES: usize = 3 << 19;
 const THREADS: usize = 16;
 /// The stripes that are read ahead from disks and from stores, and the most that one request takes.
-const DISK_REACH: Reach = Reach { stripes: 4, batch: 1 };
-const STORE_REACH: Reach = Reach { stripes: 48, batch: 8 };
+const DISK_REACH: Reach = Reach { stripes: 4, batch: 1, may_take_segments: false };
+const STORE_REACH: Reach = Reach { stripes: 48, batch: 8, may_take_segments: false };
 
 /// Far more has to be on its way over a network than from disks.
 const STORE_CACHE_FACTOR: usize = 3;
@@ -28,6 +28,8 @@ const STORE_CACHE_FACTOR: usize = 3;
 struct Reach {
     stripes: usize,
     batch: usize,
+    /// Whether the reader has read enough, and has enough of the cache, for a whole segment at a time.
+    may_take_segments: bool,
 }
 
 /// Neighbouring stripes that are fetched together, by whoever needs them first.
@@ -156,8 +158,9 @@ impl Prefetcher {
         let most = if self.array.locations.has_remote() { STORE_REACH } else { DISK_REACH };
         let share = self.stripes_ahead_max / reader.readers;
         let stripes = (2 * reader.bytes / STRIPE_BYTES).min(most.stripes).min(share).max(1);
+        let may_take_segments = (2 * reader.bytes).min(share * STRIPE_BYTES) >= self.array.info.segment_bytes;
         // One batch is on its way while the other is read.
-        Reach { stripes, batch: (stripes / 2).clamp(1, most.batch) }
+        Reach { stripes, batch: (stripes / 2).clamp(1, most.batch), may_take_segments }
     }
 
     /// Begins to fetch the batches that lie wholly within reach, from stripe `first` on.
@@ -175,10 +178,22 @@ impl Prefetcher {
                 let Some(next) = following(geometry.segment.id) else { return };
                 (geometry, first) = (next, 0);
             }
-            let end = geometry.stripes().min(first + reach.batch);
-            let Some(covered) = self.begin_batch(&geometry, first..end, left, pin) else { return };
-            (first, left) = (first + covered, left - covered);
+            let (end, count_max) = if reach.may_take_segments && self.is_decoded_across_planes(&geometry) {
+                (geometry.stripes(), usize::MAX)
+            } else {
+                (geometry.stripes().min(first + reach.batch), left)
+            };
+            let Some(covered) = self.begin_batch(&geometry, first..end, count_max, pin) else { return };
+            (first, left) = (first + covered, left.saturating_sub(covered));
         }
+    }
+
+    /// Each stripe of such a segment needs several others. Fetched together, all are read only once.
+    fn is_decoded_across_planes(&self, geometry: &Geometry) -> bool {
+        let readable = self.array.view().readable();
+        let mut data_members =
+            geometry.placement.iter().take(geometry.code.data_symbols() / geometry.code.planes());
+        geometry.code.planes() > 1 && data_members.any(|&member| !readable.contains(member))
     }
 
     /// Returns how many of the first of the `wanted` stripes are now cached or on their way. `None` if

@@ -100,6 +100,24 @@ fn oa_mends_around_a_damaged_helper_and_reshapes_from_and_to_rs_in_a_pool() {
 }
 
 #[test]
+fn a_degraded_oa_volume_reads_little_for_a_small_read_and_nothing_twice_for_a_long_one() {
+    let lab = Lab::new();
+    lab.create("--code oa:4+2");
+    lab.sh("head -c 240M /dev/urandom >big; cp big mnt; regenfs unmount mnt; rm -r d/1");
+    lab.mount("-o ro");
+    let read_so_far = || lab.number(&format!("awk '/^rchar/ {{print $2}}' /proc/{}/io", lab.pid()));
+
+    let before = read_so_far();
+    lab.sh("for n in {1..50}; do dd if=mnt/big of=/dev/null iflag=direct bs=4k skip=$((n*1201)) count=1 status=none; done");
+    let after_small = read_so_far();
+    assert!(after_small - before < 50 * 100_000, "{} bytes", after_small - before);
+
+    lab.sh("cmp big mnt/big");
+    let long = read_so_far() - after_small;
+    assert!((200 << 20..300 << 20).contains(&long), "{long} bytes");
+}
+
+#[test]
 fn each_kernel_reads_what_another_wrote() {
     let lab = Lab::filled();
     for tier in regenfs::Tier::available() {
