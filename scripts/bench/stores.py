@@ -166,6 +166,8 @@ def traffic() -> None:
             volume.remount()
             before = sum(host.sent() for host in hosts)
             hosts[1].wipe()
-            volume.await_health()
+            # Each `status` would add a listing from every store.
+            volume.await_event("rebuild_finished")
             share, theory = (sum(host.sent() for host in hosts) - before) / size, volume.repair_share()
+            assert volume.status()["state"] == "healthy"
             print(f"{code}: {share:.3f} of the data on the wire, {share / theory:.3f}× theory")

@@ -107,6 +107,27 @@ fn a_wiped_store_is_rebuilt_and_an_unreachable_one_is_waited_for() {
 }
 
 #[test]
+fn oa_on_stores_rebuilds_parity_from_a_part_and_reshapes() {
+    let stores = Stores::new(6);
+    let lab = &stores.lab;
+    lab.create("--code rs:4+2");
+    lab.fill();
+    lab.sh("head -c 40M /dev/urandom >big; cp big mnt; regenfs reshape --code oa:4+2 mnt NODES");
+    lab.remount("");
+    lab.sh("rm -rf s/6/data/*; regenfs repair mnt");
+    let repair = &lab.healthy()["repair"];
+    let ratio = repair["bytes_read"].as_f64().unwrap() / repair["bytes_written"].as_f64().unwrap();
+    assert!(ratio < 2.5 * 1.03, "it read {ratio} times what it wrote");
+
+    lab.remount("-o repair=off");
+    lab.sh(
+        "rm -rf s/{1,3}/data/*; cmp big mnt/big; regenfs scrub mnt; regenfs reshape --code rs:4+2 mnt NODES",
+    );
+    lab.remount("");
+    lab.verify();
+}
+
+#[test]
 fn a_store_that_is_wiped_in_the_middle_of_any_write_is_rebuilt() {
     let stores = Stores::new(4);
     let lab = &stores.lab;
