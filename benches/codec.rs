@@ -49,20 +49,58 @@ fn ours(k: usize, task: &str, data_bytes: usize) -> Work {
     })
 }
 
+/// Left to itself it takes the best that the CPU has, whatever tier it is compared with.
+#[cfg(feature = "isa-l")]
+mod isa_l {
+    type MakeTables = unsafe extern "C" fn(i32, i32, *const u8, *mut u8);
+    type Encode = unsafe extern "C" fn(i32, i32, i32, *const u8, *const *const u8, *mut *mut u8);
+
+    macro_rules! pair {
+        ($tables:ident, $encode:ident) => {{
+            unsafe extern "C" {
+                fn $tables(k: i32, rows: i32, matrix: *const u8, tables: *mut u8);
+                fn $encode(
+                    len: i32,
+                    k: i32,
+                    rows: i32,
+                    tables: *const u8,
+                    from: *const *const u8,
+                    to: *mut *mut u8,
+                );
+            }
+            ($tables, $encode)
+        }};
+    }
+
+    pub fn for_tier(tier: &str) -> (MakeTables, Encode) {
+        match tier {
+            #[cfg(target_arch = "x86_64")]
+            "avx2" => pair!(ec_init_tables_base, ec_encode_data_avx2),
+            #[cfg(target_arch = "x86_64")]
+            "gfni-avx2" => pair!(ec_init_tables_gfni, ec_encode_data_avx2_gfni),
+            _ => pair!(ec_init_tables, ec_encode_data),
+        }
+    }
+}
+
 /// Its speed does not depend on the coefficients, so one matrix stands for each of that shape. Its
 /// worst case for decoding is the loss of all k data nodes.
 #[cfg(feature = "isa-l")]
 fn peer(k: usize, rows: usize, data_bytes: usize) -> Option<Work> {
-    use erasure_isa_l::{ec, gf};
+    let (make_tables, encode) = isa_l::for_tier(regenfs::Tier::active().name());
 
     let (len, mut matrix, mut tables) = (data_bytes / k, vec![0; (k + rows) * k], vec![0; 32 * k * rows]);
-    gf::gen_cauchy1_matrix(&mut matrix, (k + rows) as i32, k as i32);
-    ec::init_tables(k as i32, rows as i32, &matrix[k * k..][..k * rows], &mut tables);
+    erasure_isa_l::gf::gen_cauchy1_matrix(&mut matrix, (k + rows) as i32, k as i32);
+    // SAFETY: the matrix has `rows` rows of k after its first k, and each entry takes at most 32 bytes of tables.
+    unsafe { make_tables(k as i32, rows as i32, matrix[k * k..].as_ptr(), tables.as_mut_ptr()) };
     let (mut inputs, mut outputs) = (Symbols::new(k, len), Symbols::new(rows, len));
     Some(Box::new(move || {
         let sources: Vec<_> = inputs.each().iter().map(|symbol| symbol.as_ptr()).collect();
         let mut targets: Vec<_> = outputs.each().iter_mut().map(|symbol| symbol.as_mut_ptr()).collect();
-        ec::encode_data(len as i32, k as i32, rows as i32, &tables, &sources, black_box(&mut targets));
+        // SAFETY: there are k sources and `rows` targets of `len` bytes, and the CPU has the active tier.
+        unsafe {
+            encode(len as i32, k as i32, rows as i32, tables.as_ptr(), sources.as_ptr(), targets.as_mut_ptr())
+        };
     }))
 }
 
