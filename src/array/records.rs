@@ -23,7 +23,10 @@ pub const FEATURE_RESERVATIONS: &str = "reservations";
 pub const FEATURE_POOLS: &str = "pools";
 /// Set while a layout has an `oa` code.
 pub const FEATURE_OA: &str = "oa";
-const FEATURES: [&str; 5] = [FEATURE_OA, FEATURE_GAPS, FEATURE_FLAGS, FEATURE_RESERVATIONS, FEATURE_POOLS];
+/// Set once a snapshot was taken.
+pub const FEATURE_SNAPSHOTS: &str = "snapshots";
+const FEATURES: [&str; 6] =
+    [FEATURE_SNAPSHOTS, FEATURE_OA, FEATURE_GAPS, FEATURE_FLAGS, FEATURE_RESERVATIONS, FEATURE_POOLS];
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Encode, Decode)]
 pub struct VolumeId(pub u64);

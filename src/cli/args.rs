@@ -35,6 +35,9 @@ Options for -o:
   spare_delay=TIME  how long it must stay away, also for a pool to heal [10min]
   scrub=TIME|off    time between scrubs [30d]
   scrub_stores=TIME|off   the same for nodes in stores [as scrub]
+  keep=24h:7d:4w:12m  take snapshots by the clock, and keep so many hourly,
+                    daily, weekly, monthly and (with y) yearly ones
+  snapdir=NAME      where snapshots appear, at the top [.snapshots]
   cache=SIZE        memory for caches [96M]
   on_event=PROGRAM  is run for each event, with JSON on its input
   metrics=[IP:]PORT serve Prometheus metrics [on 127.0.0.1]
@@ -44,6 +47,14 @@ Examples:
   regenfs mount --create disks/{1..6} mnt
   regenfs mount -o allow_other,spare=/srv/disk7/regenfs /srv/disk{1..6}/regenfs /mnt/safe
   regenfs mount -o 'nodes=/srv/disk*/regenfs' /mnt/safe";
+
+const SNAPSHOT_HELP: &str = "\
+Snapshots appear read-only under MOUNTPOINT/.snapshots, which is not listed.
+
+Examples:
+  regenfs snapshot create /mnt/safe before-upgrade
+  cp -a /mnt/safe/.snapshots/before-upgrade/notes.txt /mnt/safe
+  regenfs mount -o keep=24h:7d:4w:12m /srv/disk{1..6}/regenfs /mnt/safe";
 
 /// A filesystem that spreads files over several disks, and rebuilds a lost one by itself.
 #[derive(Parser)]
@@ -139,6 +150,9 @@ pub enum Command {
         #[arg(required = true, value_name = "NODE")]
         nodes: Vec<String>,
     },
+    /// Take, list, delete and restore snapshots
+    #[command(subcommand, after_help = SNAPSHOT_HELP)]
+    Snapshot(SnapshotCommand),
     /// Change the options repair_rate, repair and patience of a running mount
     #[command(
         after_help = "Examples:\n  regenfs set /mnt/safe repair_rate=50M\n  regenfs set /mnt/safe repair=off"
@@ -177,6 +191,35 @@ pub enum Command {
     Completions { shell: clap_complete::Shell },
     /// Print the man page
     Manual,
+}
+
+#[derive(Subcommand)]
+pub enum SnapshotCommand {
+    /// Freeze the whole volume as it is now, and print the snapshot's name
+    #[command(after_help = "Example:\n  regenfs snapshot create /mnt/safe before-upgrade")]
+    Create {
+        mountpoint: PathBuf,
+        /// [default: the time, like @GMT-2026.12.21-11.40.15]
+        name: Option<String>,
+    },
+    /// Show each snapshot's time, its size, and what deleting it alone would free
+    #[command(after_help = "Example:\n  regenfs snapshot list /mnt/safe")]
+    List {
+        /// Print JSON
+        #[arg(long)]
+        json: bool,
+        mountpoint: PathBuf,
+    },
+    /// Delete snapshots. Their space comes back in the background
+    #[command(after_help = "Example:\n  regenfs snapshot delete /mnt/safe before-upgrade")]
+    Delete {
+        mountpoint: PathBuf,
+        #[arg(required = true, value_name = "NAME")]
+        names: Vec<String>,
+    },
+    /// Bring the whole volume back to a snapshot, after taking one of the present
+    #[command(after_help = "Example:\n  regenfs snapshot restore /mnt/safe before-upgrade")]
+    Restore { mountpoint: PathBuf, name: String },
 }
 
 #[derive(clap::Args)]
@@ -231,6 +274,9 @@ pub struct Extract {
     /// Only this file, or the contents of this directory, of the volume
     #[arg(long, default_value = "/")]
     pub path: PathBuf,
+    /// Copy from this snapshot, and not from the present
+    #[arg(long, value_name = "NAME")]
+    pub snapshot: Option<String>,
     /// Keep what is left of a damaged file as NAME.damaged, with zeros for what is lost
     #[arg(long)]
     pub partial: bool,
@@ -289,6 +335,10 @@ pub fn manual() -> String {
     for sub in command.get_subcommands_mut() {
         let help = sub.clone().term_width(90).render_long_help().to_string();
         page.extend([".SS ", sub.get_name(), "\n", &verbatim(&help)]);
+        for inner in sub.get_subcommands() {
+            let help = inner.clone().term_width(90).render_long_help().to_string();
+            page.extend([".SS ", sub.get_name(), " ", inner.get_name(), "\n", &verbatim(&help)]);
+        }
     }
     page
 }

@@ -229,7 +229,10 @@ pub fn extract(args: &Extract) -> Result<u8> {
     }
     let (extracted, journal_lost) = offline(&nodes, &looking(), |volume| {
         volume.examine_index()?;
-        Ok((extraction::extract(&volume.fs, &args.path, &to, args.partial)?, volume.journal_lost))
+        Ok((
+            extraction::extract(&volume.fs, args.snapshot.as_deref(), &args.path, &to, args.partial)?,
+            volume.journal_lost,
+        ))
     })?;
     show(&extracted, args.json, report::extracted);
     Ok(if journal_lost || !extracted.unrecoverable.is_empty() {

@@ -13,6 +13,7 @@ mod nodes;
 mod plot;
 mod report;
 mod sizes;
+mod snapshot;
 mod table;
 mod unmount;
 
@@ -64,6 +65,7 @@ fn run(command: Command) -> Result<u8> {
         Command::Add { mountpoint, nodes } => nodes::add(&mountpoint, &locations(&nodes)?),
         Command::Remove { mountpoint, node } => nodes::remove(&mountpoint, &node),
         Command::Rebalance { mountpoint } => nodes::rebalance(&mountpoint),
+        Command::Snapshot(command) => snapshot::run(command).map(|()| 0),
         Command::Set { mountpoint, options } => maintenance::set(&mountpoint, options),
         Command::Check { json, nodes } => maintenance::check(&locations(&nodes)?, json),
         Command::Extract(args) => maintenance::extract(&args),

@@ -120,7 +120,14 @@ pub fn status(status: &Status) -> String {
     };
     let mut text = headline(status.state, &margin);
     if !status.code.is_empty() {
-        let space = format!("{} of files, {} free", human(status.data_bytes), human(status.available_bytes));
+        let held = format!(
+            "{} more in {}, ",
+            human(status.snapshot_bytes),
+            count(status.snapshots as u64, "snapshot")
+        );
+        let held = if status.snapshots > 0 || status.snapshot_bytes > 0 { &held } else { "" };
+        let space =
+            format!("{} of files, {held}{} free", human(status.data_bytes), human(status.available_bytes));
         text += &wrap("          ", &format!("{} on {} nodes, {space}", status.code, status.nodes.len()));
     }
     text.extend(["\n", &node_table(status)]);

@@ -3,6 +3,7 @@
 use super::Volume;
 use super::status::State;
 use crate::array::{NodeReport, NodeState};
+use crate::base::human;
 use crate::node::location::is_url;
 use crate::repair::{Health, has_room_for_all};
 use std::sync::atomic::Ordering::Relaxed;
@@ -34,6 +35,7 @@ pub fn gather(volume: &Volume, state: State, health: &Health, nodes: &[NodeRepor
     advice.extend(for_nodes(volume, state, nodes));
     advice.extend(for_unmatched(volume, nodes));
     advice.extend(for_pool(volume, health, nodes));
+    advice.extend(for_snapshots(volume, state));
     if state == State::Rebuilding {
         advice
             .push("Leave the volume mounted until the rebuild is done. It can be used meanwhile.".to_owned());
@@ -136,6 +138,28 @@ fn for_pool(volume: &Volume, health: &Health, nodes: &[NodeReport]) -> Vec<Strin
         })
     };
     nodes.iter().filter_map(for_node).collect()
+}
+
+fn for_snapshots(volume: &Volume, state: State) -> Vec<String> {
+    let (snapshots, budget) = (volume.fs.snapshots.current(), volume.index.store.budget());
+    let mut advice = Vec::new();
+    if state == State::Unreadable && snapshots.newest().is_some() {
+        advice.push("A damaged file stays in the snapshots that have it, until they are deleted.".to_owned());
+    }
+    if snapshots.restoring.is_some() {
+        advice.push(
+            "A snapshot is being restored. Changes wait for that, and fail while it lacks space or nodes."
+                .to_owned(),
+        );
+    }
+    if snapshots.newest().is_some() && budget.available() < budget.segment.max(budget.capacity() / 50) {
+        let (held, mountpoint) = (human(volume.fs.snapshots.retained_bytes()), mountpoint(volume));
+        advice.push(format!(
+            "The volume is full or nearly so, and snapshots hold {held} of it. Deleting a file that a snapshot has \
+             frees nothing. See `regenfs snapshot list {mountpoint}`, and delete some."
+        ));
+    }
+    advice
 }
 
 fn mountpoint(volume: &Volume) -> String {

@@ -42,6 +42,16 @@ pub enum Request {
         node: String,
     },
     Rebalance,
+    SnapshotCreate {
+        name: Option<String>,
+    },
+    SnapshotList,
+    SnapshotDelete {
+        names: Vec<String>,
+    },
+    SnapshotRestore {
+        name: String,
+    },
     Set {
         option: String,
     },

@@ -5,6 +5,7 @@
 
 use super::inspect::path_text;
 use crate::base::error::Context;
+use crate::base::notice::printable;
 use crate::base::{Error, Result};
 use crate::fs::{Fs, Ino, Inode, Step, Time};
 use rustix::fs::{self as sys, AtFlags, FileType, Gid, Mode, OFlags, Timespec, Timestamps, Uid, XattrFlags};
@@ -46,8 +47,14 @@ const DIRECTORY: OFlags = OFlags::DIRECTORY.union(OFlags::CLOEXEC);
 
 /// Copies the contents of the directory `subtree`, or that one file, into `target`, which must be
 /// new or empty. With `keep_partial`, what is left of a damaged file becomes `NAME.damaged`.
-pub fn extract(fs: &Fs, subtree: &Path, target: &Path, keep_partial: bool) -> Result<Extracted> {
-    let top = fs.resolve(subtree).map_err(|error| match error {
+pub fn extract(
+    fs: &Fs,
+    snapshot: Option<&str>,
+    subtree: &Path,
+    target: &Path,
+    keep_partial: bool,
+) -> Result<Extracted> {
+    let top = fs.resolve_from(top_of(fs, snapshot)?, subtree).map_err(|error| match error {
         Error::Errno(_) => Error::Refused(format!(
             "cannot find {} in the volume, counting from its top: {error}",
             subtree.display()
@@ -82,6 +89,23 @@ pub fn extract(fs: &Fs, subtree: &Path, target: &Path, keep_partial: bool) -> Re
     });
     sys::syncfs(&run.open[0]).context(&what)?;
     Ok(run.report)
+}
+
+fn top_of(fs: &Fs, snapshot: Option<&str>) -> Result<Ino> {
+    let Some(name) = snapshot else { return Ok(Ino::ROOT) };
+    let snapshots = fs.snapshots.current();
+    if let Some(snapshot) = snapshots.named(name.as_bytes()) {
+        return Ok(Ino::ROOT.in_snapshot(snapshot.era));
+    }
+    // `snapshot list` needs a mount, which may be why this is used.
+    let names: String =
+        snapshots.all().iter().map(|snapshot| format!("\n  {}", printable(&snapshot.name))).collect();
+    let known = if names.is_empty() {
+        "the volume has none".to_owned()
+    } else {
+        format!("the volume has these:{names}")
+    };
+    Err(Error::Refused(format!("there is no snapshot {name:?}; {known}")))
 }
 
 impl Extraction<'_> {

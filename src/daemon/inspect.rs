@@ -80,7 +80,10 @@ impl Volume {
             }
         }
         let scrub = self.repairer.scrubber.scrub(resume)?;
-        let sound = scrub.loss.is_empty() && self.fresh_status(Duration::MAX).state != State::Unreadable;
+        let has_flawed_snapshot = self.fs.snapshots.current().all().iter().any(|snapshot| snapshot.is_flawed);
+        let sound = scrub.loss.is_empty()
+            && !has_flawed_snapshot
+            && self.fresh_status(Duration::MAX).state != State::Unreadable;
         if !sound {
             self.examine_index()?;
         }

@@ -32,6 +32,8 @@ fn render(status: &Status) -> String {
     family("capacity_bytes", "What the volume can hold.", one(status.capacity_bytes));
     family("available_bytes", "What can still be stored.", one(status.available_bytes));
     family("data_bytes", "What the files hold.", one(status.data_bytes));
+    family("snapshots", "How many snapshots there are.", one(status.snapshots as u64));
+    family("snapshot_bytes", "What snapshots hold beyond the files.", one(status.snapshot_bytes));
     family(
         "rebuild_remaining_bytes",
         "Shards that are waiting to be rebuilt.",

@@ -7,6 +7,7 @@ pub mod extract;
 mod hook;
 pub mod inherited;
 pub mod inspect;
+pub mod keep;
 mod logging;
 mod metrics;
 pub mod opening;

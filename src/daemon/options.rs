@@ -1,9 +1,10 @@
 //! Mount options, and sizes and times as people type them.
 
+use super::keep::Keep;
 use crate::array::Access;
 use crate::base::runtime::DEFAULT_PATIENCE;
 use crate::base::{Error, MIB, Result};
-use crate::fs::AtimeRule;
+use crate::fs::{AtimeRule, DEFAULT_SNAPDIR, ensure_valid_name};
 use crate::fuse::mount::KernelOptions;
 use crate::node::location;
 use crate::node::pattern::Pattern;
@@ -35,6 +36,8 @@ pub struct Options {
     pub scrub_interval: Interval,
     /// `None` if stores are scrubbed as often as directories.
     pub store_scrub_interval: Option<Interval>,
+    pub keep: Keep,
+    pub snapdir: String,
     pub wait: Duration,
     pub patience: Duration,
     pub on_event: Option<PathBuf>,
@@ -57,6 +60,8 @@ impl Default for Options {
             spare_delay: Duration::from_secs(600),
             scrub_interval: Interval::Every(Duration::from_secs(30 * 24 * 3600)),
             store_scrub_interval: None,
+            keep: Keep::default(),
+            snapdir: DEFAULT_SNAPDIR.to_owned(),
             wait: Duration::ZERO,
             patience: DEFAULT_PATIENCE,
             on_event: None,
@@ -119,6 +124,11 @@ impl Options {
             ("spare_delay", Some(value)) => self.spare_delay = parse_time(value)?,
             ("scrub", Some(value)) => self.scrub_interval = parse_interval(value)?,
             ("scrub_stores", Some(value)) => self.store_scrub_interval = Some(parse_interval(value)?),
+            ("keep", Some(value)) => self.keep = Keep::parse(value)?,
+            ("snapdir", Some(value)) => {
+                ensure_valid_name(value, "the directory of snapshots")?;
+                value.clone_into(&mut self.snapdir);
+            }
             ("wait", Some(value)) => self.wait = parse_time(value)?,
             ("patience", Some(value)) => self.patience = parse_time(value)?,
             ("on_event", Some(value)) => self.on_event = Some(path(value)?),
@@ -127,7 +137,7 @@ impl Options {
             ("metrics", Some(value)) => self.metrics = Some(parse_address(value)?),
             (
                 "repair" | "repair_rate" | "cache" | "spare" | "spare_delay" | "scrub" | "wait" | "on_event"
-                | "log" | "metrics" | "patience" | "nodes" | "scrub_stores",
+                | "log" | "metrics" | "patience" | "nodes" | "scrub_stores" | "keep" | "snapdir",
                 _,
             ) => {
                 return Err(Error::Usage(format!(

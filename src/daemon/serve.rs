@@ -12,7 +12,8 @@ use crate::array::NodeReport;
 use crate::base::error::Context;
 use crate::base::{Error, Result};
 use crate::code::{Code, Spec};
-use crate::fuse::mount;
+use crate::fs::Naming;
+use crate::fuse::mount::{self, KernelCache};
 use crate::fuse::table::Mounted;
 use crate::node::location;
 use crossbeam_channel::Sender;
@@ -37,6 +38,9 @@ enum Ending {
 struct Daemon {
     volume: Arc<Volume>,
     mounted: Mounted,
+    kernel_cache: KernelCache,
+    /// Held for a whole restore, and while snapshots are deleted.
+    snapshot_command: Mutex<()>,
     log: Option<String>,
     options: Options,
     end: Sender<Ending>,
@@ -78,11 +82,14 @@ pub fn serve(
         let log = log.transpose()?;
         let end = ended.clone();
         let on_end = move || drop(ended.send(Ending::Unmounted));
-        let mounted = mount::mount(Arc::clone(&volume.fs), mountpoint, &options.kernel, on_end)?;
+        let (mounted, kernel_cache) =
+            mount::mount(Arc::clone(&volume.fs), mountpoint, &options.kernel, on_end)?;
         let log_path = log.as_ref().map(|log| log.path.display().to_string());
         let daemon = Arc::new(Daemon {
             volume: Arc::clone(&volume),
             mounted,
+            kernel_cache,
+            snapshot_command: Mutex::default(),
             log: log_path,
             options: options.clone(),
             end,
@@ -185,8 +192,7 @@ impl Daemon {
     /// Takes the mount away, even from programs that still use it.
     fn withdraw(&self) {
         for mounted in Mounted::all().into_iter().filter(|other| other.device == self.mounted.device) {
-            // This brings in the pages that programs have changed through `mmap`.
-            let _ = std::fs::File::open(&mounted.path).map(rustix::fs::syncfs);
+            mounted.write_back();
             if let Err(error) = mounted.unmount(true) {
                 tracing::warn!(%error, "the mountpoint stays behind");
             }
@@ -253,6 +259,20 @@ impl Daemon {
             Request::Add { nodes } => repairer.resizer.add(outside(&nodes)?)?,
             Request::Remove { node } => repairer.resizer.remove(&node)?,
             Request::Rebalance => repairer.resizer.rebalance()?,
+            Request::SnapshotCreate { name } => {
+                return Ok(json!(
+                    volume.fs.take_snapshot(name.as_deref().map_or(Naming::ByTime, Naming::Given))?
+                ));
+            }
+            Request::SnapshotList => return Ok(json!(volume.fs.snapshots.list()?)),
+            Request::SnapshotDelete { names } => {
+                let _alone = self.snapshot_command.lock();
+                return volume.fs.snapshots.delete(&names).map(|()| Value::Null);
+            }
+            Request::SnapshotRestore { name } => {
+                let _alone = self.snapshot_command.lock();
+                return Ok(json!(volume.restore(&name, |stale| self.kernel_cache.forget(stale))?));
+            }
             Request::Set { option } => self.set(&option)?,
             Request::Remount { options } => {
                 options.iter().try_for_each(|option| self.options.ensure_remountable(option))?;

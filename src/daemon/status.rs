@@ -59,6 +59,11 @@ pub struct Status {
     pub available_bytes: u64,
     /// What the files hold.
     pub data_bytes: u64,
+    /// How many there are, and what they hold beyond the files. An older daemon sends neither.
+    #[serde(default)]
+    pub snapshots: usize,
+    #[serde(default)]
+    pub snapshot_bytes: u64,
     pub tasks: Vec<Progress>,
     pub spares: Vec<String>,
     /// `tolerates` counts nodes, whatever they share. An older daemon does not send this.
@@ -123,6 +128,7 @@ impl Volume {
                 }
             }
         }
+        let snapshot_bytes = self.fs.snapshots.retained_bytes();
         Status {
             state,
             code: view.current_layout().code.to_string(),
@@ -141,7 +147,9 @@ impl Volume {
             writable: self.array.view().ensure_writable().is_ok(),
             capacity_bytes: budget.capacity(),
             available_bytes: budget.available(),
-            data_bytes: budget.live(),
+            data_bytes: budget.live().saturating_sub(snapshot_bytes),
+            snapshots: self.fs.snapshots.current().all().len(),
+            snapshot_bytes,
             tasks,
             spares,
             shared_disks: SharedDisk::find_all(&self.array.view()),

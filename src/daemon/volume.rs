@@ -5,7 +5,7 @@ use super::options::Options;
 use crate::array::{Access, Array, Search, SharedDisk};
 use crate::base::{Error, Result, Runtime};
 use crate::code::Code;
-use crate::fs::{Caller, Fs};
+use crate::fs::{Caller, Fs, SnapshotReport, Stale};
 use crate::index::Index;
 use crate::node::pattern::Pattern;
 use crate::node::{Node, location};
@@ -102,6 +102,7 @@ impl Volume {
         let index = Arc::new(index);
         let mut fs = Fs::new(Arc::clone(&index));
         fs.synchronous = options.synchronous;
+        fs.snapdir.clone_from(&options.snapdir);
         let repairer = Repairer::new(Arc::clone(&array), index.catalog.clone(), options.spare_delay);
         repairer.pacer.set_rate_limit(options.repair_rate);
         Self {
@@ -133,6 +134,27 @@ impl Volume {
     /// Looks at the nodes that are due, or with `thorough` at all.
     pub fn probe(&self, thorough: bool) {
         self.repairer.scheduler.probe(thorough, self.auto_repair.load(Relaxed));
+    }
+
+    /// Brings the files back to a snapshot, and returns the one that undoes that. `forget` is told what has
+    /// changed.
+    pub fn restore(&self, name: &str, forget: impl Fn(&Stale)) -> Result<SnapshotReport> {
+        let fs = &self.fs;
+        fs.snapshots.find(name)?;
+        // A page that turned out to be lost halfway would leave the volume read-only.
+        fs.mender.examine()?;
+        let restore = fs.snapshots.begin_restore(name)?;
+        let finished = fs.sync().and_then(|()| fs.snapshots.finish_restore()).and_then(|()| fs.sync());
+        fs.each_changed_since(restore.target, forget)?;
+        finished.map_err(|error| {
+            Error::Unavailable(format!(
+                "the volume shows the snapshot, but cannot be changed until the restore is finished: {error}. \
+                 That goes on by itself; see `regenfs status`"
+            ))
+        })?;
+        let message = format!("the volume is back at the snapshot {name}; {} undoes that", restore.undo.name);
+        self.array.runtime.emit("snapshot_restored", None, message);
+        Ok(restore.undo)
     }
 
     /// Makes everything durable, and lets go of the nodes.

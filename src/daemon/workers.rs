@@ -1,6 +1,7 @@
 //! The background threads of a mount. They end when the volume is closed.
 
 use super::Volume;
+use super::keep::Keeper;
 use super::options::Options;
 use super::status::State;
 use crate::base::error::Context;
@@ -83,6 +84,14 @@ pub fn start(volume: &Arc<Volume>, options: &Options) -> Result<()> {
         }
         Ok(())
     })?;
+    if options.keep.is_on() {
+        let mut keeper = Keeper::new(options.keep);
+        repeat("snapshot", volume, move |volume| {
+            keeper.tick(&volume.fs);
+            volume.array.runtime.sleep(4 * ROUND);
+            Ok(())
+        })?;
+    }
     let directories = options.scrub_interval;
     let stores = options.store_scrub_interval.unwrap_or(directories);
     repeat("scrub", volume, move |volume| {

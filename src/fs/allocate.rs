@@ -19,8 +19,10 @@ pub struct Allocation {
 
 impl Fs {
     pub fn allocate(&self, ino: Ino, offset: u64, len: u64, how: Allocation) -> Result<()> {
+        ino.ensure_changeable()?;
         let range = file_range(offset, len)?;
         if how.reserve {
+            self.snapshots.finish_restore()?;
             // Before anything is changed, so that a refusal leaves the file as it was.
             self.make_room_to_reserve(ino, &range)?;
         }

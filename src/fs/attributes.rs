@@ -2,8 +2,10 @@
 
 use super::file::FILE_BYTES_MAX;
 use super::inode::{Ino, Inode, Time};
+use super::snapshots::{directory, ensure_no_restore_pending};
 use super::{Atime, Flags, Fs, acl, errno, orphans};
 use crate::base::Result;
+use crate::index::Txn;
 use crate::log::space::Need;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -27,9 +29,27 @@ impl SetAttributes {
     }
 }
 
+/// The inode as programs see it, of a file in the present or in a snapshot.
+pub fn shown(txn: &Txn, ino: Ino) -> Result<Inode> {
+    if ino == Ino::SNAPDIR {
+        return Ok(directory::inode(txn));
+    }
+    let inode = directory::seen(txn, ino, Inode::load)?;
+    Ok(placed(ino, inode))
+}
+
+/// Gives a directory in a snapshot the number that its parent has there.
+pub fn placed(ino: Ino, inode: Inode) -> Inode {
+    match ino.split() {
+        (Some(_), Ino::ROOT) => Inode { parent: Ino::SNAPDIR, ..inode },
+        (Some(era), _) if inode.is_dir() => Inode { parent: inode.parent.in_snapshot(era), ..inode },
+        _ => inode,
+    }
+}
+
 impl Fs {
     pub fn attributes(&self, ino: Ino) -> Result<Inode> {
-        self.view(|txn| Inode::load(txn, ino))
+        self.view(|txn| shown(txn, ino))
     }
 
     /// Whether any file of the volume may have flags.
@@ -38,6 +58,7 @@ impl Fs {
     }
 
     pub fn set_flags(&self, ino: Ino, flags: Flags) -> Result<()> {
+        ino.ensure_changeable()?;
         if !flags.are_all_known() {
             return errno(libc::EOPNOTSUPP);
         }
@@ -56,11 +77,12 @@ impl Fs {
     /// Moves the access time if `policy` says so. No read is to fail or wait for that, so it is left
     /// undone on a volume that is full or cannot be written.
     pub fn note_access(&self, ino: Ino, policy: Atime) {
-        if !policy.is_on() || !self.index.store.budget().admits(Need::Alter, 0) {
+        if !policy.is_on() || ino.is_frozen() || !self.index.store.budget().admits(Need::Alter, 0) {
             return;
         }
         let now = self.now();
         let _ = self.index.writer.change_regardless(|txn| {
+            ensure_no_restore_pending(txn)?;
             let inode = Inode::load(txn, ino)?;
             if policy.is_due(&inode, now) {
                 Inode { accessed: now, ..inode }.save(txn, ino);
@@ -70,6 +92,7 @@ impl Fs {
     }
 
     pub fn set_attributes(&self, ino: Ino, set: SetAttributes) -> Result<Inode> {
+        ino.ensure_changeable()?;
         if set.size.is_some_and(|size| size > FILE_BYTES_MAX) {
             return errno(libc::EFBIG);
         }

@@ -1,12 +1,15 @@
 //! Checking that the index describes a sound filesystem. Nothing may change it meanwhile.
 
-use super::extents::Mapped;
+use super::Extents;
 use super::inode::{ENTRY, EXTENT, INODE, Ino, Inode, NAME, PENDING, RESERVED};
+use super::mapped::Mapped;
 use super::names::{Listed, Named, load_named, name_key};
+use super::snapshots::tables;
 use super::{Fs, Step};
 use crate::array::SegmentId;
 use crate::base::{Result, wire};
-use crate::index::{Key, Txn, VOLUME};
+use crate::index::history::keys;
+use crate::index::{Key, Mover, Txn, VOLUME};
 use std::collections::BTreeMap;
 
 const PROBLEMS_MAX: usize = 100;
@@ -27,7 +30,6 @@ struct Tally {
 #[derive(Default)]
 struct Check {
     problems: Vec<String>,
-    referenced: BTreeMap<SegmentId, u64>,
     /// Sums a hash of each inode once per link, less once per entry. It checks all link counts in
     /// constant memory.
     link_balance: u64,
@@ -44,16 +46,32 @@ fn weight(ino: Ino) -> u64 {
 impl Fs {
     /// Returns what is wrong. Fails if a part of the index cannot be read.
     pub fn check(&self) -> Result<Vec<String>> {
-        let (mut check, mut from) = (Check::default(), Key::at(Ino::ROOT.0, 0, 0));
-        loop {
-            let keys = from..Key::at(u64::MAX, u8::MAX, 0);
-            let batch = self.index.store.view(|txn| txn.list::<()>(&keys, 1024))?;
-            let Some((last, ())) = batch.last() else { break };
-            from = Key::named(last.object, last.kind, last.position, &[&last.name[..], &[0]].concat());
-            for (key, ()) in &batch {
-                check.visit(self, key)?;
-            }
+        let store = &self.index.store;
+        if !store.gaps().is_empty() {
+            return Err(crate::index::Gaps::error());
         }
+        // In the middle of a restore the files do not agree with each other, and are not what is seen.
+        let mut problems =
+            if store.snapshots().restoring.is_some() { Vec::new() } else { self.check_files()? };
+        if !tables::are_right(store)? {
+            problems.push("the totals of what snapshots hold are wrong".to_owned());
+        }
+
+        let mut referenced: BTreeMap<SegmentId, u64> = BTreeMap::new();
+        store.scan_known(&Key::all(), |key, value| {
+            if let Some(piece) = Extents::piece_of(key, value) {
+                *referenced.entry(piece.at.segment).or_default() += u64::from(piece.len);
+            }
+            Ok(())
+        })?;
+        problems.extend(crate::index::verify(&self.index, referenced)?);
+        problems.truncate(PROBLEMS_MAX);
+        Ok(problems)
+    }
+
+    fn check_files(&self) -> Result<Vec<String>> {
+        let mut check = Check::default();
+        self.index.store.scan_known(&keys::files_from(Ino::ROOT.0), |key, _| check.visit(self, key))?;
         check.close_object(self)?;
 
         let mut reached = 0;
@@ -69,8 +87,7 @@ impl Fs {
         check.expect(check.objects == objects, "leads to another number of files than is recorded");
         check
             .expect(check.reserved == reserved, "leads to another amount of reserved space than is recorded");
-        check.problems.extend(crate::index::verify(&self.index, check.referenced)?);
-        check.problems.truncate(PROBLEMS_MAX);
+
         Ok(check.problems)
     }
 }
@@ -96,7 +113,6 @@ impl Check {
                 self.expect(mapped.range.start >= self.tally.extents_end, "has extents that overlap");
                 self.tally.extents_end = mapped.range.end;
                 self.tally.stored += mapped.len();
-                *self.referenced.entry(mapped.at.segment).or_default() += mapped.len();
             }
             RESERVED => {
                 let len = fs.index.store.view(|txn| txn.get::<u64>(key))?.unwrap_or(0);

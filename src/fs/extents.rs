@@ -1,53 +1,25 @@
 //! The map from a file's bytes to addresses in the log. Where it has no extent, there is a hole.
 
 use super::inode::{EXTENT, Ino};
-use crate::base::{Error, Result, wire};
-use crate::index::{Extent, Key, Mover, Piece, Txn, VOLUME};
+use super::mapped::{EXTENT_MAX, Found, Lifetime, Mapped, Stored};
+use super::retained;
+use crate::base::wire::{self, Trailing};
+use crate::base::{Error, Result};
+use crate::index::{Key, Mover, Piece, Txn, VOLUME};
 use crate::log::Address;
 use std::ops::Range;
 
-/// Bounds how far past a range a search for its extents must look.
-const EXTENT_MAX: u64 = 8 << 20;
-
-/// An extent, and the bytes of the file that it holds.
-#[derive(Clone)]
-pub struct Mapped {
-    pub range: Range<u64>,
-    pub at: Address,
+fn save(txn: &mut Txn, ino: Ino, mapped: Mapped) {
+    txn.put(Key::at(ino.0, EXTENT, mapped.range.end), &(mapped.extent(), Trailing(mapped.lifetime)));
 }
 
-impl Mapped {
-    pub fn from_entry(end: u64, extent: Extent) -> Result<Self> {
-        let start =
-            end.checked_sub(extent.len.into()).filter(|_| (1..=EXTENT_MAX).contains(&extent.len.into()));
-        Ok(Self { range: start.ok_or_else(|| Error::malformed("an extent"))?..end, at: extent.at })
-    }
-
-    pub fn len(&self) -> u64 {
-        self.range.end.saturating_sub(self.range.start)
-    }
-
-    pub fn extent(&self) -> Extent {
-        Extent { at: self.at, len: self.len() as u32 }
-    }
-
-    pub fn clipped(&self, to: &Range<u64>) -> Self {
-        let range = self.range.start.max(to.start)..self.range.end.min(to.end);
-        Self { at: self.at.plus(range.start - self.range.start), range }
-    }
-
-    fn save(&self, txn: &mut Txn, ino: Ino) {
-        txn.put(Key::at(ino.0, EXTENT, self.range.end), &self.extent());
-    }
-}
-
-/// The first `count` extents that overlap `range`, whole.
+/// The first `count` of the file's present extents that overlap `range`, whole.
 pub fn overlapping(txn: &Txn, ino: Ino, range: &Range<u64>, count: usize) -> Result<Vec<Mapped>> {
     let key = |end: u64| Key::at(ino.0, EXTENT, end);
     let mut found = Vec::new();
     if !range.is_empty() {
-        txn.scan(&(key(range.start + 1)..key(range.end.saturating_add(EXTENT_MAX))), |key, extent| {
-            let mapped = Mapped::from_entry(key.position, extent)?;
+        txn.scan(&(key(range.start + 1)..key(range.end.saturating_add(EXTENT_MAX))), |key, stored| {
+            let mapped = Mapped::from_entry(key.position, stored)?;
             found.extend((mapped.range.start < range.end).then_some(mapped));
             Ok(key.position < range.end && found.len() < count)
         })?;
@@ -55,40 +27,63 @@ pub fn overlapping(txn: &Txn, ino: Ino, range: &Range<u64>, count: usize) -> Res
     Ok(found)
 }
 
+/// The extents in `range` that the transaction sees, in the present or from a snapshot. It stops early after
+/// about `count`.
+pub fn search(txn: &Txn, ino: Ino, range: &Range<u64>, count: usize) -> Result<Found> {
+    let mut extents = overlapping(txn, ino, range, count)?;
+    let end = extents.get(count - 1).map_or(range.end, |last| last.range.end.min(range.end));
+    let Some(snapshot) = txn.seen_from() else { return Ok(Found { extents, end }) };
+
+    let is_in_snapshot = |mapped: &Mapped| mapped.lifetime.includes(snapshot.era);
+    let mut found = retained::search(txn, ino, &(range.start..end), count, is_in_snapshot)?;
+    extents.retain(|mapped| is_in_snapshot(mapped) && mapped.range.start < found.end);
+    found.extents.extend(extents);
+    found.extents.sort_by_key(|mapped| mapped.range.start);
+    Ok(found)
+}
+
+/// Takes `range` out of an extent. The caller takes over those bytes.
+fn cut(txn: &mut Txn, ino: Ino, old: &Mapped, range: &Range<u64>) {
+    txn.delete(Key::at(ino.0, EXTENT, old.range.end));
+    for rest in old.outside(range) {
+        save(txn, ino, rest);
+    }
+}
+
 /// Makes a hole of `range`, or of as much of its front as `count` extents cover. Returns the bytes
-/// that were freed, and where to go on if it is not done.
+/// that the file has given up, and where to go on if it is not done.
 pub fn punch(txn: &mut Txn, ino: Ino, range: &Range<u64>, count: usize) -> Result<(u64, Option<u64>)> {
     let (extents, mut freed) = (overlapping(txn, ino, range, count)?, 0);
     for old in &extents {
-        txn.delete(Key::at(ino.0, EXTENT, old.range.end));
-        for rest in [0..range.start, range.end..u64::MAX].map(|side| old.clipped(&side)) {
-            if rest.len() > 0 {
-                rest.save(txn, ino);
-            }
-        }
-        let len = old.clipped(range).len();
-        txn.release(old.at.segment, len)?;
-        freed += len;
+        cut(txn, ino, old, range);
+        let punched = old.clipped(range);
+        freed += punched.len();
+        retained::keep_or_release(txn, ino, punched)?;
     }
     Ok((freed, extents.last().filter(|_| extents.len() == count).map(|last| last.range.end)))
 }
 
-/// Maps a hole. An extent that ends just before it, in the file and in the log, grows over it.
+/// Maps a hole. An extent that ends just before it, in the file and in the log, grows over it if they are in
+/// the same snapshots.
 pub fn fill(txn: &mut Txn, ino: Ino, mut new: Mapped) -> Result<()> {
     let key = Key::at(ino.0, EXTENT, new.range.start);
     if new.range.start > 0
-        && let Some(before) = txn.get_known::<Extent>(&key)?
-        && before.at.plus(before.len.into()) == new.at
-        && u64::from(before.len) + new.len() <= EXTENT_MAX
+        && let Some(stored) = txn.get_known::<Stored>(&key)?
+        && let before = Mapped::from_entry(new.range.start, stored)?
+        && before.at.plus(before.len()) == new.at
+        && before.len() + new.len() <= EXTENT_MAX
+        && before.lifetime == new.lifetime
     {
         txn.delete(key);
-        new = Mapped {
-            range: Mapped::from_entry(new.range.start, before)?.range.start..new.range.end,
-            at: before.at,
-        };
+        new = Mapped { range: before.range.start..new.range.end, ..before };
     }
-    new.save(txn, ino);
+    save(txn, ino, new);
     Ok(())
+}
+
+/// As `fill`, with bytes that were just appended to the log.
+pub fn fill_with_new(txn: &mut Txn, ino: Ino, range: Range<u64>, at: Address) -> Result<()> {
+    fill(txn, ino, Mapped { range, at, lifetime: Lifetime::since(txn.snapshots().era) })
 }
 
 pub struct Extents;
@@ -97,30 +92,48 @@ fn range_of(piece: Piece) -> Range<u64> {
     piece.position..piece.position + u64::from(piece.len)
 }
 
+/// The extents, present or retained, that have bytes of `piece` at its address.
+fn holders_of(txn: &Txn, piece: Piece) -> Result<Vec<Mapped>> {
+    let (ino, range) = (Ino(piece.file), range_of(piece));
+    let is_holder = |mapped: &Mapped| {
+        let part = mapped.clipped(&range);
+        part.len() > 0 && part.at == piece.at.plus(part.range.start - range.start)
+    };
+    let mut holders = overlapping(txn, ino, &range, usize::MAX)?;
+    holders.retain(is_holder);
+
+    let covered: u64 = holders.iter().map(|mapped| mapped.clipped(&range).len()).sum();
+    if covered < piece.len.into() && txn.snapshots().was_ever_used() {
+        holders.extend(retained::search(txn, ino, &range, usize::MAX, is_holder)?.extents);
+    }
+    Ok(holders)
+}
+
 impl Mover for Extents {
     fn live_parts(txn: &Txn, piece: Piece) -> Result<Vec<Piece>> {
-        let range = range_of(piece);
-        let parts = overlapping(txn, Ino(piece.file), &range, usize::MAX)?.into_iter().filter_map(|mapped| {
-            let mapped = mapped.clipped(&range);
-            Some(piece.part(mapped.range.start - range.start, mapped.len()))
-                .filter(|part| part.at == mapped.at)
-        });
-        Ok(parts.collect())
+        let holders = holders_of(txn, piece)?;
+        Ok(holders.iter().map(|mapped| mapped.clipped(&range_of(piece)).piece(piece.file)).collect())
     }
 
     fn piece_of(key: &Key, value: &[u8]) -> Option<Piece> {
-        (key.kind == EXTENT && key.object != VOLUME).then_some(())?;
-        let mapped = Mapped::from_entry(key.position, wire::decode(value, "an extent").ok()?).ok()?;
-        Some(Piece {
-            file: key.object,
-            position: mapped.range.start,
-            at: mapped.at,
-            len: mapped.len() as u32,
-        })
+        if let Some(ino) = retained::owner_of(key) {
+            return Some(retained::decode(key.position, value).ok()?.piece(ino.0));
+        }
+        (key.kind == EXTENT && (VOLUME + 1..Ino::MARKER.0).contains(&key.object)).then_some(())?;
+        Some(Mapped::from_entry(key.position, wire::decode(value, "an extent").ok()?).ok()?.piece(key.object))
     }
 
     fn repoint(txn: &mut Txn, piece: Piece, to: Address) -> Result<()> {
-        punch(txn, Ino(piece.file), &range_of(piece), usize::MAX)?;
-        fill(txn, Ino(piece.file), Mapped { range: range_of(piece), at: to })
+        let (ino, range) = (Ino(piece.file), range_of(piece));
+        let old = holders_of(txn, piece)?.pop().ok_or_else(|| Error::malformed("the extents of a file"))?;
+        let moved = Mapped { at: to, ..old.clipped(&range) };
+        txn.release(piece.at.segment, moved.len())?;
+        if !old.lifetime.has_ended() {
+            cut(txn, ino, &old, &range);
+            return fill(txn, ino, moved);
+        }
+        // A sweep may be past the new keys, so each part is judged here.
+        retained::remove(txn, ino, &old)?;
+        old.outside(&range).chain([moved]).try_for_each(|part| retained::keep_or_release(txn, ino, part))
     }
 }

@@ -1,8 +1,9 @@
 //! The contents of regular files.
 
-use super::extents::{self, Mapped};
 use super::inode::{Ino, Inode};
-use super::{Fs, errno, reservations};
+use super::mapped::Mapped;
+use super::snapshots::directory::seen;
+use super::{Fs, errno, extents, reservations};
 use crate::base::{Buffer, Result};
 use crate::index::{Mapping, Txn};
 use crate::log::space::Need;
@@ -23,24 +24,25 @@ impl Fs {
     /// Short only at the end of the file.
     pub fn read(&self, ino: Ino, offset: u64, len: usize) -> Result<Buffer> {
         self.index.last_use.set_now();
-        let locate = |txn: &Txn| {
+        let locate = |txn: &Txn, ino: Ino| {
             let size = Inode::load_file(txn, ino)?.size;
             let range = offset.min(size)..offset.saturating_add(len as u64).min(size);
             let place = |mapped: Mapped| {
                 let mapped = mapped.clipped(&range);
                 ((mapped.range.start - range.start) as usize, mapped.extent())
             };
-            let extents = extents::overlapping(txn, ino, &range, usize::MAX)?;
+            let extents = extents::search(txn, ino, &range, usize::MAX)?.extents;
             Ok(Mapping {
                 len: (range.end - range.start) as usize,
                 extents: extents.into_iter().map(place).collect(),
             })
         };
-        self.persevere(|| self.index.reader.read(locate))
+        self.persevere(|| self.index.reader.read(|txn| seen(txn, ino, locate)))
     }
 
     /// Returns how much was written, which is less than all only if the rest met an error.
     pub fn write(&self, ino: Ino, offset: u64, data: &[u8], drop_privileges: bool) -> Result<usize> {
+        ino.ensure_changeable()?;
         file_range(offset, data.len() as u64)?;
         let mut written = 0;
         while written < data.len() {
@@ -73,7 +75,7 @@ impl Fs {
                 let (freed, _) =
                     extents::punch(txn, ino, &(range.start..range.end.min(inode.size)), usize::MAX)?;
                 let at = txn.append(ino.0, offset)?;
-                extents::fill(txn, ino, Mapped { range: range.clone(), at })?;
+                extents::fill_with_new(txn, ino, range.clone(), at)?;
                 inode.stored = (inode.stored + data.len() as u64).saturating_sub(freed);
                 inode.size = inode.size.max(range.end);
                 inode.touch(now);
@@ -103,29 +105,37 @@ impl Fs {
     }
 
     /// The first offset from `offset` on that has data.
-    pub fn seek_data(&self, ino: Ino, offset: u64) -> Result<u64> {
-        let first =
-            self.view(|txn| extents::overlapping(txn, ino, &(offset..Inode::load_file(txn, ino)?.size), 1))?;
-        first.first().map_or(errno(libc::ENXIO), |mapped| Ok(mapped.range.start.max(offset)))
+    pub fn seek_data(&self, ino: Ino, mut offset: u64) -> Result<u64> {
+        let size = self.view_of(ino, Inode::load_file)?.size;
+        while offset < size {
+            let found = self.view_of(ino, |txn, ino| extents::search(txn, ino, &(offset..size), 16))?;
+            if let Some(first) = found.extents.first() {
+                return Ok(first.range.start.max(offset));
+            }
+            offset = found.end;
+        }
+        errno(libc::ENXIO)
     }
 
     /// The first offset from `offset` on that lies in a hole, or at the end.
     pub fn seek_hole(&self, ino: Ino, mut offset: u64) -> Result<u64> {
-        let size = self.view(|txn| Inode::load_file(txn, ino))?.size;
+        let size = self.view_of(ino, Inode::load_file)?.size;
         if offset >= size {
             return errno(libc::ENXIO);
         }
-        loop {
-            let extents = self.view(|txn| extents::overlapping(txn, ino, &(offset..size), EXTENT_BATCH))?;
-            for mapped in &extents {
+        while offset < size {
+            let found =
+                self.view_of(ino, |txn, ino| extents::search(txn, ino, &(offset..size), EXTENT_BATCH))?;
+            for mapped in &found.extents {
                 if mapped.range.start > offset {
                     return Ok(offset);
                 }
                 offset = mapped.range.end;
             }
-            if extents.len() < EXTENT_BATCH {
-                return Ok(offset.min(size));
+            if offset < found.end {
+                return Ok(offset);
             }
         }
+        Ok(size)
     }
 }

@@ -4,7 +4,8 @@ use super::errno;
 use super::flags::Flags;
 use crate::base::wire::Trailing;
 use crate::base::{Error, Result, wire};
-use crate::index::{Gaps, Key, Txn};
+use crate::index::history::undo::UNRECORDED_KINDS;
+use crate::index::{Era, Gaps, Key, Txn};
 use bincode::{Decode, Encode};
 use std::time::Duration;
 
@@ -26,7 +27,9 @@ pub const RESERVED: u8 = 8;
 /// Under the volume's object: files that are still to be deleted or truncated.
 pub const PENDING: u8 = 16;
 
-/// An inode number. None is ever used twice.
+const _: () = assert!(matches!(UNRECORDED_KINDS, [EXTENT, STAND_IN, UNLINKED]));
+
+/// An inode number. None is ever used for two files.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Encode, Decode)]
 pub struct Ino(pub u64);
 
@@ -34,6 +37,45 @@ impl Ino {
     pub const ROOT: Self = Self(1);
     /// What the entry leads to that marks a directory as damaged. No file has this number.
     pub const MARKER: Self = Self(1 << 62);
+    /// The directory in which the snapshots appear.
+    pub const SNAPDIR: Self = Self(Self::MARKER.0 + 1);
+
+    /// The number of a file in a snapshot has the file's own in so many low bits, and the era above them.
+    const OWN_BITS: u32 = 40;
+
+    /// Whether it is that of a file in a snapshot, or of their directory.
+    pub fn is_frozen(self) -> bool {
+        self > Self::MARKER
+    }
+
+    pub fn fits_in_snapshot(self, era: Era) -> bool {
+        self.0 < 1 << Self::OWN_BITS && era + 1 < Self::MARKER.0 >> Self::OWN_BITS
+    }
+
+    /// The number that this file of the present has in a snapshot.
+    pub fn in_snapshot(self, era: Era) -> Self {
+        if self.fits_in_snapshot(era) {
+            Self(Self::MARKER.0 | ((era + 1) << Self::OWN_BITS) | self.0)
+        } else {
+            Self::MARKER
+        }
+    }
+
+    /// The inverse of `in_snapshot`.
+    pub fn split(self) -> (Option<Era>, Self) {
+        let era = (self.0.saturating_sub(Self::MARKER.0) >> Self::OWN_BITS).checked_sub(1);
+        (era, if era.is_some() { Self(self.0 % (1 << Self::OWN_BITS)) } else { self })
+    }
+
+    /// The number of another file in the same snapshot as this one, or in the present.
+    pub fn beside(self, other: Self) -> Self {
+        self.split().0.map_or(other, |era| other.in_snapshot(era))
+    }
+
+    /// Call before anything about it is changed.
+    pub(super) fn ensure_changeable(self) -> Result<()> {
+        if self.is_frozen() { errno(libc::EROFS) } else { Ok(()) }
+    }
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Encode, Decode)]
@@ -144,6 +186,8 @@ impl Inode {
 
     /// As `find`, with `None` for an inode that is lost.
     pub(super) fn find_known(txn: &Txn, ino: Ino) -> Result<Option<Self>> {
+        // Readers pass the number that a file has within its snapshot.
+        ino.ensure_changeable()?;
         let inode: Option<Self> = if ino.0 == 0 { None } else { txn.get_known(&Self::key(txn, ino))? };
         inode.map(Self::checked).transpose()
     }

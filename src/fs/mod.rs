@@ -9,11 +9,15 @@ mod extents;
 mod file;
 mod flags;
 mod inode;
+mod listing;
+mod mapped;
 mod mend;
 mod names;
 mod orphans;
 mod rename;
 mod reservations;
+mod retained;
+mod snapshots;
 mod walk;
 mod xattr;
 
@@ -23,14 +27,18 @@ pub use attributes::SetAttributes;
 pub use extents::Extents;
 pub use flags::Flags;
 pub use inode::{Caller, Ino, Inode, Time};
+pub use listing::DirEntry;
 pub use mend::{Mender, Stale};
-pub use names::{DirEntry, NAME_MAX, New};
+pub use names::{NAME_MAX, New};
 pub use rename::Rename;
+pub use snapshots::directory::DEFAULT_NAME as DEFAULT_SNAPDIR;
+pub use snapshots::names::ensure_valid as ensure_valid_name;
+pub use snapshots::{Naming, SNAPSHOTS_MAX, SnapshotReport, Snapshotter};
 pub use walk::Step;
 
 use crate::base::sync::Mutex;
 use crate::base::{Error, Result, Runtime};
-use crate::index::{Index, Txn};
+use crate::index::{Era, Index, Txn};
 use crate::log::space::Need;
 use std::sync::Arc;
 
@@ -38,6 +46,9 @@ pub struct Fs {
     index: Arc<Index>,
     /// Whether every change is committed before it returns.
     pub synchronous: bool,
+    /// The name under which snapshots appear in the top directory.
+    pub snapdir: String,
+    pub snapshots: Snapshotter,
     pub mender: Mender,
     holds: Mutex<orphans::Holds>,
 }
@@ -54,7 +65,14 @@ fn errno<T>(errno: i32) -> Result<T> {
 
 impl Fs {
     pub fn new(index: Arc<Index>) -> Self {
-        Self { mender: Mender::new(Arc::clone(&index)), index, synchronous: false, holds: Mutex::default() }
+        Self {
+            snapdir: DEFAULT_SNAPDIR.to_owned(),
+            snapshots: Snapshotter::new(&index),
+            mender: Mender::new(Arc::clone(&index)),
+            index,
+            synchronous: false,
+            holds: Mutex::default(),
+        }
     }
 
     /// Makes the root directory of an empty store.
@@ -94,8 +112,35 @@ impl Fs {
     /// One round of giving space back. Returns whether there may be more to do.
     pub fn clean(&self) -> Result<bool> {
         self.mender.catch_up();
-        self.finish_pending();
-        self.mender.around_damage(|| self.index.cleaner.clean::<Extents>())
+        // A restore may be waiting for the space that the rest frees.
+        let restored = self.mender.around_damage(|| self.snapshots.finish_restore());
+        if restored.is_ok() {
+            self.finish_pending();
+        }
+        let has_swept = self.mender.around_damage(|| self.snapshots.sweep());
+        let has_cleaned = self.mender.around_damage(|| self.index.cleaner.clean::<Extents>())?;
+        if has_cleaned | has_swept? { Ok(true) } else { restored.map(|()| false) }
+    }
+
+    /// It lacks the files that were deleted before the call.
+    pub fn take_snapshot(&self, naming: Naming) -> Result<SnapshotReport> {
+        self.mender.catch_up();
+        self.await_deletions();
+        self.snapshots.create(naming)
+    }
+
+    /// Calls `forget` for all that the kernel may have cached, and that may differ from this snapshot's.
+    pub fn each_changed_since(&self, era: Era, forget: impl Fn(&Stale)) -> Result<()> {
+        let held = self.holds.lock().inos();
+        let in_present = held.into_iter().filter(|ino| !ino.is_frozen());
+        in_present
+            .chain([Ino::ROOT])
+            .try_for_each(|ino| snapshots::stale::find(&self.index.store, ino, era, &forget))
+    }
+
+    /// As `view`, in the snapshot that `ino` belongs to, if any. `read` gets the number that the file has there.
+    fn view_of<T>(&self, ino: Ino, mut read: impl FnMut(&Txn, Ino) -> Result<T>) -> Result<T> {
+        self.view(|txn| snapshots::directory::seen(txn, ino, &mut read))
     }
 
     fn view<T>(&self, mut read: impl FnMut(&Txn) -> Result<T>) -> Result<T> {
@@ -134,12 +179,20 @@ impl Fs {
         self.index.last_use.set_now();
         self.mender.catch_up();
         let make_room = || self.make_room(need, data.len() as u64);
-        self.persevere(|| self.index.writer.change(need, data, make_room, &mut change))
+        let mut change = |txn: &mut Txn| {
+            snapshots::ensure_no_restore_pending(txn)?;
+            let value = change(txn)?;
+            txn.note_change_of_files();
+            Ok(value)
+        };
+        self.persevere(|| {
+            self.snapshots.between_restores(|| self.index.writer.change(need, data, make_room, &mut change))
+        })
     }
 
     /// Returns whether it has freed enough. New data also waits for files that were just deleted.
     fn make_room(&self, need: Need, bytes: u64) -> Result<bool> {
-        let reclaim = || self.index.cleaner.reclaim::<Extents>(need, bytes);
+        let reclaim = || self.snapshots.make_room(need, bytes);
         Ok(reclaim()? || (need == Need::Grow && self.await_deletions() && reclaim()?))
     }
 }

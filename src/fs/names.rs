@@ -1,4 +1,4 @@
-//! Directories: looking names up, listing, adding and removing them.
+//! The entries of directories: adding and removing them.
 
 use super::inode::{Caller, ENTRY, Ino, Inode, NAME, STAND_IN, TARGET, Time, UNLINKED};
 use super::{Fs, acl, errno, flags, orphans};
@@ -40,16 +40,6 @@ impl Listed {
     pub fn is_dir(&self) -> bool {
         self.mode() == libc::S_IFDIR
     }
-}
-
-pub struct DirEntry {
-    pub name: Vec<u8>,
-    pub cookie: u64,
-    pub ino: Ino,
-    /// The type bits of the mode.
-    pub kind: u32,
-    /// If it was asked for, and is not lost.
-    pub inode: Option<Inode>,
 }
 
 /// A file to be made.
@@ -155,7 +145,7 @@ fn accept_losses(txn: &mut Txn, dir: Ino) -> Result<()> {
         // Without its ACL the mode would let in the whole group.
         inode.mode &= !0o077;
     }
-    txn.close_gaps(&Key::of_object(dir.0));
+    txn.give_up(&Key::of_object(dir.0))?;
     txn.delete(Key::at(dir.0, STAND_IN, 0));
     inode.save(txn, dir);
     txn.condition = Condition::Untidy;
@@ -211,66 +201,10 @@ fn ensure_free(txn: &Txn, dir: Ino, name: &[u8]) -> Result<()> {
 }
 
 impl Fs {
-    /// Also answers `.` for any inode and `..`, which is how file handles are resolved.
-    pub fn lookup(&self, dir: Ino, name: &[u8]) -> Result<(Ino, Inode)> {
-        self.view(|txn| {
-            let ino = match name {
-                b"." => return Ok((dir, Inode::load(txn, dir)?)),
-                b".." => Inode::load_dir(txn, dir)?.parent,
-                _ => txn.get::<Named>(&name_key(dir, name)?)?.ok_or(Error::Errno(libc::ENOENT))?.ino,
-            };
-            Ok((ino, load_named(txn, ino)?))
-        })
-    }
-
-    /// For a name whose inode is lost: its number, and the type bits of its mode.
-    pub fn lookup_lost(&self, dir: Ino, name: &[u8]) -> Result<Option<(Ino, u32)>> {
-        self.view(|txn| {
-            let Some(named) = txn.get::<Named>(&name_key(dir, name)?)? else { return Ok(None) };
-            let listed: Option<Listed> = txn.get(&Key::at(dir.0, ENTRY, named.cookie))?;
-            let is_lost = Inode::is_lost(txn, named.ino)?;
-            Ok(listed.filter(|_| is_lost).map(|listed| (named.ino, listed.mode())))
-        })
-    }
-
-    /// Up to `count` entries after the cookie `after`, oldest first. `.` and `..` have cookies 1 and 2.
-    pub fn list(&self, dir: Ino, after: u64, count: usize, with_inodes: bool) -> Result<Vec<DirEntry>> {
-        self.view(|txn| {
-            let own = Inode::load_dir(txn, dir)?;
-            let dots =
-                [(".", 1, dir), ("..", 2, own.parent)].into_iter().filter(|(_, cookie, _)| *cookie > after);
-            let dot = |(name, cookie, ino): (&str, u64, Ino)| DirEntry {
-                name: name.into(),
-                cookie,
-                ino,
-                kind: libc::S_IFDIR,
-                inode: Some(own),
-            };
-            let mut entries: Vec<_> = dots.map(dot).collect();
-            let keys = Key::onward(dir.0, ENTRY, after.max(2).saturating_add(1));
-            // Once the index is mended, a directory that lacks entries lists a marker that says so.
-            let is_mended = txn.condition != Condition::Unmended;
-            let listed: Vec<(Key, Listed)> =
-                if is_mended { txn.list_known(&keys, count)? } else { txn.list(&keys, count)? };
-            let mut last_cookie = after;
-            for (key, listed) in listed {
-                let (ino, kind) = (listed.ino, listed.mode());
-                // Whoever lists goes on from the last cookie, and would never end if that did not grow.
-                let is_in_order = key.position > std::mem::replace(&mut last_cookie, key.position);
-                if !is_in_order || listed.name.len() > NAME_MAX || !is_valid_name(&listed.name) {
-                    return Err(Error::malformed("a directory entry"));
-                }
-                let has_inode = with_inodes && !(is_mended && Inode::is_lost(txn, ino)?);
-                let inode = has_inode.then(|| load_named(txn, ino)).transpose()?;
-                entries.push(DirEntry { name: listed.name, cookie: key.position, ino, kind, inode });
-            }
-            Ok(entries)
-        })
-    }
-
     /// Makes a file of any type. Without a name it is an orphan, as for `O_TMPFILE`, and lasts
     /// until it has been held and released.
     pub fn create(&self, dir: Ino, name: Option<&[u8]>, new: New) -> Result<(Ino, Inode)> {
+        dir.ensure_changeable()?;
         if new.target.len() > TARGET_MAX {
             return errno(libc::ENAMETOOLONG);
         }
@@ -295,10 +229,14 @@ impl Fs {
     }
 
     pub fn read_link(&self, ino: Ino) -> Result<Vec<u8>> {
-        self.view(|txn| txn.get(&Key::at(ino.0, TARGET, 0))?.map_or(errno(libc::EINVAL), Ok))
+        self.view_of(ino, |txn, ino| txn.get(&Key::at(ino.0, TARGET, 0))?.map_or(errno(libc::EINVAL), Ok))
     }
 
     pub fn link(&self, ino: Ino, dir: Ino, name: &[u8]) -> Result<Inode> {
+        dir.ensure_changeable()?;
+        if ino.is_frozen() {
+            return errno(libc::EXDEV);
+        }
         let now = self.now();
         self.change(Need::Grow, &[], |txn| {
             let mut inode = Inode::load(txn, ino)?;
@@ -322,9 +260,12 @@ impl Fs {
 
     /// `rmdir` if `is_dir`, and otherwise `unlink`.
     pub fn remove(&self, dir: Ino, name: &[u8], is_dir: bool) -> Result<()> {
+        dir.ensure_changeable()?;
         let now = self.now();
         self.unlinking(Need::Shrink, |txn| {
-            let named: Named = txn.get(&name_key(dir, name)?)?.ok_or(Error::Errno(libc::ENOENT))?;
+            let Some(named) = txn.get::<Named>(&name_key(dir, name)?)? else {
+                return errno(if self.is_snapdir(txn, dir, name) { libc::EROFS } else { libc::ENOENT });
+            };
             flags::ensure_may_detach(txn, dir, named.ino)?;
             unlink(txn, dir, name, named, is_dir, now)
         })

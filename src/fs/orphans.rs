@@ -26,8 +26,14 @@ pub struct Holds {
     last_orphaned: Option<Duration>,
     /// Whether the index is known to list no work but for `orphans`.
     tidy: bool,
-    /// How often the index had been mended when that was last found out. Mending may list more.
+    /// How often the index had been mended or restored when that was last found out. Either may list more.
     mended: u64,
+}
+
+impl Holds {
+    pub fn inos(&self) -> Vec<Ino> {
+        self.counts.keys().copied().collect()
+    }
 }
 
 /// Lists the file as pending if it has no name or an overhang, and otherwise takes it off the list.
@@ -45,7 +51,7 @@ pub fn trim(txn: &mut Txn, ino: Ino, inode: &mut Inode) -> Result<()> {
 fn trim_from(txn: &mut Txn, ino: Ino, inode: &mut Inode, from: u64) -> Result<Option<u64>> {
     if inode.size == 0 {
         // Emptying a file needs no knowledge of the extents that are lost.
-        txn.close_gaps(&Key::onward(ino.0, EXTENT, 0));
+        txn.give_up(&Key::onward(ino.0, EXTENT, 0))?;
     }
     let (freed, extents_rest) = extents::punch(txn, ino, &(from..u64::MAX), EXTENT_BATCH)?;
     let reserved_rest = reservations::release(txn, ino, inode, &(from..u64::MAX), EXTENT_BATCH)?;
@@ -71,7 +77,7 @@ fn erase_from(txn: &mut Txn, ino: Ino, from: Key) -> Result<Option<Key>> {
         if txn.is_lost(&Key::at(ino.0, INODE, 0)) {
             txn.delete(Key::at(ino.0, STAND_IN, 0));
         }
-        txn.close_gaps(&Key::of_object(ino.0));
+        txn.give_up(&Key::of_object(ino.0))?;
         txn.delete(Key::at(ino.0, INODE, 0));
         txn.delete(Key::at(VOLUME, PENDING, ino.0));
         txn.counters.objects = txn.counters.objects.saturating_sub(1);
@@ -160,7 +166,8 @@ impl Fs {
         if self.index.writer.ensure_can_delete().is_err() {
             return;
         }
-        let (mended, mut holds) = (self.mender.runs(), self.holds.lock());
+        let (mended, mut holds) =
+            (self.mender.runs() + self.snapshots.restores_finished(), self.holds.lock());
         if holds.tidy && holds.mended == mended {
             return;
         }

@@ -40,6 +40,7 @@ impl Fs {
         how: Rename,
         whiteout: Option<Caller>,
     ) -> Result<()> {
+        from.0.ensure_changeable().and(to.0.ensure_changeable())?;
         if whiteout.is_some() && how == Rename::Exchange {
             return errno(libc::EINVAL);
         }

@@ -3,10 +3,12 @@
 use super::extents::{self, Extents};
 use super::file::EXTENT_BATCH;
 use super::inode::{Ino, Inode};
+use super::snapshots::directory::seen;
 use super::{DirEntry, Fs};
 use crate::array::SegmentId;
 use crate::base::{Error, Result};
-use crate::index::Key;
+use crate::index::history::keys::history_from;
+use crate::index::{Key, Txn};
 use crate::repair::Loss;
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
@@ -30,10 +32,15 @@ struct Level {
 }
 
 impl Fs {
-    /// Finds a path from the top of the volume, following no symbolic link.
+    #[cfg(test)]
     pub fn resolve(&self, path: &Path) -> Result<Ino> {
+        self.resolve_from(Ino::ROOT, path)
+    }
+
+    /// Finds a path from `top`, following no symbolic link.
+    pub fn resolve_from(&self, top: Ino, path: &Path) -> Result<Ino> {
         let mut names = path.components().filter(|part| *part != Component::RootDir);
-        names.try_fold(Ino::ROOT, |dir, name| Ok(self.lookup(dir, name.as_os_str().as_bytes())?.0))
+        names.try_fold(top, |dir, name| Ok(self.lookup(dir, name.as_os_str().as_bytes())?.0))
     }
 
     /// Visits `top`, whose path is empty, and all below it. A directory is skipped if `visit`
@@ -86,7 +93,29 @@ impl Fs {
     /// The paths that cannot be read in full: how many there are, and the first `count` of them.
     pub fn paths_hit_by(&self, loss: &Loss, count: usize) -> (u64, Vec<PathBuf>) {
         let (mut total, mut paths) = (0, Vec::new());
-        self.walk(Ino::ROOT, |path, step| {
+        let mut note = |path: PathBuf| {
+            total += 1;
+            paths.extend((paths.len() < count).then_some(path));
+        };
+        self.find_hit(Ino::ROOT, Path::new("/"), loss, &mut note);
+        for snapshot in self.snapshots.current().all() {
+            let top = Path::new("/").join(&self.snapdir).join(&snapshot.name);
+            let is_any_hit = self.find_hit(Ino::ROOT.in_snapshot(snapshot.era), &top, loss, &mut note);
+            // The gap stays for as long as this snapshot does, whether or not it has lost anything.
+            if !is_any_hit
+                && snapshot.predates_gaps
+                && self.index.store.gaps().overlaps(&history_from(Ino::ROOT.0))
+            {
+                note(top);
+            }
+        }
+        (total, paths)
+    }
+
+    /// Returns whether it has found any.
+    fn find_hit(&self, top: Ino, prefix: &Path, loss: &Loss, note: &mut impl FnMut(PathBuf)) -> bool {
+        let mut is_any_hit = false;
+        self.walk(top, |path, step| {
             let hit = match step {
                 Step::Enter(ino, inode) => {
                     self.is_hit(ino, &inode, loss).unwrap_or_else(|error| is_damage(&error))
@@ -94,11 +123,13 @@ impl Fs {
                 Step::Lost(error) => is_damage(&error),
                 Step::Leave(..) => false,
             };
-            total += u64::from(hit);
-            paths.extend((hit && paths.len() < count).then(|| Path::new("/").join(path)));
+            if hit {
+                note(prefix.join(path).components().collect());
+            }
+            is_any_hit |= hit;
             true
         });
-        (total, paths)
+        is_any_hit
     }
 
     fn is_hit(&self, ino: Ino, inode: &Inode, loss: &Loss) -> Result<bool> {
@@ -111,11 +142,10 @@ impl Fs {
             self.read_link(ino)?;
         }
         let mut range = 0..if inode.kind() == libc::S_IFREG { inode.size } else { 0 };
-        loop {
-            let extents =
-                self.index.store.view(|txn| extents::overlapping(txn, ino, &range, EXTENT_BATCH))?;
-            let Some(last) = extents.last() else { return Ok(false) };
-            for mapped in extents.iter().map(|mapped| mapped.clipped(&range)) {
+        while !range.is_empty() {
+            let search = |txn: &Txn, ino| extents::search(txn, ino, &range, EXTENT_BATCH);
+            let found = self.index.store.view(|txn| seen(txn, ino, search))?;
+            for mapped in found.extents.iter().map(|mapped| mapped.clipped(&range)) {
                 if !self.index.store.knows_segment(mapped.at.segment)? {
                     return Ok(true);
                 }
@@ -127,8 +157,9 @@ impl Fs {
                     return Ok(true);
                 }
             }
-            range.start = last.range.end;
+            range.start = found.end;
         }
+        Ok(false)
     }
 
     /// Moves what is still readable out of damaged segments, so that they can go once the damaged files have.

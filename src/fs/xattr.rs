@@ -72,7 +72,10 @@ fn check_name(name: &[u8]) -> Result<()> {
 impl Fs {
     pub fn xattr(&self, ino: Ino, name: &[u8]) -> Result<Vec<u8>> {
         check_name(name)?;
-        let value = self.view(|txn| {
+        if ino == Ino::SNAPDIR {
+            return errno(libc::ENODATA);
+        }
+        let value = self.view_of(ino, |txn, ino| {
             let inode = Inode::load(txn, ino)?;
             // The kernel lets nobody into a directory whose ACL it cannot get, not even to delete.
             if name == acl::ACCESS && acl::is_lost(txn, ino, &inode, name)? {
@@ -86,10 +89,11 @@ impl Fs {
     pub fn xattr_names(&self, ino: Ino) -> Result<Vec<Box<[u8]>>> {
         /// Each name may have a page to itself, and a transaction holds all that it has read.
         const BATCH: usize = 64;
-        let mut firsts = Key::at(ino.0, XATTR, 0)..Key::at(ino.0, XATTR, 1);
+        let (_, own) = ino.split();
+        let mut firsts = Key::at(own.0, XATTR, 0)..Key::at(own.0, XATTR, 1);
         let mut names = Vec::new();
-        while names.len() < NAMES_MAX as usize {
-            let batch = self.view(|txn| match Inode::load(txn, ino)?.xattr_names {
+        while names.len() < NAMES_MAX as usize && ino != Ino::SNAPDIR {
+            let batch = self.view_of(ino, |txn, ino| match Inode::load(txn, ino)?.xattr_names {
                 0 => Ok(Vec::new()),
                 _ => txn.list::<()>(&firsts, BATCH),
             })?;
@@ -111,6 +115,7 @@ impl Fs {
         flags: i32,
         drop_setgid: bool,
     ) -> Result<()> {
+        ino.ensure_changeable()?;
         check_name(name)?;
         let (now, is_acl) = (self.now(), name.starts_with(b"system."));
         self.change(if value.is_some() { Need::Grow } else { Need::Shrink }, &[], |txn| {

@@ -27,6 +27,11 @@ const TTL: Duration = Duration::from_secs(24 * 3600);
 const HANDLE: FileHandle = FileHandle(0);
 const OPENED: FopenFlags = FopenFlags::FOPEN_KEEP_CACHE.union(FopenFlags::FOPEN_NOFLUSH);
 
+/// Snapshots come and go without the kernel, so it must ask for them each time.
+fn ttl(ino: Ino) -> Duration {
+    if ino.is_frozen() && matches!(ino.split(), (None, _) | (_, Ino::ROOT)) { Duration::ZERO } else { TTL }
+}
+
 pub struct Adapter {
     pub fs: Arc<Fs>,
     /// What the kernel offered.
@@ -57,7 +62,7 @@ impl Adapter {
     fn entry(&self, reply: ReplyEntry, result: Result<(Ino, Inode)>) {
         answer!(reply, result, |(ino, inode)| {
             self.fs.hold(ino);
-            reply.entry(&TTL, &attributes(ino, &inode), generation(ino));
+            reply.entry(&ttl(ino), &attributes(ino, &inode), generation(ino));
         });
     }
 
@@ -110,11 +115,14 @@ impl Adapter {
     }
 
     fn open_file(&self, ino: Ino, how: OpenFlags) -> Result<FopenFlags> {
+        let access = how.0 & libc::O_ACCMODE;
+        if ino.is_frozen() {
+            return if access == libc::O_RDONLY { Ok(OPENED) } else { Err(Error::Errno(libc::EROFS)) };
+        }
         if !self.atime.is_on() && !self.fs.uses_flags() {
             return Ok(OPENED);
         }
         let inode = self.fs.attributes(ino)?;
-        let access = how.0 & libc::O_ACCMODE;
         if access != libc::O_RDONLY {
             let flags = inode.extra.flags;
             if how.0 & libc::O_APPEND == 0 { flags.ensure_may_alter() } else { flags.ensure_may_append() }?;
@@ -160,7 +168,9 @@ impl Filesystem for Adapter {
         match self.fs.lookup(Ino(parent.0), name.as_bytes()) {
             // Inode 0 lets the kernel remember that the name does not exist.
             Err(Error::Errno(libc::ENOENT)) => {
-                reply.entry(&TTL, &attributes(Ino(0), &Inode::default()), generation(Ino(0)));
+                let ttl =
+                    if self.fs.is_volatile(Ino(parent.0), name.as_bytes()) { Duration::ZERO } else { TTL };
+                reply.entry(&ttl, &attributes(Ino(0), &Inode::default()), generation(Ino(0)));
             }
             Err(error) if error.is_unreadable() => {
                 match self.fs.lookup_lost(Ino(parent.0), name.as_bytes()) {
@@ -183,7 +193,7 @@ impl Filesystem for Adapter {
     fn getattr(&self, request: &Request, ino: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
         let _serving = self.listeners.begin_request(request.pid());
         answer!(reply, self.fs.attributes(Ino(ino.0)), |inode| reply
-            .attr(&TTL, &attributes(Ino(ino.0), &inode)));
+            .attr(&ttl(Ino(ino.0)), &attributes(Ino(ino.0), &inode)));
     }
 
     fn statx(
@@ -199,7 +209,7 @@ impl Filesystem for Adapter {
         answer!(reply, self.fs.attributes(Ino(ino.0)), |inode| {
             let mut statx = StatxAttr::from(attributes(Ino(ino.0), &inode));
             statx.btime = Some(statx.attr.crtime);
-            reply.statx(&TTL, &statx);
+            reply.statx(&ttl(Ino(ino.0)), &statx);
         });
     }
 
@@ -233,7 +243,7 @@ impl Filesystem for Adapter {
 
         let apply = move |fs: &Fs| {
             answer!(reply, fs.set_attributes(Ino(ino.0), set), |inode| reply
-                .attr(&TTL, &attributes(Ino(ino.0), &inode)));
+                .attr(&ttl(Ino(ino.0)), &attributes(Ino(ino.0), &inode)));
         };
         // Pages that were changed before the time was set would otherwise move it when they are written.
         // During a truncation the kernel writes none.
@@ -428,12 +438,14 @@ impl Filesystem for Adapter {
     ) {
         let _serving = self.listeners.begin_request(request.pid());
         let is_protected = |inode: Inode| inode.extra.flags.ensure_may_alter().is_err();
-        if flags.contains(WriteFlags::FUSE_WRITE_CACHE)
-            && self.fs.uses_flags()
-            && self.fs.attributes(Ino(ino.0)).is_ok_and(is_protected)
+        let is_frozen = Ino(ino.0).is_frozen();
+        if is_frozen
+            || flags.contains(WriteFlags::FUSE_WRITE_CACHE)
+                && self.fs.uses_flags()
+                && self.fs.attributes(Ino(ino.0)).is_ok_and(is_protected)
         {
-            // The page was changed through `mmap`, and must not be shown to readers either.
-            reply.error(Errno::EPERM);
+            // The page has been changed already, and must not be shown to readers either.
+            reply.error(if is_frozen { Errno::EROFS } else { Errno::EPERM });
             return self.flush_pages(ino, |_| ());
         }
         let drop_privileges = flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID);
@@ -548,7 +560,7 @@ impl Filesystem for Adapter {
             for entry in entries {
                 let name = OsStr::from_bytes(&entry.name);
                 let (ttl, attributes) = match &entry.inode {
-                    Some(inode) => (TTL, attributes(entry.ino, inode)),
+                    Some(inode) => (ttl(entry.ino), attributes(entry.ino, inode)),
                     None => (Duration::ZERO, convert::lost_attributes(entry.ino, entry.kind)),
                 };
                 if reply.add(attributes.ino, entry.cookie, name, &ttl, &attributes, generation(entry.ino)) {

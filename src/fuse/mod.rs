@@ -6,6 +6,7 @@ mod ioctl;
 mod kernel;
 mod listeners;
 pub mod mount;
+pub mod open_files;
 mod overflow;
 mod process;
 mod sync_listener;

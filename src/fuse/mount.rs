@@ -74,13 +74,18 @@ fn is_readable(device: &OwnedFd) -> bool {
     rustix::event::poll(&mut [PollFd::new(device, PollFlags::IN)], Some(&Timespec::default())) != Ok(0)
 }
 
-/// Never call this while serving a request: the kernel may wait for that request first.
-fn invalidate(kernel: &Notifier, stale: &Stale) {
-    // It fails for what the kernel has not cached.
-    let _ = match stale {
-        Stale::Name(dir, name) => kernel.inval_entry(fuser::INodeNo(dir.0), OsStr::from_bytes(name)),
-        Stale::Inode(ino) => kernel.inval_inode(fuser::INodeNo(ino.0), 0, 0),
-    };
+/// What the kernel remembers of a mount.
+pub struct KernelCache(Notifier);
+
+impl KernelCache {
+    /// Never call this while serving a request: the kernel may wait for that request first.
+    pub fn forget(&self, stale: &Stale) {
+        // It fails for what the kernel has not cached.
+        let _ = match stale {
+            Stale::Name(dir, name) => self.0.inval_entry(fuser::INodeNo(dir.0), OsStr::from_bytes(name)),
+            Stale::Inode(ino) => self.0.inval_inode(fuser::INodeNo(ino.0), 0, 0),
+        };
+    }
 }
 
 fn connect<F: Filesystem>(filesystem: F, path: &Path, options: &KernelOptions) -> Result<Session<F>> {
@@ -115,7 +120,7 @@ pub fn mount(
     path: &Path,
     options: &KernelOptions,
     ended: impl FnOnce() + Send + 'static,
-) -> Result<Mounted> {
+) -> Result<(Mounted, KernelCache)> {
     let device: Arc<OnceLock<OwnedFd>> = Arc::default();
     let polled = Arc::clone(&device);
     let listeners = Listeners::new(THREADS, move || polled.get().is_none_or(is_readable));
@@ -140,8 +145,8 @@ pub fn mount(
     // Only root may ask for requests as large as writes are.
     let _ = std::fs::write(format!("/sys/class/bdi/{}/read_ahead_kb", mounted.device), "2048");
     let _ = notifier.set(session.notifier());
-    let notifier = session.notifier();
-    let forget_stale = move || stale.iter().for_each(|stale| invalidate(&notifier, &stale));
+    let (cache, own_cache) = (KernelCache(session.notifier()), KernelCache(session.notifier()));
+    let forget_stale = move || stale.iter().for_each(|stale| own_cache.forget(&stale));
     std::thread::Builder::new()
         .name("stale".to_owned())
         .spawn(forget_stale)
@@ -157,5 +162,5 @@ pub fn mount(
     if !options.flags.contains(MountFlags::RDONLY) && kernel::sends_syncfs_to_fuseblk() {
         sync_listener::start(fs);
     }
-    Ok(mounted)
+    Ok((mounted, cache))
 }

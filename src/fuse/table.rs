@@ -74,6 +74,11 @@ impl Mounted {
         Some(Self { path: unescape(path)?, device, owner: owner.parse().ok()? })
     }
 
+    /// Brings in the pages that programs have changed through `mmap`.
+    pub fn write_back(&self) {
+        let _ = std::fs::File::open(&self.path).map(rustix::fs::syncfs);
+    }
+
     /// One process of each mount namespace that has this mount, like `1234 (name)`. Only root sees all.
     pub fn holders(&self) -> Vec<String> {
         let (mut namespaces, mut holders) = (BTreeSet::new(), Vec::new());

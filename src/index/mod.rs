@@ -23,16 +23,22 @@ mod commit;
 
 mod store;
 
+pub mod history;
+
+mod snapshots;
+
 mod usage;
 
 mod tree;
 
 pub use cleaner::relocate::{Mover, Piece};
+pub use history::spans::{SPANS_MAX, Spans};
 pub use mend::Mending;
 pub use mend::refill::refill_gaps;
 pub use mend::table::recount;
 pub use parts::Index;
 pub use reader::{Extent, Mapping};
+pub use snapshots::{Era, Snapshot, Snapshots};
 pub use store::Store;
 #[cfg(test)]
 pub use store::payload::WITHOUT_TOP_COPY;

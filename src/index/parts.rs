@@ -67,6 +67,10 @@ impl Index {
         }
     }
 
+    pub fn is_read_only(&self) -> bool {
+        self.array.info.is_read_only()
+    }
+
     /// Changes when nodes come or go, after which what could not be read is worth another try.
     pub fn nodes_epoch(&self) -> u64 {
         self.array.view().epoch()

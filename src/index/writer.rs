@@ -1,7 +1,7 @@
 //! Which changes are accepted, and when their callers have to wait.
 //!
 //! Deleting is the way out of a full volume, so it is always tried: also while commits fail, and when
-//! no space can be freed for it. This file alone makes that exception.
+//! no space can be freed for it. This file alone makes that exception. It does not cover what a snapshot keeps.
 
 use super::commit::Committer;
 use super::store::Store;

@@ -4,7 +4,7 @@
 //! answer is allowed but a panic, a hang or a huge allocation.
 
 use super::below;
-use super::model::Model;
+use super::model::{Model, Op};
 use super::world::{Kind, World};
 use super::{CODES, seeds_or};
 use crate::array::records::{Label, Record, Root};
@@ -61,9 +61,13 @@ fn mutate(bytes: &mut [u8], rng: &mut Rng) {
 
 fn exercise(world: &World, volume: &Volume, model: &mut Model, rng: &mut Rng) {
     for _ in 0..60 {
-        let op = model.random_op(rng, 8000, false);
+        let op = if rng.u32(..15) == 0 {
+            model.random_snapshot_op(rng)
+        } else {
+            model.random_op(rng, 8000, false)
+        };
         if let Ok(made) = op.run(&volume.fs)
-            && !model.0.contains_key(&made)
+            && !(matches!(op, Op::Create(..)) && model.0.contains_key(&made))
             && let Ok(next) = model.after(&op, made)
         {
             *model = next;
@@ -75,7 +79,8 @@ fn exercise(world: &World, volume: &Volume, model: &mut Model, rng: &mut Rng) {
             _ => {}
         }
     }
-    volume.fs.walk(Ino::ROOT, |_, step| {
+    let _ = volume.fs.snapshots.list();
+    let visit = |_: &std::path::Path, step| {
         if let Step::Enter(ino, inode) = step {
             let _ = (
                 Model::read(&volume.fs, ino),
@@ -84,7 +89,9 @@ fn exercise(world: &World, volume: &Volume, model: &mut Model, rng: &mut Rng) {
             );
         }
         true
-    });
+    };
+    volume.fs.walk(Ino::ROOT, visit);
+    volume.fs.walk(Ino::SNAPDIR, visit);
 }
 
 #[test]

@@ -14,6 +14,7 @@ mod pools;
 mod ruin;
 mod run;
 mod scenarios;
+mod snapshots;
 mod threads;
 mod tree;
 mod world;
@@ -51,13 +52,22 @@ fn seeds_or(default: std::ops::Range<u64>) -> impl Iterator<Item = Seed> {
 }
 
 fn simulate(kind: Kind, seed: u64) -> Stats {
+    simulate_with(kind, seed, false)
+}
+
+fn simulate_with(kind: Kind, seed: u64, takes_snapshots: bool) -> Stats {
     let code = CODES[seed as usize % CODES.len()];
     let weather = match seed % 3 {
         0 => Weather::Faults,
         1 => Weather::Partitions,
-        _ => return Ruin::new(kind, seed, code).run(),
+        _ => {
+            let mut ruin = Ruin::new(kind, seed, code);
+            ruin.takes_snapshots = takes_snapshots;
+            return ruin.run();
+        }
     };
     let mut run = Run::new(kind, seed, code, weather);
+    run.takes_snapshots = takes_snapshots;
     for _era in 0..3 {
         run.era(8, 40);
     }
@@ -66,12 +76,30 @@ fn simulate(kind: Kind, seed: u64) -> Stats {
 
 #[test]
 fn seeds() {
-    simulate_many(Kind::Fixed, &[]);
+    simulate_many(|seed| simulate(Kind::Fixed, seed), &[]);
 }
 
 #[test]
 fn pool_seeds() {
-    simulate_many(Kind::Pool, &["added", "removed", "rebalanced", "crash in add", "crash in remove"]);
+    simulate_many(
+        |seed| simulate(Kind::Pool, seed),
+        &["added", "removed", "rebalanced", "crash in add", "crash in remove"],
+    );
+}
+
+#[test]
+fn snapshot_seeds() {
+    let kind = |seed: u64| if seed % 5 < 2 { Kind::Pool } else { Kind::Fixed };
+    simulate_many(
+        |seed| simulate_with(kind(seed), seed, true),
+        &[
+            "crash in a snapshot",
+            "restore resumed",
+            "sweep resumed",
+            "snapshots taken back",
+            "deleted damaged snapshot",
+        ],
+    );
 }
 
 /// The last damaged file of this seed has lost nothing but the row of one of its segments.
@@ -80,10 +108,10 @@ fn deleting_a_file_whose_segment_has_lost_its_row_ends_the_damage() {
     assert!(simulate(Kind::Pool, 455)["deleted damaged"] > 0);
 }
 
-fn simulate_many(kind: Kind, also_rare: &[&'static str]) {
+fn simulate_many(simulate: impl Fn(u64) -> Stats, also_rare: &[&'static str]) {
     let mut total = Stats::default();
     for seed in seeds_or(0..63) {
-        for (name, count) in simulate(kind, seed.0) {
+        for (name, count) in simulate(seed.0) {
             *total.entry(name).or_default() += count;
         }
     }
@@ -128,6 +156,7 @@ fn a_seed_always_runs_the_same_way() {
 fn random_operations_match_the_model_across_remounts_and_losses() {
     for seed in seeds_or(0..8) {
         let mut run = Run::new(Kind::Fixed, seed.0, CODES[seed.0 as usize % CODES.len()], Weather::Losses);
+        run.takes_snapshots = seed.0 % 2 == 1;
         for _era in 0..3 {
             run.era(3, 400);
         }

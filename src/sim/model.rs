@@ -2,7 +2,8 @@
 
 use super::below;
 use crate::base::{Error, Result};
-use crate::fs::{Allocation, Fs, Ino, New, Rename, SetAttributes, Step};
+use crate::fs::{Allocation, Fs, Ino, Naming, New, Rename, SetAttributes, Step};
+use crate::index::{Era, Snapshot};
 use fastrand::Rng;
 use libc::{
     EEXIST, EINVAL, EISDIR, ENODATA, ENOENT, ENOTDIR, ENOTEMPTY, EPERM, S_IFDIR, S_IFLNK, S_IFMT, S_IFREG,
@@ -22,9 +23,11 @@ pub struct File {
     xattrs: Rc<BTreeMap<Name, Vec<u8>>>,
 }
 
-/// The files that have a name.
+pub type Files = BTreeMap<Ino, File>;
+
+/// The files that have a name, and those of each snapshot.
 #[derive(Clone, PartialEq, Eq)]
-pub struct Model(pub BTreeMap<Ino, File>);
+pub struct Model(pub Files, pub BTreeMap<Era, Rc<Files>>);
 
 #[derive(Debug)]
 pub enum Op {
@@ -39,6 +42,10 @@ pub enum Op {
     Reserve(Ino, usize, usize),
     Chmod(Ino, u32),
     Xattr(Ino, Name, Option<usize>),
+    Snapshot,
+    DeleteSnapshot(Era),
+    /// It is only begun. The next change or the background finishes it.
+    Restore(Era),
 }
 
 fn bytes(len: usize, seed: u64) -> Vec<u8> {
@@ -69,10 +76,11 @@ impl Op {
             | Self::Reserve(ino, ..)
             | Self::Chmod(ino, _)
             | Self::Xattr(ino, ..) => *ino,
+            Self::Snapshot | Self::DeleteSnapshot(_) | Self::Restore(_) => Ino::SNAPDIR,
         }
     }
 
-    /// Returns the inode that it made, if any.
+    /// Returns the inode that it made, if any, or the era of the snapshot.
     pub fn run(&self, fs: &Fs) -> Result<Ino> {
         match self {
             Self::Create((dir, name), mode) => {
@@ -106,25 +114,55 @@ impl Op {
             Self::Xattr(ino, name, len) => {
                 fs.set_xattr(*ino, name, len.map(|len| bytes(len, 1)).as_deref(), 0, false)?;
             }
+            Self::Snapshot | Self::DeleteSnapshot(_) | Self::Restore(_) => return self.run_on_snapshots(fs),
         }
         Ok(Ino(0))
+    }
+
+    /// It has happened even if its commit fails.
+    fn run_on_snapshots(&self, fs: &Fs) -> Result<Ino> {
+        let before = fs.snapshots.current();
+        let name = |era: &Era| before.get(*era).map(|snapshot| snapshot.name.clone()).unwrap_or_default();
+        let result = match self {
+            Self::DeleteSnapshot(era) => fs.snapshots.delete(&[name(era)]),
+            Self::Restore(era) => fs.snapshots.begin_restore(&name(era)).map(drop),
+            _ => fs.take_snapshot(Naming::ByTime).map(drop),
+        };
+        let after = fs.snapshots.current();
+        match result {
+            Err(error) if after.changed_at == before.changed_at => Err(error),
+            _ => Ok(Ino(after.newest().map_or(0, |newest| newest.era))),
+        }
     }
 }
 
 impl Model {
     /// Reads a whole filesystem.
     pub fn of(fs: &Fs) -> Result<Self> {
+        let read = |snapshot: &Snapshot| {
+            Ok((snapshot.era, Self::files(fs, Ino::ROOT.in_snapshot(snapshot.era))?.into()))
+        };
+        Ok(Self(
+            Self::files(fs, Ino::ROOT)?,
+            fs.snapshots.current().all().iter().map(read).collect::<Result<_>>()?,
+        ))
+    }
+
+    /// Those of a snapshot get the numbers that they had in the present.
+    pub fn files(fs: &Fs, top: Ino) -> Result<Files> {
         let (mut files, mut outcome) = (BTreeMap::new(), Ok(()));
-        fs.walk(Ino::ROOT, |_, step| {
+        fs.walk(top, |_, step| {
             let file = match step {
-                Step::Enter(ino, _) => Self::read(fs, ino).map(|file| drop(files.insert(ino, file))),
+                Step::Enter(ino, _) => {
+                    Self::read(fs, ino).map(|file| drop(files.insert(ino.split().1, file)))
+                }
                 Step::Leave(..) => Ok(()),
                 Step::Lost(error) => Err(error),
             };
             outcome = std::mem::replace(&mut outcome, Ok(())).and(file);
             outcome.is_ok()
         });
-        outcome.map(|()| Self(files))
+        outcome.map(|()| files)
     }
 
     pub fn read(fs: &Fs, ino: Ino) -> Result<File> {
@@ -134,8 +172,11 @@ impl Model {
             File { mode: inode.mode, xattrs: Rc::new(xattrs.collect::<Result<_>>()?), ..File::default() };
         match inode.kind() {
             S_IFDIR => {
-                file.entries =
-                    fs.list(ino, 2, usize::MAX, true)?.into_iter().map(|e| (e.name, e.ino)).collect();
+                file.entries = fs
+                    .list(ino, 2, usize::MAX, true)?
+                    .into_iter()
+                    .map(|e| (e.name, e.ino.split().1))
+                    .collect();
             }
             S_IFLNK => file.data = Rc::new(fs.read_link(ino)?),
             _ => file.data = Rc::new(fs.read(ino, 0, 2 << 20)?.to_vec()),
@@ -161,6 +202,9 @@ impl Model {
         let differing = inos.into_iter().filter(|ino| self.0.get(ino) != other.0.get(ino));
         differing
             .map(|ino| format!("{ino:?}: {:?} / {:?}", describe(self.0.get(ino)), describe(other.0.get(ino))))
+            .chain(
+                (self.1 != other.1).then(|| format!("snapshots {:?} / {:?}", self.1.keys(), other.1.keys())),
+            )
             .collect()
     }
 
@@ -183,6 +227,15 @@ impl Model {
             };
             found == self.0[dir].entries.get(name).copied()
         })
+    }
+
+    pub fn random_snapshot_op(&self, rng: &mut Rng) -> Op {
+        const SNAPSHOTS_MAX: usize = 5;
+        match rng.choice(self.1.keys()) {
+            Some(&era) if rng.usize(..SNAPSHOTS_MAX) < self.1.len() => Op::DeleteSnapshot(era),
+            Some(&era) if rng.u32(..3) == 0 => Op::Restore(era),
+            _ => Op::Snapshot,
+        }
     }
 
     /// `greedy` makes it write much and delete little, to fill the volume.
@@ -283,6 +336,12 @@ impl Model {
                 Rc::make_mut(&mut file.xattrs).remove(name);
                 Rc::make_mut(&mut file.xattrs).extend(len.map(|len| (name.clone(), bytes(len, 1))));
             }),
+            Op::Snapshot => drop(next.1.insert(made.0, self.0.clone().into())),
+            Op::DeleteSnapshot(era) => drop(next.1.remove(era)),
+            Op::Restore(era) => {
+                next.1.insert(made.0, self.0.clone().into());
+                next.0.clone_from(&self.1[era]);
+            }
         }
         let named: Vec<Ino> = next.0.values().flat_map(|file| file.entries.values().copied()).collect();
         next.0.retain(|ino, _| *ino == Ino::ROOT || named.contains(ino));

@@ -12,7 +12,8 @@ use crate::base::{Error, MIB};
 use crate::daemon::Volume;
 use crate::daemon::status::State;
 use crate::fs::{Ino, Rename, Time};
-use crate::index::{Key, VOLUME, WITHOUT_TOP_COPY};
+use crate::index::history::keys::object_of;
+use crate::index::{Era, Key, VOLUME, WITHOUT_TOP_COPY};
 use fastrand::Rng;
 use std::collections::BTreeSet;
 use std::os::unix::ffi::OsStrExt;
@@ -36,6 +37,7 @@ pub struct Ruin {
     hit: BTreeSet<Ino>,
     /// Whether the damage lasts only until a node returns.
     is_node_away: bool,
+    pub takes_snapshots: bool,
     stats: Stats,
 }
 
@@ -46,7 +48,16 @@ impl Ruin {
         let world = World::of_kind(kind, seed, code, Some(6 * MIB));
         let model = Model::of(&world.open("ro").unwrap().fs).unwrap();
         let (rng, stats) = (Rng::with_seed(seed), Stats::from([("run", 1)]));
-        Self { world, rng, model, unsure: None, hit: BTreeSet::new(), is_node_away: false, stats }
+        Self {
+            world,
+            rng,
+            model,
+            unsure: None,
+            hit: BTreeSet::new(),
+            is_node_away: false,
+            takes_snapshots: false,
+            stats,
+        }
     }
 
     fn count(&mut self, what: &'static str) {
@@ -80,7 +91,11 @@ impl Ruin {
         // The power cut may have undone a sweep. A daemon makes one after each mount.
         converge_on(&self.world, &volume);
         for _ in 0..self.rng.usize(50..500) {
-            let op = self.model.random_op(&mut self.rng, 20_000, false);
+            let op = if self.takes_snapshots && self.rng.u32(..30) == 0 {
+                self.model.random_snapshot_op(&mut self.rng)
+            } else {
+                self.model.random_op(&mut self.rng, 20_000, false)
+            };
             if let Ok(made) = op.run(&volume.fs) {
                 self.model = self.model.after(&op, made).unwrap();
             }
@@ -88,6 +103,7 @@ impl Ruin {
                 volume.index.committer.checkpoint().unwrap();
             }
         }
+        volume.fs.snapshots.finish_restore().unwrap();
         volume.close().unwrap();
         Map::of(&self.world.open("ro").unwrap())
     }
@@ -225,6 +241,43 @@ impl Ruin {
                 ),
             }
         }
+        self.expect_snapshots_right(volume);
+    }
+
+    /// A file of a snapshot may also fail if it is deleted and its number lies in a gap, or was damaged earlier.
+    fn expect_snapshots_right(&self, volume: &Volume) {
+        for (&era, files) in &self.model.1 {
+            for (ino, expected) in files.iter() {
+                let error = match Model::read(&volume.fs, ino.in_snapshot(era)) {
+                    Ok(file) => {
+                        assert!(file == *expected, "{ino:?} reads wrongly in snapshot {era}");
+                        continue;
+                    }
+                    Err(error) => error,
+                };
+                let gaps = volume.index.store.gaps();
+                let is_excused = self.hit.contains(ino)
+                    || [ino.0, object_of(ino.0)].iter().any(|&object| gaps.overlaps(&Key::of_object(object)))
+                    || volume.fs.snapshots.current().get(era).unwrap().is_flawed
+                    || !self.world.has_power()
+                    || self.may_lack_rows(volume);
+                assert!(is_excused, "{ino:?} in snapshot {era}: {error}");
+            }
+        }
+    }
+
+    fn delete_snapshot(&mut self, volume: &Volume, era: Era) {
+        Op::DeleteSnapshot(era).run(&volume.fs).unwrap();
+        self.model.1.remove(&era);
+        self.count("deleted damaged snapshot");
+    }
+
+    /// They lack what was deleted while it was out of reach.
+    fn delete_flawed_snapshots(&mut self, volume: &Volume) {
+        self.expect_snapshots_right(volume);
+        for snapshot in volume.fs.snapshots.current().all().iter().filter(|snapshot| snapshot.is_flawed) {
+            self.delete_snapshot(volume, snapshot.era);
+        }
     }
 
     fn take_back(&mut self, mut volume: Volume) {
@@ -235,6 +288,10 @@ impl Ruin {
             volume = self.world.open("").unwrap();
         }
         converge_on(&self.world, &volume);
+        self.delete_flawed_snapshots(&volume);
+        if !self.model.1.is_empty() {
+            self.count("snapshots taken back");
+        }
         let found = Model::of(&volume.fs).unwrap();
         assert_eq!(found.differences(&self.model), [""; 0], "something was lost although the node is back");
         assert_eq!(volume.fs.check().unwrap(), [""; 0]);
@@ -247,6 +304,14 @@ impl Ruin {
         let findings = volume.scrub(false).unwrap();
         assert_eq!(findings.state == State::Unreadable, findings.unrecoverable_count > 0, "{findings:?}");
         for path in findings.unrecoverable.iter().map(Path::new) {
+            if let Ok(inside) = path.strip_prefix("/.snapshots") {
+                if let Ok(snapshot) =
+                    volume.fs.snapshots.find(inside.iter().next().unwrap().to_str().unwrap())
+                {
+                    self.delete_snapshot(volume, snapshot.era);
+                }
+                continue;
+            }
             let dir = volume.fs.resolve(path.parent().unwrap()).unwrap();
             volume.fs.remove(dir, path.file_name().unwrap().as_bytes(), false).unwrap();
             self.count("deleted damaged");
@@ -259,8 +324,10 @@ impl Ruin {
         }
         converge_on(&self.world, volume);
         assert_eq!(volume.fs.check().unwrap(), [""; 0]);
+        self.delete_flawed_snapshots(volume);
 
         let found = Model::of(&volume.fs).unwrap();
+        assert!(found.1 == self.model.1, "a snapshot has changed");
         for (ino, expected) in self.model.0.iter().filter(|(ino, _)| !self.hit.contains(ino)) {
             let file = found.0.get(ino).unwrap_or_else(|| panic!("{ino:?} has no name"));
             for (name, child) in expected.entries.iter().filter(|(_, child)| !self.hit.contains(child)) {

@@ -10,6 +10,7 @@ use crate::code::Code;
 use crate::daemon::Volume;
 use crate::daemon::status::State;
 use crate::fs::Ino;
+use crate::index::history::keys::history_from;
 use crate::repair::Catalog;
 use fastrand::Rng;
 use std::collections::{BTreeMap, BTreeSet};
@@ -38,6 +39,7 @@ pub struct Run {
     /// Whether this era tries to fill the volume, and whether it changes the nodes.
     greedy: bool,
     restless: bool,
+    pub takes_snapshots: bool,
     stats: Stats,
 }
 
@@ -125,7 +127,17 @@ impl Run {
         let world = World::of_kind(kind, seed, code, None);
         let states = vec![Model::of(&world.open("ro").unwrap().fs).unwrap()];
         let (rng, stats) = (Rng::with_seed(seed), Stats::from([("run", 1)]));
-        Self { world, rng, weather, states, victims: Vec::new(), greedy: false, restless: false, stats }
+        Self {
+            world,
+            rng,
+            weather,
+            states,
+            victims: Vec::new(),
+            greedy: false,
+            restless: false,
+            takes_snapshots: false,
+            stats,
+        }
     }
 
     fn count(&mut self, what: &'static str) {
@@ -200,6 +212,15 @@ impl Run {
             Ok((model, volume)) => {
                 self.expect_past_state(&model);
                 self.states = vec![model];
+                let snapshots = volume.fs.snapshots.current();
+                for (is_reached, what) in [
+                    (snapshots.restoring.is_some(), "restore resumed"),
+                    (!snapshots.unswept.is_empty(), "sweep resumed"),
+                ] {
+                    if is_reached {
+                        self.count(what);
+                    }
+                }
                 return Some(volume);
             }
             Err(error) if strict => {
@@ -229,6 +250,11 @@ impl Run {
 
     fn step(&mut self, volume: &Volume) {
         let doing = match self.rng.u32(..100) {
+            0..8 if self.takes_snapshots => {
+                let op = self.model().clone().random_snapshot_op(&mut self.rng);
+                self.apply(volume, &op);
+                "crash in a snapshot"
+            }
             0..62 => {
                 let op = self.model().clone().random_op(
                     &mut self.rng,
@@ -286,6 +312,10 @@ impl Run {
         let result = op.run(&volume.fs);
         match (self.model().after(op, *result.as_ref().unwrap_or(&Ino(u64::MAX))), result) {
             (Ok(next), Ok(_)) => self.states.push(next),
+            // The index is not whole, or the snapshot is being restored.
+            (_, Err(Error::Refused(_))) if matches!(op, Op::Restore(_) | Op::DeleteSnapshot(_)) => {
+                self.count("not restored");
+            }
             (Err(expected), Err(error)) if expected == error.errno() => {}
             (_, Err(Error::Errno(libc::ENOSPC))) => self.count("no space"),
             (_, Err(error)) if is_fault(&error) => self.expect_excuse(volume, &error),
@@ -428,6 +458,16 @@ impl Run {
         }
     }
 
+    /// As the advice of a full volume says.
+    fn make_room_for_restore(&mut self, volume: &Volume) {
+        if volume.fs.snapshots.finish_restore().is_err_and(|error| error.is_no_space()) {
+            let restoring = volume.fs.snapshots.current().restoring;
+            for era in self.model().1.clone().into_keys().filter(|era| Some(*era) != restoring) {
+                self.apply(volume, &Op::DeleteSnapshot(era));
+            }
+        }
+    }
+
     /// With all faults gone, the volume must become healthy by itself, and hold what it should.
     fn converge(&mut self) -> Volume {
         self.world.machine.lock().mishaps.clear();
@@ -446,6 +486,7 @@ impl Run {
         self.expect_past_state(&model);
         self.states = vec![model];
         self.enlarge_outgrown_drives(&volume);
+        self.make_room_for_restore(&volume);
         converge_on(&self.world, &volume);
         let findings = volume.scrub(false).unwrap();
         assert!(findings.state == State::Healthy && findings.unrecoverable_count == 0, "{findings:?}");
@@ -465,12 +506,17 @@ impl Run {
     /// Deletes everything, and checks that all space comes back.
     pub fn finish(mut self) -> Stats {
         let volume = self.converge();
-        for op in self.model().clearing(Ino::ROOT) {
+        let snapshots = self.model().1.keys().map(|&era| Op::DeleteSnapshot(era));
+        for op in snapshots.chain(self.model().clearing(Ino::ROOT)) {
             op.run(&volume.fs).unwrap();
         }
         converge_on(&self.world, &volume);
         volume.repairer.scheduler.repair_now().unwrap();
         let budget = volume.index.store.budget();
+        assert!(
+            volume.index.store.view(|txn| txn.list::<()>(&history_from(0), 1)).unwrap().is_empty(),
+            "history remains"
+        );
         assert!(budget.stored == 0 && budget.index_live + budget.index_dead < 100_000, "{budget:?}");
         let (view, segments) = (volume.array.view(), volume.index.catalog.segments(0..u64::MAX).segments);
         for (drive, node) in drives_of(&volume).into_iter().zip(NodeReport::of_all(&view)) {

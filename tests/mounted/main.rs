@@ -19,6 +19,7 @@ mod pools;
 mod programs;
 mod semantics;
 mod slow;
+mod snapshots;
 mod space;
 #[cfg(feature = "s3")]
 mod stores;

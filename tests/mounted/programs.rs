@@ -43,11 +43,9 @@ fn git_and_a_compiler() {
     lab.exits(42, "mnt/built");
 }
 
-/// The server has a network namespace of its own, with nothing but loopback.
-#[test]
-fn a_samba_export_keeps_files_and_permissions() {
-    let lab = Lab::new();
-    lab.create("-o allow_other");
+/// Shares the mount with these settings added, and runs `commands`, in which `smb` calls the client. The server has
+/// a network namespace of its own, with nothing but loopback.
+pub fn through_samba(lab: &Lab, sharing: &str, commands: &str) -> String {
     let (top, folders) = (
         lab.top.display(),
         [
@@ -62,16 +60,27 @@ fn a_samba_export_keeps_files_and_permissions() {
     let folders = folders.map(|name| format!("{name} = {top}/samba\n")).concat();
     let settings = format!(
         "[global]\n{folders}log file = {top}/samba/log\ninterfaces = lo\nbind interfaces only = yes\nload printers = no\n\
-         [share]\npath = {top}/mnt\nguest ok = yes\nguest only = yes\nread only = no\n"
+         [share]\npath = {top}/mnt\nguest ok = yes\nguest only = yes\nread only = no\n{sharing}\n"
     );
     std::fs::write(lab.path("smb.conf"), settings).unwrap();
     let script = "ip link set lo up; smbd -D -s smb.conf
         smb() { smbclient -s smb.conf -U% //127.0.0.1/share -c \"$1\"; }
         until smb ls >/dev/null 2>&1; do sleep 0.1; done
-        smb 'put sent open/a; rename open/a open/b; get open/b back'; smb 'get secret stolen' || true";
-    std::fs::write(lab.path("script"), script).unwrap();
-    lab.sh("mkdir samba; mkdir -m 777 mnt/open; echo x >mnt/secret; chmod 600 mnt/secret; head -c 3000000 /dev/urandom >sent");
-    lab.says(0, "unshare --net --pid --fork --kill-child bash -eu script", "ACCESS_DENIED");
+        ";
+    std::fs::write(lab.path("script"), script.to_owned() + commands).unwrap();
+    lab.sh("mkdir samba; unshare --net --pid --fork --kill-child bash -eu script")
+}
+
+#[test]
+fn a_samba_export_keeps_files_and_permissions() {
+    let lab = Lab::new();
+    lab.create("-o allow_other");
+    lab.sh(
+        "mkdir -m 777 mnt/open; echo x >mnt/secret; chmod 600 mnt/secret; head -c 3000000 /dev/urandom >sent",
+    );
+    let commands =
+        "smb 'put sent open/a; rename open/a open/b; get open/b back'; smb 'get secret stolen' || true";
+    assert!(through_samba(&lab, "", commands).contains("ACCESS_DENIED"));
     lab.remount("");
     lab.sh("cmp sent back; cmp sent mnt/open/b; test ! -e stolen; test $(stat -c %U mnt/open/b) = nobody");
 }

@@ -15,6 +15,10 @@ pub enum Rank {
     Schedule,
     /// Writing or deleting shards for a repair.
     RepairWork,
+    /// Restoring a snapshot.
+    Restore,
+    /// A round of sweeping what deleted snapshots have left.
+    Sweep,
     /// Mending the filesystem after pages were lost.
     Mender,
     /// A round of the cleaner.

@@ -7,6 +7,7 @@ use crate::fs::inode::{ENTRY, INODE, Ino, Inode, STAND_IN};
 use crate::fs::names::Listed;
 use crate::fs::rename::ensure_outside;
 use crate::index::Key;
+use crate::index::history::keys::files_from;
 use std::ops::Range;
 
 /// Files whose names are counted in one pass over the index. It bounds the memory.
@@ -47,7 +48,7 @@ pub fn mend_all(round: &mut Round) -> Result<()> {
 /// The files from the number `from` on, and the range of numbers that they are all the files of.
 fn next_files(round: &Round, from: u64) -> Result<(Vec<File>, Range<u64>)> {
     let mut files = Vec::new();
-    let keys = Key::at(from.max(Ino::ROOT.0), 0, 0)..Key::all().end;
+    let keys = files_from(from.max(Ino::ROOT.0));
     let is_all = round.mending.store().scan_known_while(&keys, |key, value| {
         if key.kind == INODE || key.kind == STAND_IN {
             let inode = Inode::decode(value)?;
@@ -74,7 +75,7 @@ fn find(files: &mut [File], ino: Ino) -> Option<&mut File> {
 /// Goes through all entries that lead to `inos`.
 fn count_names(round: &mut Round, files: &mut [File], inos: &Range<u64>) -> Result<Vec<Rival>> {
     let (store, mut rivals) = (round.mending.store(), Vec::new());
-    store.scan_known(&(Key::at(Ino::ROOT.0, 0, 0)..Key::all().end), |key, value| {
+    store.scan_known(&files_from(Ino::ROOT.0), |key, value| {
         if key.kind != ENTRY {
             return Ok(());
         }
@@ -88,7 +89,7 @@ fn count_names(round: &mut Round, files: &mut [File], inos: &Range<u64>) -> Resu
             listed = Listed::new(listed.ino, file.kind, &listed.name);
             round.changed = true;
             round.mending.change(|txn| {
-                txn.put(key.clone(), &listed);
+                txn.recover(key.clone(), &wire::encode(&listed));
                 Ok(())
             })?;
         }

@@ -4,6 +4,7 @@
 //! undone if the page can be read again. docs/design.md has the rules.
 
 mod entries;
+mod history;
 mod links;
 mod objects;
 mod tally;
@@ -12,8 +13,10 @@ use super::extents::Extents;
 use super::inode::RESERVED;
 use super::inode::{INODE, Ino};
 use super::reservations;
+use super::snapshots::tables;
 use crate::base::sync::{self, Mutex, Rank};
 use crate::base::{Error, Result};
+use crate::index::history::keys;
 use crate::index::{self, Condition, Index, Key, Mending, Mover};
 use crossbeam_channel::{Receiver, Sender};
 use std::collections::{BTreeMap, BTreeSet};
@@ -160,7 +163,8 @@ impl Mender {
                 Condition::Untidy => read_all_pages || self.index.last_use.elapsed() > RETRY_AFTER,
                 Condition::Unmended => true,
             };
-            if is_due {
+            // Files that are half restored disagree for a reason.
+            if is_due && store.snapshots().restoring.is_none() {
                 self.reconcile(&mending)?;
                 self.runs.fetch_add(1, Relaxed);
                 mending.finish()?;
@@ -183,11 +187,16 @@ impl Mender {
             if round.changed {
                 continue;
             }
-            let damaged = round.damaged + recount(mending, round.objects)?;
+            let is_history_lost = history::close_unneeded_gaps(mending)?;
+            let damaged = round.damaged + u64::from(is_history_lost) + recount(mending, round.objects)?;
+            if self.index.store.snapshots().was_ever_used() {
+                tables::mend(mending)?;
+            }
             if self.index.store.gaps().is_empty() {
                 return Ok(());
             }
             if damaged == 0 {
+                history::scar_files_in_gaps(mending)?;
                 mending.close_gaps(&Key::all())?;
                 continue;
             }
@@ -202,20 +211,21 @@ impl Mender {
 }
 
 /// Counts the live bytes anew. Returns how many segments have no row, and are needed by a file
-/// that has an inode.
+/// that has an inode, or by a snapshot.
 fn recount(mending: &Mending, objects: u64) -> Result<u64> {
     let (store, files) = (mending.store(), Key::at(Ino::ROOT.0, 0, 0)..Key::all().end);
     let (mut referenced, mut needed, mut last_inode) = (BTreeMap::new(), BTreeSet::new(), 0);
     let mut reserved = 0_u64;
     store.scan_known(&files, |key, value| {
-        if key.kind == INODE {
+        let is_history = keys::files_from(Ino::ROOT.0).end <= *key;
+        if key.kind == INODE && !is_history {
             last_inode = key.object;
-        } else if key.kind == RESERVED {
+        } else if key.kind == RESERVED && !is_history {
             reserved =
                 reserved.saturating_add(reservations::len(&reservations::decode(key.position, value)?));
         } else if let Some(piece) = Extents::piece_of(key, value) {
             *referenced.entry(piece.at.segment).or_default() += u64::from(piece.len);
-            needed.extend((key.object == last_inode).then_some(piece.at.segment));
+            needed.extend((key.object == last_inode || is_history).then_some(piece.at.segment));
         }
         Ok(())
     })?;

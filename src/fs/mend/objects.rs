@@ -9,6 +9,7 @@ use crate::fs::inode::{
 };
 use crate::fs::names::{Listed, Named, name_key};
 use crate::fs::{orphans, xattr};
+use crate::index::history::keys::files_from;
 use crate::index::{Key, Mover, VOLUME};
 use std::ops::Range;
 
@@ -24,7 +25,7 @@ const WHAT: &str = "an entry of the index";
 pub fn mend_all(round: &mut Round) -> Result<()> {
     let store = round.mending.store();
     let mut tally = Tally::empty(Ino::ROOT);
-    store.scan_known(&(Key::at(Ino::ROOT.0, 0, 0)..Key::all().end), |key, value| {
+    store.scan_known(&files_from(Ino::ROOT.0), |key, value| {
         if key.object != tally.ino.0 {
             mend(round, &std::mem::replace(&mut tally, Tally::empty(Ino(key.object))))?;
         }
@@ -220,7 +221,7 @@ fn pair_up(round: &mut Round, dir: Ino) -> Result<()> {
             }
             match txn.get_known::<Named>(&name)? {
                 None => {
-                    txn.put(name.clone(), &named);
+                    txn.recover(name.clone(), &wire::encode(&named));
                     round.tell_kernel(Stale::Name(dir, listed.name.clone()));
                 }
                 Some(other) if other != named && entries::make_way(txn, dir, &listed.name, other)? => {
@@ -241,7 +242,7 @@ fn pair_up(round: &mut Round, dir: Ino) -> Result<()> {
             match txn.get_known::<Listed>(&entry)? {
                 None => {
                     let mode = Inode::find_known(txn, ino)?.map_or(libc::S_IFREG, |inode| inode.mode);
-                    txn.put(entry.clone(), &Listed::new(ino, mode, &key.name));
+                    txn.recover(entry.clone(), &wire::encode(&Listed::new(ino, mode, &key.name)));
                 }
                 Some(listed) if listed.name[..] != key.name[..] => txn.delete(key.clone()),
                 Some(_) => {}

@@ -1,8 +1,8 @@
 //! What the keys of one file add up to. Held against its inode, that shows whether any are missing.
 
 use crate::base::{Result, wire};
-use crate::fs::extents::Mapped;
 use crate::fs::inode::{ENTRY, EXTENT, INODE, Ino, Inode, NAME, RESERVED, STAND_IN, TARGET, UNLINKED, XATTR};
+use crate::fs::mapped::Mapped;
 use crate::fs::names::{Listed, Named};
 use crate::fs::reservations;
 use crate::fs::xattr::PIECE;

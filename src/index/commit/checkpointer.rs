@@ -117,6 +117,7 @@ impl Checkpointer {
             tree,
             gaps: Arc::clone(&frozen.gaps),
             condition: frozen.condition,
+            snapshots: Arc::clone(&frozen.snapshots),
         };
         commit_log.publish(&payload.encode(), &payload.features(), is_last)?;
         Ok((Merged { tree: payload.tree, replaced }, emptied))

@@ -37,7 +37,7 @@ fn refill_from(mending: &Mending, keys: &Range<Key>, source: Source) -> Result<V
         for index in (0..page.len()).filter(|_| page.level == 0) {
             let key = page.key(index).owned();
             if keys.contains(&key) && txn.gaps().contains(&key) {
-                txn.put_encoded(key, page.value(index));
+                txn.recover(key, page.value(index));
             }
         }
 

@@ -6,6 +6,8 @@ use super::recovery::JournalRecord;
 use super::state::{Condition, Counters};
 use crate::array::{Segment, SegmentId, Shards};
 use crate::base::wire;
+use crate::index::history;
+use crate::index::snapshots::Snapshots;
 use crate::index::tree::Tree;
 use crate::index::tree::audit::Patched;
 use crate::index::tree::gaps::Gaps;
@@ -29,6 +31,7 @@ pub struct Frozen {
     pub tree: Arc<Tree>,
     pub gaps: Arc<Gaps>,
     pub condition: Condition,
+    pub snapshots: Arc<Snapshots>,
     pub counters: Counters,
     pub version: u64,
     /// The segments that must be durable before its root is begun.
@@ -53,7 +56,7 @@ impl Store {
             changes: std::mem::take(state.unjournaled.as_mut()?),
             tail: state.head.as_mut().and_then(Head::take_tail),
             counters: state.counters.basic(),
-            extra_counters: wire::Trailing(state.counters.extra),
+            extra_counters: wire::Trailing((state.counters.extra, wire::Trailing(state.counters.history))),
             next_segment: self.log.ids.next(),
         };
         let (version, sealed) = (state.version, self.log.outbox.ids());
@@ -104,6 +107,7 @@ impl Store {
             tree: Arc::clone(&state.tree),
             gaps: Arc::clone(&state.gaps),
             condition: state.condition,
+            snapshots: Arc::clone(&state.snapshots),
             counters: state.counters,
             version: state.version,
             sealed: self.log.outbox.ids(),
@@ -144,7 +148,13 @@ impl Store {
             gaps.remove_key(key.borrowed());
         }
         // No page can hold the files and segments that are still to come.
-        gaps.remove(&(Key::at(state.counters.last_object.saturating_add(1), 0, 0)..Key::all().end));
+        let first_new = state.counters.last_object.saturating_add(1);
+        gaps.remove(&history::keys::files_from(first_new));
+        gaps.remove(&history::keys::history_from(if state.snapshots.was_ever_used() {
+            first_new
+        } else {
+            VOLUME
+        }));
         let first_new = row_key(SegmentId(self.log.ids.next()));
         gaps.remove(&Key::onward(VOLUME, first_new.kind, first_new.position));
         if let Some(head) = &state.head {
@@ -154,6 +164,7 @@ impl Store {
         state.to_evacuate.extend(patched.tree.stand_in_segments());
         state.set_tree(patched.tree);
         state.set_gaps(gaps, Condition::Unmended);
+        Arc::make_mut(&mut state.snapshots).note_lost_pages();
         state.isolations += 1;
         state.version += 1;
     }

@@ -9,6 +9,8 @@ pub mod state;
 mod table;
 pub mod txn;
 
+use super::history::undo;
+use super::snapshots::Snapshots;
 use super::tree::Tree;
 use super::tree::cache::PageCache;
 use super::tree::gaps::Gaps;
@@ -27,7 +29,7 @@ use std::collections::HashMap;
 use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
-use txn::Txn;
+use txn::{Effects, Txn};
 
 pub struct Store {
     array: Arc<Array>,
@@ -50,6 +52,8 @@ pub struct SoleWriter<'a>(#[expect(dead_code)] RwLockWriteGuard<'a, ()>);
 enum Check {
     /// The store is open, and has the space.
     Space(Need),
+    /// It is open, and has the space if snapshots keep what the change deletes.
+    Deletion,
     Open,
     /// It is made by a checkpoint, which commits it even if the store is closing.
     Nothing,
@@ -170,6 +174,10 @@ impl Store {
         Arc::clone(&self.state.read().gaps)
     }
 
+    pub fn snapshots(&self) -> Arc<Snapshots> {
+        Arc::clone(&self.state.read().snapshots)
+    }
+
     pub fn condition(&self) -> Condition {
         self.state.read().condition
     }
@@ -243,8 +251,8 @@ impl Store {
 
 /// Changing.
 impl Store {
-    /// Runs a transaction that may [`Txn::append`] `data`. With a `need`, it fails with `ENOSPC` unless
-    /// the space for that is free right now.
+    /// Runs a transaction that may [`Txn::append`] `data`. It fails with `ENOSPC` unless the space for `need` is
+    /// free right now. Without one, it does so only if it adds to the history.
     pub(super) fn change<T>(
         &self,
         need: Option<Need>,
@@ -252,7 +260,7 @@ impl Store {
         change: impl FnMut(&mut Txn) -> Result<T>,
     ) -> Result<T> {
         let _changing = self.changing.read();
-        self.apply(need.map_or(Check::Open, Check::Space), data, change)
+        self.apply(need.map_or(Check::Deletion, Check::Space), data, change)
     }
 
     /// Waits for the changes that are running, and holds up all later ones.
@@ -307,14 +315,18 @@ impl Store {
 
             let leaves = RefCell::new(Vec::new());
             let note_leaf = |leaf| leaves.borrow_mut().push(leaf);
-            let run = |mut txn: Txn| Ok((change(&mut txn)?, txn.into_effects()));
+            let run = |mut txn: Txn| {
+                let value = change(&mut txn)?;
+                undo::record_changes(&mut txn)?;
+                Ok((value, txn.into_effects()))
+            };
             let (value, effects) = match self.attempt(&state, loaded, data.len(), note_leaf, run)? {
                 Attempt::Done(outcome) => outcome,
                 Attempt::WantsPage(tree, page) => return Ok(Attempt::WantsPage(tree, page)),
             };
 
             if effects.would_change(&state) {
-                self.ensure_admitted(&state, effects.counters(), check, data.len())?;
+                self.ensure_admitted(&state, &effects, check, data.len())?;
                 state.changes.note_leaves(leaves.into_inner());
                 effects.apply_to(&mut state, data);
             }
@@ -322,10 +334,19 @@ impl Store {
         })
     }
 
-    /// `after` are the counters that the change would leave.
-    fn ensure_admitted(&self, state: &State, after: Counters, check: Check, bytes: usize) -> Result<()> {
+    fn ensure_admitted(&self, state: &State, effects: &Effects, check: Check, bytes: usize) -> Result<()> {
+        let after = effects.counters();
+        // Such a deletion frees nothing, and must leave the room for deleting a snapshot.
+        let check = match check {
+            Check::Deletion | Check::Space(Need::Shrink) if effects.grows_history => {
+                Check::Space(Need::Alter)
+            }
+            check => check,
+        };
         match check {
-            Check::Space(_) | Check::Open if state.is_closing => Err(Error::Errno(libc::ENOTCONN)),
+            Check::Space(_) | Check::Deletion | Check::Open if state.is_closing => {
+                Err(Error::Errno(libc::ENOTCONN))
+            }
             Check::Space(need) => {
                 let reservation_used = state.counters.extra.reserved.saturating_sub(after.extra.reserved);
                 let growth = after.live.saturating_sub(state.counters.live);
@@ -333,7 +354,7 @@ impl Store {
                 let budget = Budget { reserved: after.extra.reserved, ..self.budget_of(state) };
                 if budget.admits(need, bytes as u64) { Ok(()) } else { Err(Error::NO_SPACE) }
             }
-            Check::Open | Check::Nothing => Ok(()),
+            Check::Deletion | Check::Open | Check::Nothing => Ok(()),
         }
     }
 

@@ -1,10 +1,11 @@
 //! What a root carries for the index.
 
-use super::state::{Condition, Counters, ExtraCounters};
+use super::state::{Condition, Counters, ExtraCounters, HistoryCounters};
 use crate::array::SegmentId;
-use crate::array::records::FEATURE_GAPS;
+use crate::array::records::{FEATURE_GAPS, FEATURE_SNAPSHOTS};
 use crate::base::wire::Trailing;
 use crate::base::{Result, wire};
+use crate::index::snapshots::Snapshots;
 use crate::index::tree::gaps::Gaps;
 use crate::index::tree::page::{Page, PageRef};
 use crate::index::tree::{PageSegment, Tree};
@@ -27,6 +28,7 @@ pub struct Payload {
     pub tree: Tree,
     pub gaps: Arc<Gaps>,
     pub condition: Condition,
+    pub snapshots: Arc<Snapshots>,
 }
 
 #[derive(Encode, Decode)]
@@ -43,17 +45,26 @@ struct Annex {
     top_page: Option<Vec<u8>>,
     gaps: Gaps,
     unmended: bool,
-    counters: Trailing<ExtraCounters>,
+    extras: Trailing<Extras>,
+}
+
+/// What features add, in the order in which they came.
+#[derive(Default, PartialEq, Encode, Decode)]
+struct Extras {
+    counters: ExtraCounters,
+    snapshots: Trailing<(HistoryCounters, Snapshots)>,
 }
 
 impl Payload {
     pub fn features(&self) -> Vec<&'static str> {
         let is_damaged = !self.gaps.is_empty() || self.condition != Condition::Consistent;
-        is_damaged.then_some(FEATURE_GAPS).into_iter().chain(self.counters.features()).collect()
+        let own =
+            [is_damaged.then_some(FEATURE_GAPS), self.snapshots.was_ever_used().then_some(FEATURE_SNAPSHOTS)];
+        own.into_iter().flatten().chain(self.counters.features()).collect()
     }
 
     pub fn encode(&self) -> Vec<u8> {
-        let Self { counters, next_segment, ref tree, ref gaps, condition } = *self;
+        let Self { counters, next_segment, ref tree, ref gaps, condition, ref snapshots } = *self;
         let main =
             Main { counters: counters.basic(), next_segment, top: tree.top, segments: tree.segments.clone() };
         let top_page = tree.top_page.as_ref().map(|page| page.body().to_vec());
@@ -63,7 +74,10 @@ impl Payload {
             top_page,
             gaps: Gaps::clone(gaps),
             unmended: condition != Condition::Consistent,
-            counters: Trailing(counters.extra),
+            extras: Trailing(Extras {
+                counters: counters.extra,
+                snapshots: Trailing((counters.history, Snapshots::clone(snapshots))),
+            }),
         };
         wire::encode(&(main, annex))
     }
@@ -72,11 +86,20 @@ impl Payload {
         let Main { counters, next_segment, top, segments } = wire::take(&mut bytes, WHAT)?;
         let annex: Annex = if bytes.is_empty() { Annex::default() } else { wire::decode(bytes, WHAT)? };
         annex.gaps.ensure_well_formed()?;
+        let Extras { counters: extra, snapshots: Trailing((history, snapshots)) } = annex.extras.0;
+        snapshots.ensure_well_formed()?;
 
         let mut tree = Tree::new(top, segments);
         tree.top_page = annex.top_page.and_then(|body| Page::from_body(&body).ok()).map(Arc::new);
         let condition = if annex.unmended { Condition::Unmended } else { Condition::Consistent };
-        let counters = Counters::from_stored(counters, *annex.counters);
-        Ok(Self { counters, next_segment, tree, gaps: Arc::new(annex.gaps), condition })
+        let counters = Counters::from_stored(counters, extra, history);
+        Ok(Self {
+            counters,
+            next_segment,
+            tree,
+            gaps: Arc::new(annex.gaps),
+            condition,
+            snapshots: Arc::new(snapshots),
+        })
     }
 }

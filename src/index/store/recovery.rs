@@ -1,7 +1,7 @@
 //! The records of the journal, and the state that a root and its journal stand for.
 
 use super::payload::Payload;
-use super::state::{Counters, ExtraCounters, State};
+use super::state::{Counters, ExtraCounters, HistoryCounters, State};
 use crate::base::wire::Trailing;
 use crate::base::{Error, Result, wire};
 use crate::index::tree::key::{Key, Value};
@@ -21,7 +21,7 @@ pub(super) struct JournalRecord {
     /// Pairs of a key and its new value, or none.
     pub changes: Vec<u8>,
     pub tail: Option<Tail>,
-    pub extra_counters: Trailing<ExtraCounters>,
+    pub extra_counters: Trailing<(ExtraCounters, Trailing<HistoryCounters>)>,
 }
 
 /// What a store starts from.
@@ -38,8 +38,9 @@ impl Recovered {
 
     /// The state of a root's payload, with the records of its journal replayed in memory.
     pub fn replay(payload: &[u8], journal: &[Vec<u8>], segment_bytes: usize) -> Result<Self> {
-        let Payload { counters, mut next_segment, tree, gaps, condition } = Payload::decode(payload)?;
-        let mut state = State { gaps, condition, counters, ..State::default() };
+        let Payload { counters, mut next_segment, tree, gaps, condition, snapshots } =
+            Payload::decode(payload)?;
+        let mut state = State { gaps, condition, snapshots, counters, ..State::default() };
         state.set_tree(tree);
 
         for bytes in journal {
@@ -60,7 +61,8 @@ impl Recovered {
 }
 
 fn replay_record(state: &mut State, record: &JournalRecord, segment_bytes: usize) -> Result<()> {
-    state.counters = Counters::from_stored(record.counters, *record.extra_counters);
+    let (extra, history) = *record.extra_counters;
+    state.counters = Counters::from_stored(record.counters, extra, *history);
 
     let mut changes = &record.changes[..];
     while !changes.is_empty() {

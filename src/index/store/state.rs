@@ -4,6 +4,7 @@ use super::changes::Changes;
 use crate::array::records::{FEATURE_FLAGS, FEATURE_RESERVATIONS};
 use crate::array::{Array, Segment, SegmentId, Shards};
 use crate::base::wire;
+use crate::index::snapshots::{Era, Snapshots};
 use crate::index::tree::gaps::Gaps;
 use crate::index::tree::key::{Key, Value};
 use crate::index::tree::{Tree, TreeBytes};
@@ -23,6 +24,15 @@ pub struct Counters {
     pub stored: u64,
     pub live: u64,
     pub extra: ExtraCounters,
+    pub history: HistoryCounters,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Encode, Decode)]
+pub struct HistoryCounters {
+    /// The live bytes that only snapshots refer to.
+    pub retained: u64,
+    /// The era in which a file last changed.
+    pub changed_in: Era,
 }
 
 /// Those of optional features. On disk they come last, apart from the others.
@@ -36,11 +46,15 @@ pub struct ExtraCounters {
 }
 
 impl Counters {
-    pub(super) fn from_stored([last_object, objects, stored, live]: [u64; 4], extra: ExtraCounters) -> Self {
-        Self { last_object, objects, stored, live, extra }
+    pub(super) fn from_stored(
+        [last_object, objects, stored, live]: [u64; 4],
+        extra: ExtraCounters,
+        history: HistoryCounters,
+    ) -> Self {
+        Self { last_object, objects, stored, live, extra, history }
     }
 
-    /// All but `extra`.
+    /// Those that every release has.
     pub(super) fn basic(&self) -> [u64; 4] {
         [self.last_object, self.objects, self.stored, self.live]
     }
@@ -74,6 +88,7 @@ pub(super) struct State {
     pub tree_bytes: TreeBytes,
     pub gaps: Arc<Gaps>,
     pub condition: Condition,
+    pub snapshots: Arc<Snapshots>,
     /// Counts the times that pages were found lost.
     pub isolations: u64,
     /// Damaged segments of pages, which the next checkpoint empties.
@@ -118,6 +133,12 @@ impl State {
     pub fn set_gaps(&mut self, gaps: Gaps, condition: Condition) {
         self.gaps = Arc::new(gaps);
         self.condition = condition;
+        self.unjournaled = None;
+    }
+
+    /// As for `set_gaps`.
+    pub fn set_snapshots(&mut self, snapshots: Snapshots) {
+        self.snapshots = Arc::new(snapshots);
         self.unjournaled = None;
     }
 

@@ -3,9 +3,11 @@
 use super::state::{Condition, Counters, State};
 use crate::array::Shards;
 use crate::base::{Result, wire};
+use crate::index::history::{self, undo};
+use crate::index::snapshots::{Era, Snapshot, Snapshots};
 use crate::index::tree::cursor::{Cursor, Pages};
 use crate::index::tree::gaps::Gaps;
-use crate::index::tree::key::{Key, KeyRef, Value};
+use crate::index::tree::key::{Key, KeyRef, VOLUME, Value};
 use crate::log::{Address, Head};
 use bincode::{Decode, Encode};
 use std::borrow::Cow;
@@ -26,6 +28,13 @@ pub struct Txn<'a> {
     pub(super) writes: BTreeMap<Key, Option<Value>>,
     pub(super) condemned: Vec<Shards>,
     gaps: Cow<'a, Gaps>,
+    snapshots: Cow<'a, Snapshots>,
+    /// The snapshot in which it sees the files, if not in the present.
+    past: Option<&'a Snapshot>,
+    /// Writes that only put back what a lost page held.
+    recovered: Vec<Key>,
+    /// The records of history that it has added, less those that it has deleted.
+    pub(in crate::index) history_growth: i64,
     pub condition: Condition,
     pub counters: Counters,
 }
@@ -37,8 +46,14 @@ pub(super) struct Effects {
     condemned: Vec<Shards>,
     /// `None` if they are as they were.
     gaps: Option<Gaps>,
+    snapshots: Option<Snapshots>,
+    pub grows_history: bool,
     condition: Condition,
     counters: Counters,
+}
+
+fn if_changed<T: Clone>(value: Cow<T>) -> Option<T> {
+    if let Cow::Owned(changed) = value { Some(changed) } else { None }
 }
 
 impl Effects {
@@ -52,7 +67,10 @@ impl Effects {
     }
 
     pub fn would_change(&self, state: &State) -> bool {
-        !self.writes.is_empty() || self.changes_gaps(state) || self.counters != state.counters
+        !self.writes.is_empty()
+            || self.snapshots.is_some()
+            || self.changes_gaps(state)
+            || self.counters != state.counters
     }
 
     /// `state` is the one that the transaction ran on, and `data` what it was given.
@@ -63,6 +81,9 @@ impl Effects {
         if self.changes_gaps(state) {
             let gaps = self.gaps.unwrap_or_else(|| Gaps::clone(&state.gaps));
             state.set_gaps(gaps, self.condition);
+        }
+        if let Some(snapshots) = self.snapshots {
+            state.set_snapshots(snapshots);
         }
         for (key, value) in self.writes {
             state.set(key, value);
@@ -85,15 +106,74 @@ impl<'a> Txn<'a> {
             writes: BTreeMap::new(),
             condemned: Vec::new(),
             gaps: Cow::Borrowed(&state.gaps),
+            snapshots: Cow::Borrowed(&state.snapshots),
+            past: None,
+            recovered: Vec::new(),
+            history_growth: 0,
             condition: state.condition,
             counters: state.counters,
         }
     }
 
     pub(super) fn into_effects(self) -> Effects {
-        let Self { writes, appended, condemned, gaps, condition, counters, .. } = self;
-        let gaps = if let Cow::Owned(changed) = gaps { Some(changed) } else { None };
-        Effects { writes, appended, condemned, gaps, condition, counters }
+        let Self {
+            writes, appended, condemned, gaps, snapshots, history_growth, condition, counters, ..
+        } = self;
+        let (gaps, snapshots, grows_history) = (if_changed(gaps), if_changed(snapshots), history_growth > 0);
+        Effects { writes, appended, condemned, gaps, snapshots, grows_history, condition, counters }
+    }
+
+    /// The present, without this transaction's changes.
+    pub(in crate::index) fn before(&self) -> Self {
+        Self::new(self.state, self.pages, self.segment_bytes, 0)
+    }
+
+    /// As `before`, with these keys changed.
+    pub(in crate::index) fn overlaid_with(&self, writes: BTreeMap<Key, Option<Value>>) -> Self {
+        Self { writes, ..self.before() }
+    }
+
+    /// For reading the files as they were at the end of an era. It passes over no gap. `None` if there is no
+    /// such snapshot.
+    pub fn in_snapshot(&self, era: Era) -> Option<Self> {
+        Some(Self { past: Some(self.state.snapshots.get(era)?), ..self.before() })
+    }
+
+    pub fn seen_from(&self) -> Option<&'a Snapshot> {
+        self.past
+    }
+
+    /// The snapshot in which this key is looked up. Only those of files have a past.
+    fn past_of(&self, key: &Key) -> Option<&'a Snapshot> {
+        self.past.filter(|_| history::keys::files_from(VOLUME + 1).contains(key))
+    }
+
+    pub fn snapshots(&self) -> &Snapshots {
+        &self.snapshots
+    }
+
+    /// Without this transaction's changes.
+    pub fn snapshots_before(&self) -> &'a Snapshots {
+        &self.state.snapshots
+    }
+
+    /// A transaction that takes a snapshot must change no file.
+    pub fn snapshots_mut(&mut self) -> &mut Snapshots {
+        self.snapshots.to_mut()
+    }
+
+    /// Call after the changes. A schedule takes no snapshot unless there were any.
+    pub fn note_change_of_files(&mut self) {
+        if !self.writes.is_empty() {
+            self.counters.history.changed_in = self.snapshots.era;
+        }
+    }
+
+    /// What it has written among `keys`, but for what it has recovered.
+    pub(in crate::index) fn changes_to(&self, keys: &Range<Key>) -> Vec<(Key, Option<Value>)> {
+        let changes =
+            self.writes.range(&keys.start..&keys.end).filter(|(key, _)| !self.recovered.contains(key));
+        changes.map(|(key, value)| (key.clone(), value.clone())).collect()
     }
 
     /// Newest first.
@@ -121,10 +201,23 @@ impl<'a> Txn<'a> {
 
     /// Whether `key` lies in a gap, so that nothing is known about it.
     pub fn is_lost(&self, key: &Key) -> bool {
-        self.gaps.contains(key) && !self.writes.contains_key(key)
+        self.gaps.contains(key) && !self.writes.contains_key(key) && self.past_of(key).is_none()
     }
 
-    /// Gives up whatever the gaps hide within `keys`.
+    pub fn has_gaps_in(&self, keys: &Range<Key>) -> bool {
+        self.gaps.overlaps(keys)
+    }
+
+    /// Gives up whatever the gaps hide within `keys`, which are those of one file.
+    pub fn give_up(&mut self, keys: &Range<Key>) -> Result<()> {
+        if self.gaps.overlaps(keys) {
+            self.close_gaps(keys);
+            undo::scar(self, keys.start.object)?;
+        }
+        Ok(())
+    }
+
+    /// Declares that the gaps hide nothing within `keys`.
     pub fn close_gaps(&mut self, keys: &Range<Key>) {
         if self.gaps.overlaps(keys) {
             self.gaps.to_mut().remove(keys);
@@ -139,12 +232,26 @@ impl<'a> Txn<'a> {
 
     /// As `get`, with `None` for a key that is lost.
     pub fn get_known<T: Decode<()>>(&self, key: &Key) -> Result<Option<T>> {
+        match self.past_of(key) {
+            Some(past) => {
+                undo::get(&self.before(), past, key)?.map(|value| wire::decode(&value, WHAT)).transpose()
+            }
+            None => self.read(key, |value| wire::decode(value, WHAT))?.transpose(),
+        }
+    }
+
+    /// As `get_known`, in the present, and with the value as it is stored.
+    pub(in crate::index) fn get_encoded(&self, key: &Key) -> Result<Option<Value>> {
+        self.read(key, |value| value.into())
+    }
+
+    fn read<T>(&self, key: &Key, convert: impl FnOnce(&[u8]) -> T) -> Result<Option<T>> {
         if let Some(value) = self.layers().find_map(|layer| layer.get(key)) {
-            return value.as_ref().map(|value| wire::decode(value, WHAT)).transpose();
+            return Ok(value.as_deref().map(convert));
         }
         let cursor = Cursor::seek(self.pages, self.state.tree.top, key.borrowed())?;
         let entry = cursor.entry().filter(|(found, _)| *found == key.borrowed());
-        entry.map(|(_, value)| wire::decode(value, WHAT)).transpose()
+        Ok(entry.map(|(_, value)| convert(value)))
     }
 
     /// Name and value together must stay under 5,000 bytes.
@@ -152,8 +259,15 @@ impl<'a> Txn<'a> {
         self.writes.insert(key, Some(wire::encode(value).into()));
     }
 
-    pub(in crate::index) fn put_encoded(&mut self, key: Key, value: &[u8]) {
-        self.writes.insert(key, Some(value.into()));
+    /// Puts a value as it is stored, or deletes the key.
+    pub fn set_encoded(&mut self, key: Key, value: Option<Value>) {
+        self.writes.insert(key, value);
+    }
+
+    /// Puts back a value that was lost. Snapshots get it too, as it is no change.
+    pub fn recover(&mut self, key: Key, encoded: &[u8]) {
+        self.recovered.push(key.clone());
+        self.writes.insert(key, Some(encoded.into()));
     }
 
     pub fn delete(&mut self, key: Key) {
@@ -168,7 +282,7 @@ impl<'a> Txn<'a> {
         mut visit: impl FnMut(KeyRef, T) -> Result<bool>,
     ) -> Result<()> {
         let visit = |key: KeyRef, value: &[u8]| visit(key, wire::decode(value, WHAT)?);
-        let Some((gap, _)) = self.gaps.within(keys).next() else {
+        let Some((gap, _)) = self.gaps.within(keys).next().filter(|_| self.past.is_none()) else {
             return self.scan_known(keys, visit).map(drop);
         };
         if self.scan_known(&(keys.start.clone()..gap.start), visit)? { Err(Gaps::error()) } else { Ok(()) }
@@ -182,6 +296,9 @@ impl<'a> Txn<'a> {
     ) -> Result<bool> {
         if keys.start >= keys.end {
             return Ok(true);
+        }
+        if let Some(past) = self.past_of(&keys.start) {
+            return undo::scan(&self.before(), past, keys, &mut visit);
         }
         let mut layers: Vec<_> =
             self.layers().map(|layer| layer.range(&keys.start..&keys.end).peekable()).collect();

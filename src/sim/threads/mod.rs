@@ -6,6 +6,7 @@ mod admin;
 mod staged;
 mod users;
 
+use super::model::Model;
 use super::run::{Stats, converge_on};
 use super::world::{Kind, World};
 use super::{CODES, seeds_or};
@@ -14,7 +15,7 @@ use crate::base::sync::{self, Receiver, scheduler};
 use crate::daemon::options::Options;
 use crate::daemon::status::State;
 use crate::daemon::{Volume, workers};
-use crate::fs::Ino;
+use crate::fs::{Ino, Naming};
 use fastrand::Rng;
 use std::cell::{Cell, RefCell};
 use std::rc::Rc;
@@ -86,13 +87,14 @@ fn run(kind: Kind, seed: u64) -> Stats {
     let files = SharedFiles::create(&volume);
     let mount = Rc::new(Mount { world, volume, files, is_ending: false.into(), stats: RefCell::default() });
 
-    let roles: [(&str, Step); 8] = [
+    let roles: [(&str, Step); 9] = [
         ("writer", |mount, rng| users::overwrite(mount, rng, 0)),
         ("writer", |mount, rng| users::overwrite(mount, rng, 1)),
         ("reader", users::read),
         ("reader", users::read),
         ("names", users::churn_names),
         ("syncer", users::sync),
+        ("snapshots", users::use_snapshot),
         ("operator", admin::change_nodes),
         ("inspector", admin::inspect),
     ];
@@ -143,6 +145,29 @@ fn check_afterwards(world: &World, files: &SharedFiles, was_a_pair: bool) {
     assert_eq!(volume.fs.check().unwrap(), [""; 0]);
     let names = volume.fs.list(Ino::ROOT, 2, 1000, false).unwrap().len() as u64;
     assert_eq!(volume.fs.usage().unwrap().files, names + 1, "orphans remain");
+    restore_beside_a_reader(&Arc::new(volume), files);
+}
+
+/// A reader sees one state or the other, whatever a restore has got to.
+fn restore_beside_a_reader(volume: &Arc<Volume>, files: &SharedFiles) {
+    let fs = &volume.fs;
+    let (name, before) =
+        (fs.take_snapshot(Naming::Given("last")).unwrap().name, Model::files(fs, Ino::ROOT).unwrap());
+    files.spoil(volume);
+    fs.snapshots.begin_restore(&name).unwrap();
+
+    let start = |name, work: fn(&Volume)| {
+        let volume = Arc::clone(volume);
+        Joinable::start(name, move || work(&volume))
+    };
+    let threads = [
+        start("restorer", |volume| volume.fs.snapshots.finish_restore().unwrap()),
+        start("cleaner", |volume| while volume.fs.clean().unwrap() {}),
+    ];
+    assert!(Model::files(fs, Ino::ROOT).unwrap() == before);
+    threads.into_iter().for_each(Joinable::join);
+    assert!(Model::files(fs, Ino::ROOT).unwrap() == before);
+    assert_eq!(fs.check().unwrap(), [""; 0]);
     volume.close().unwrap();
 }
 
@@ -165,7 +190,9 @@ fn simulate_many(kind: Kind, commands: [&str; 2]) {
     }
     println!("{total:?}");
     if total["run"] >= 28 {
-        for step in ["read", "write", "sync", "rebuilt", "scrubbed", "power cut"].into_iter().chain(commands)
+        for step in ["read", "write", "sync", "rebuilt", "scrubbed", "snapshot", "power cut"]
+            .into_iter()
+            .chain(commands)
         {
             assert!(total.contains_key(step), "no run reached {step:?}");
         }

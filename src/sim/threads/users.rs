@@ -3,7 +3,7 @@
 
 use super::Mount;
 use crate::daemon::Volume;
-use crate::fs::{Ino, New, Rename};
+use crate::fs::{Ino, Naming, New, Rename};
 use crate::sim::files;
 use fastrand::Rng;
 use std::cell::Cell;
@@ -67,6 +67,14 @@ impl SharedFiles {
         }
     }
 
+    pub fn spoil(&self, volume: &Volume) {
+        for chunk in (0..FILES * CHUNKS).step_by(2) {
+            let (ino, offset) = self.locate(chunk);
+            volume.fs.write(ino, offset + 100, &[1; 5000], false).unwrap();
+        }
+        volume.fs.remove(Ino::ROOT, b"shared0", false).unwrap();
+    }
+
     pub fn verify_durable(&self, volume: &Volume) {
         for (chunk, versions) in self.chunks.iter().enumerate() {
             let (ino, offset) = self.locate(chunk);
@@ -101,6 +109,27 @@ pub fn read(mount: &Mount, rng: &mut Rng) {
         mount.count("read");
     }
     mount.pause(rng, 150);
+}
+
+/// Takes a snapshot, which must stay as it was while the files change. Deletes the oldest of too many.
+pub fn use_snapshot(mount: &Mount, rng: &mut Rng) {
+    let (fs, oldest) = (&mount.volume.fs, mount.files.written());
+    let Some(made) = mount.expect(fs.take_snapshot(Naming::ByTime)) else { return mount.pause(rng, 100) };
+    mount.files.note_durable(&oldest);
+    let newest: Vec<_> = mount.files.chunks.iter().map(|versions| versions.begun.get()).collect();
+    let era = fs.snapshots.find(&made.name).unwrap().era;
+
+    for chunk in 0..FILES * CHUNKS {
+        mount.pause(rng, 100);
+        let (ino, offset) = mount.files.locate(chunk);
+        if let Some(bytes) = mount.expect(fs.read(ino.in_snapshot(era), offset, CHUNK_BYTES)) {
+            verify(chunk, &bytes, oldest[chunk]..=newest[chunk]);
+        }
+    }
+    if let [first, _, _, ..] = fs.snapshots.current().all() {
+        mount.expect(fs.snapshots.delete(std::slice::from_ref(&first.name)));
+    }
+    mount.count("snapshot");
 }
 
 pub fn sync(mount: &Mount, rng: &mut Rng) {
