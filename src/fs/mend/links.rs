@@ -152,7 +152,7 @@ fn match_links(round: &mut Round, file: &File) -> Result<()> {
     let mut links = file.names;
     if file.names > file.links {
         links -= u32::from(round.disown(file.ino)?);
-    } else if !round.mending.store().gaps().is_empty() {
+    } else if round.mending.store().gaps().overlaps(&files_from(Ino::ROOT.0)) {
         // The other names may come back.
         return Ok(());
     }
