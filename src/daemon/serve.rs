@@ -39,8 +39,7 @@ struct Daemon {
     volume: Arc<Volume>,
     mounted: Mounted,
     kernel_cache: KernelCache,
-    /// Held for a whole restore, and while snapshots are deleted.
-    snapshot_command: Mutex<()>,
+
     log: Option<String>,
     options: Options,
     end: Sender<Ending>,
@@ -89,7 +88,7 @@ pub fn serve(
             volume: Arc::clone(&volume),
             mounted,
             kernel_cache,
-            snapshot_command: Mutex::default(),
+
             log: log_path,
             options: options.clone(),
             end,
@@ -266,11 +265,9 @@ impl Daemon {
             }
             Request::SnapshotList => return Ok(json!(volume.fs.snapshots.list()?)),
             Request::SnapshotDelete { names } => {
-                let _alone = self.snapshot_command.lock();
                 return volume.fs.snapshots.delete(&names).map(|()| Value::Null);
             }
             Request::SnapshotRestore { name } => {
-                let _alone = self.snapshot_command.lock();
                 return Ok(json!(volume.restore(&name, |stale| self.kernel_cache.forget(stale))?));
             }
             Request::Set { option } => self.set(&option)?,

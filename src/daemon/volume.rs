@@ -140,12 +140,15 @@ impl Volume {
     /// changed.
     pub fn restore(&self, name: &str, forget: impl Fn(&Stale)) -> Result<SnapshotReport> {
         let fs = &self.fs;
+        let _alone = fs.snapshots.hold_off_deletions();
         fs.snapshots.find(name)?;
         // A page that turned out to be lost halfway would leave the volume read-only.
         fs.mender.examine()?;
         let restore = fs.snapshots.begin_restore(name)?;
+        fs.each_changed_since(restore.target, &forget);
         let finished = fs.sync().and_then(|()| fs.snapshots.finish_restore()).and_then(|()| fs.sync());
-        fs.each_changed_since(restore.target, forget)?;
+        // Again, for the requests that were on their way.
+        fs.each_changed_since(restore.target, &forget);
         finished.map_err(|error| {
             Error::Unavailable(format!(
                 "the volume shows the snapshot, but cannot be changed until the restore is finished: {error}. \

@@ -130,12 +130,14 @@ impl Fs {
     }
 
     /// Calls `forget` for all that the kernel may have cached, and that may differ from this snapshot's.
-    pub fn each_changed_since(&self, era: Era, forget: impl Fn(&Stale)) -> Result<()> {
+    pub fn each_changed_since(&self, era: Era, forget: &impl Fn(&Stale)) {
         let held = self.holds.lock().inos();
         let in_present = held.into_iter().filter(|ino| !ino.is_frozen());
-        in_present
-            .chain([Ino::ROOT])
-            .try_for_each(|ino| snapshots::stale::find(&self.index.store, ino, era, &forget))
+        for ino in in_present.chain([Ino::ROOT]) {
+            if snapshots::stale::find(&self.index.store, ino, era, forget).is_err() {
+                forget(&Stale::Inode(ino));
+            }
+        }
     }
 
     /// As `view`, in the snapshot that `ino` belongs to, if any. `read` gets the number that the file has there.

@@ -97,17 +97,23 @@ impl Fs {
             total += 1;
             paths.extend((paths.len() < count).then_some(path));
         };
-        self.find_hit(Ino::ROOT, Path::new("/"), loss, &mut note);
-        for snapshot in self.snapshots.current().all() {
+        let mut is_any_hit = self.find_hit(Ino::ROOT, Path::new("/"), loss, &mut note);
+
+        let (snapshots, gaps) = (self.snapshots.current(), self.index.store.gaps());
+        let mut suspects = Vec::new();
+        for snapshot in snapshots
+            .all()
+            .iter()
+            .filter(|snapshot| snapshot.is_flawed || !loss.is_empty() || !gaps.is_empty())
+        {
             let top = Path::new("/").join(&self.snapdir).join(&snapshot.name);
-            let is_any_hit = self.find_hit(Ino::ROOT.in_snapshot(snapshot.era), &top, loss, &mut note);
-            // The gap stays for as long as this snapshot does, whether or not it has lost anything.
-            if !is_any_hit
-                && snapshot.predates_gaps
-                && self.index.store.gaps().overlaps(&history_from(Ino::ROOT.0))
-            {
-                note(top);
-            }
+            let is_hit = self.find_hit(Ino::ROOT.in_snapshot(snapshot.era), &top, loss, &mut note);
+            suspects.extend((!is_hit && snapshot.predates_gaps).then_some(top));
+            is_any_hit |= is_hit;
+        }
+        // A gap may stay for the sake of these, although no file with a name is known to be in it.
+        if gaps.overlaps(&history_from(Ino::ROOT.0)) || !gaps.is_empty() && !is_any_hit {
+            suspects.into_iter().for_each(note);
         }
         (total, paths)
     }

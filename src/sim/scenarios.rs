@@ -81,8 +81,8 @@ fn later_formats_are_refused_by_name() {
         |object: &[u8]| world.platter(0, |p| p.files.get_mut(&p.names["root"]).unwrap().write(0, object));
     let object = world.platter(0, |p| p.files[&p.names["root"]].visible.clone()).unwrap();
     let root = Root::from_object(&object).unwrap().unwrap();
-    store(&Root { features: vec!["snapshots".to_owned()], ..root }.to_object());
-    assert!(failure(&world, "ro").contains("\"snapshots\""));
+    store(&Root { features: vec!["time travel".to_owned()], ..root }.to_object());
+    assert!(failure(&world, "ro").contains("\"time travel\""));
     let header = [2, 0, 0, 0, 0, 0, 0, 0];
     store(&[&Root::MAGIC[..], &wire::checksum(0, &header).to_le_bytes(), &header].concat());
     assert!(failure(&world, "ro").contains("format version 2"));

@@ -1,5 +1,6 @@
 //! Staged situations with snapshots.
 
+use super::damage::Map;
 use super::files;
 use super::model::Model;
 use super::run::converge_on;
@@ -7,7 +8,7 @@ use super::world::World;
 use crate::base::MIB;
 use crate::daemon::Volume;
 use crate::daemon::keep::{Keep, Keeper};
-use crate::fs::{Ino, Naming};
+use crate::fs::{Allocation, Ino, Naming};
 use crate::index::history::keys::history_from;
 use fastrand::Rng;
 use std::time::Duration;
@@ -170,4 +171,40 @@ fn deleting_files_cannot_take_the_room_for_deleting_their_snapshot() {
     volume.fs.remove(Ino::ROOT, b"big", false).unwrap();
     files::create(&volume, Ino::ROOT, "new", 100_000);
     volume.fs.sync().unwrap();
+}
+
+#[test]
+fn a_restore_brings_back_reservations_that_no_longer_fit() {
+    let world = world();
+    let volume = world.open("").unwrap();
+    let (ino, len) = (files::create(&volume, Ino::ROOT, "image", 0), 9 * MIB);
+    volume.fs.allocate(ino, 0, len, Allocation { reserve: true, ..Allocation::default() }).unwrap();
+    take(&volume, "empty");
+    volume.fs.write(ino, 0, &vec![1; len as usize], false).unwrap();
+    volume.restore("empty", |_| ()).unwrap();
+    assert_eq!(volume.fs.attributes(ino).unwrap().extra.reserved, len);
+}
+
+#[test]
+fn a_snapshot_whose_file_was_lost_and_deleted_is_listed_and_not_restored() {
+    let world = World::new(1, "rs:1+1", Some(8 * MIB));
+    let volume = world.open("").unwrap();
+    for number in 0..600 {
+        files::create(&volume, Ino::ROOT, &number.to_string(), 0);
+    }
+    take(&volume, "old");
+    volume.close().unwrap();
+    drop(volume);
+    let map = Map::of(&world.open("ro").unwrap());
+    let page = map.pages.iter().find(|page| page.keys.iter().any(|key| key.object == 400)).unwrap();
+    map.destroy(&world, map.row_at(page.place.segment, page.place.bytes.start + 4000), &[0, 1]);
+
+    let volume = world.open("").unwrap();
+    let damaged = volume.scrub(false).unwrap().unrecoverable;
+    for path in damaged.iter().filter(|path| !path.starts_with("/.snapshots")) {
+        volume.fs.remove(Ino::ROOT, &path.as_bytes()[1..], false).unwrap();
+    }
+    converge_on(&world, &volume);
+    assert!(volume.scrub(false).unwrap().unrecoverable.contains(&"/.snapshots/old/398".to_owned()));
+    assert!(volume.restore("old", |_| ()).unwrap_err().to_string().contains("cannot be restored"));
 }

@@ -15,7 +15,9 @@ pub enum Rank {
     Schedule,
     /// Writing or deleting shards for a repair.
     RepairWork,
-    /// Restoring a snapshot.
+    /// A whole restore of a snapshot, or a deletion of some.
+    SnapshotCommand,
+    /// The steps of a restore.
     Restore,
     /// A round of sweeping what deleted snapshots have left.
     Sweep,

@@ -1,7 +1,7 @@
 //! What lost pages mean for snapshots. None of them may ever take a lost key not to have existed.
 
 use crate::base::Result;
-use crate::fs::inode::Ino;
+use crate::fs::inode::{Ino, UNLINKED};
 use crate::index::history::{keys, undo};
 use crate::index::{Key, Mending};
 
@@ -16,10 +16,19 @@ pub fn close_unneeded_gaps(mending: &Mending) -> Result<bool> {
 }
 
 /// Call before the last gaps are given up. A file in them has no name now, but may have one in a snapshot.
-/// Without a history it has no inode there either.
+/// One without a history has no inode there either, and a name only if that was deleted.
 pub fn scar_files_in_gaps(mending: &Mending) -> Result<()> {
     let (store, files) = (mending.store(), keys::files_from(Ino::ROOT.0));
+    if store.snapshots().newest().is_none() {
+        return Ok(());
+    }
     for (gap, _) in store.gaps().within(&files) {
+        let objects =
+            Key::at(gap.start.object, 0, 0)..Key::of_object(gap.end.object).end.min(files.end.clone());
+        store.scan_known(&objects, |key, _| {
+            if key.kind == UNLINKED { mending.change(|txn| undo::scar(txn, key.object)) } else { Ok(()) }
+        })?;
+
         let mut from = gap.start.object;
         while let Some((first, ())) = store.view(|txn| txn.list_known(&keys::history_from(from), 1))?.pop()
             && let Some(file) = keys::file_of(first.object).filter(|&file| Key::at(file, 0, 0) < gap.end)

@@ -137,7 +137,8 @@ impl Mender {
     /// Mends new damage, and if `retry` says so, takes another look at what is known.
     fn mend_if(&self, retry: impl Fn(Option<LastTry>) -> bool) {
         let (store, mut last_try) = (&self.index.store, self.last_try.lock());
-        let is_new = store.has_page_failed() || store.condition() == Condition::Unmended;
+        let is_unmended = store.condition() == Condition::Unmended && store.snapshots().restoring.is_none();
+        let is_new = store.has_page_failed() || is_unmended;
         let is_known = !store.gaps().is_empty() || store.condition() == Condition::Untidy;
         let is_resting = last_try.is_some_and(|last| self.index.runtime.now() < last.rest_until);
         if (is_new || is_known && retry(*last_try))
@@ -188,10 +189,8 @@ impl Mender {
                 continue;
             }
             let is_history_lost = history::close_unneeded_gaps(mending)?;
+            tables::mend(mending)?;
             let damaged = round.damaged + u64::from(is_history_lost) + recount(mending, round.objects)?;
-            if self.index.store.snapshots().was_ever_used() {
-                tables::mend(mending)?;
-            }
             if self.index.store.gaps().is_empty() {
                 return Ok(());
             }

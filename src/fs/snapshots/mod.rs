@@ -9,6 +9,7 @@ pub mod tables;
 
 use super::Extents;
 use super::inode::Ino;
+use crate::base::sync::{self, Mutex, MutexGuard, Rank};
 use crate::base::{Error, Result, wire};
 use crate::index::history::keys;
 use crate::index::{Condition, Era, Index, Key, SPANS_MAX, Snapshot, Snapshots, Spans, Txn};
@@ -67,11 +68,20 @@ pub struct Snapshotter {
     index: Arc<Index>,
     sweeper: Sweeper,
     restorer: Restorer,
+    command: Mutex<()>,
+    /// The version of the store and its free bytes when no room could be made for a deletion.
+    found_full: Mutex<Option<(u64, u64)>>,
 }
 
 impl Snapshotter {
     pub(super) fn new(index: &Arc<Index>) -> Self {
-        Self { index: Arc::clone(index), sweeper: Sweeper::new(index), restorer: Restorer::new(index) }
+        Self {
+            index: Arc::clone(index),
+            sweeper: Sweeper::new(index),
+            restorer: Restorer::new(index),
+            command: sync::mutex(Rank::SnapshotCommand, ()),
+            found_full: Mutex::default(),
+        }
     }
 
     pub fn current(&self) -> Arc<Snapshots> {
@@ -119,6 +129,7 @@ impl Snapshotter {
 
     /// Deletes all of them or none, durably. Their space comes back in the background.
     pub fn delete(&self, names: &[String]) -> Result<()> {
+        let _alone = self.hold_off_deletions();
         let now = self.index.runtime.wall();
         self.change(Need::Shrink, |txn| {
             let eras: Result<Vec<_>> =
@@ -131,6 +142,11 @@ impl Snapshotter {
             Err(error) if error.is_no_space() => self.sweeper.finish().and_then(|_| self.commit()),
             result => result,
         }
+    }
+
+    /// While this is held, no snapshot is deleted by anybody else.
+    pub fn hold_off_deletions(&self) -> MutexGuard<'_, ()> {
+        self.command.lock()
     }
 
     /// Makes the snapshot stand for the present, in one transaction. `finish_restore` must follow.
@@ -146,12 +162,12 @@ impl Snapshotter {
                 (Some(target.era), snapshots.restores.saturating_add(1));
             Ok(Restore { target: target.era, undo })
         };
-        self.between_restores(|| self.change(Need::Shrink, begin))
+        self.between_restores(|| self.change(Need::Alter, begin))
     }
 
     /// Does what is left of a restore, if one was begun.
     pub fn finish_restore(&self) -> Result<()> {
-        self.restorer.finish(|| self.make_room(Need::Alter, 0))
+        self.restorer.finish(|| self.make_room(Need::Shrink, 0))
     }
 
     /// Counts the restores that were finished since the mount.
@@ -176,8 +192,23 @@ impl Snapshotter {
 
     /// Frees space until a change of `bytes` is admitted, and returns whether it is.
     pub(super) fn make_room(&self, need: Need, bytes: u64) -> Result<bool> {
-        // Deleting what a snapshot has takes space.
-        let need = if need == Need::Shrink && self.current().newest().is_some() { Need::Alter } else { need };
+        if need != Need::Shrink || self.current().newest().is_none() {
+            return self.reclaim(need, bytes);
+        }
+        // Deleting what a snapshot has takes space. The background asks for that again and again, which
+        // must not keep the disks awake.
+        let state = || Some((self.index.store.version(), self.index.store.budget().free));
+        let found_full = *self.found_full.lock();
+        if found_full == state() {
+            return Ok(false);
+        }
+        let has_room = self.reclaim(Need::Alter, bytes)?;
+        let found_full = state().filter(|_| !has_room);
+        *self.found_full.lock() = found_full;
+        Ok(has_room)
+    }
+
+    fn reclaim(&self, need: Need, bytes: u64) -> Result<bool> {
         let reclaim = || self.index.cleaner.reclaim::<Extents>(need, bytes);
         Ok(reclaim()? || (self.sweeper.finish()? && reclaim()?))
     }
@@ -225,7 +256,7 @@ fn add(txn: &mut Txn, naming: Naming, now: Duration) -> Result<SnapshotReport> {
         is_automatic: matches!(naming, Naming::Automatic),
         last_object: txn.counters.last_object,
         bytes: txn.counters.live.saturating_sub(txn.counters.history.retained),
-        is_flawed: txn.has_gaps_in(&keys::files_from(Ino::ROOT.0)) || txn.condition != Condition::Consistent,
+        is_flawed: txn.has_gaps_in(&keys::files_from(Ino::ROOT.0)) || txn.condition == Condition::Unmended,
         ..Snapshot::default()
     };
     let report = SnapshotReport::of(&snapshot, 0);

@@ -41,7 +41,7 @@ pub fn are_right(store: &Store) -> Result<bool> {
     Ok(balance == 0 && store.view(|txn| Ok(txn.counters.history.retained))? == retained)
 }
 
-/// After pages were lost or have come back. The live bytes of segments must have been counted first.
+/// After pages were lost or have come back.
 pub fn mend(mending: &Mending) -> Result<()> {
     let store = mending.store();
     // A lost count may have hidden a file from its sweep.

@@ -16,7 +16,7 @@ use std::ops::Range;
 /// stand in for lost keys.
 pub const UNRECORDED_KINDS: [u8; 3] = [3, 6, 7];
 
-/// Keys that are undone at once in a scan.
+/// Keys whose records are looked at in one step.
 const BATCH: usize = 64;
 const WHAT: &str = "an undo record";
 
@@ -135,18 +135,21 @@ pub fn next_undone(present: &Txn, snapshot: &Snapshot, keys: &Range<Key>) -> Res
         return Err(Gaps::error());
     }
 
-    let (mut undone, mut end) = (Undone::new(), keys.end.clone());
+    let (mut undone, mut end, mut seen) = (Undone::new(), keys.end.clone(), 0);
+    let mut previous: Option<Key> = None;
     present.scan_known(&records, |record, old| {
         let (key, era) = split_undo_key(record)?;
+        if previous.as_ref().is_none_or(|previous| previous.borrowed() != key) {
+            if seen == BATCH {
+                end = key.owned();
+                return Ok(false);
+            }
+            (previous, seen) = (Some(key.owned()), seen + 1);
+        }
         let has_earlier = undone.last_key_value().is_some_and(|(last, _)| last.borrowed() == key);
-        if era <= snapshot.era || has_earlier {
-            return Ok(true);
+        if era > snapshot.era && !has_earlier {
+            undone.insert(key.owned(), wire::decode(old, WHAT)?);
         }
-        if undone.len() == BATCH {
-            end = key.owned();
-            return Ok(false);
-        }
-        undone.insert(key.owned(), wire::decode(old, WHAT)?);
         Ok(true)
     })?;
     if end <= keys.start { Err(Error::malformed(WHAT)) } else { Ok((undone, end)) }

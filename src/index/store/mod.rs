@@ -202,7 +202,7 @@ impl Store {
     }
 
     /// Counts the transactions that have changed something.
-    pub(super) fn version(&self) -> u64 {
+    pub fn version(&self) -> u64 {
         self.state.read().version
     }
 
@@ -337,12 +337,13 @@ impl Store {
     fn ensure_admitted(&self, state: &State, effects: &Effects, check: Check, bytes: usize) -> Result<()> {
         let after = effects.counters();
         // Such a deletion frees nothing, and must leave the room for deleting a snapshot.
-        let check = match check {
-            Check::Deletion | Check::Space(Need::Shrink) if effects.grows_history => {
-                Check::Space(Need::Alter)
+        if matches!(check, Check::Deletion | Check::Space(Need::Shrink)) && effects.grows_history {
+            // A restore may bring back more reservations than fit.
+            let budget = Budget { reserved: 0, ..self.budget_of(state) };
+            if !budget.admits(Need::Alter, 0) {
+                return Err(Error::NO_SPACE);
             }
-            check => check,
-        };
+        }
         match check {
             Check::Space(_) | Check::Deletion | Check::Open if state.is_closing => {
                 Err(Error::Errno(libc::ENOTCONN))
