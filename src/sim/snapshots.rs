@@ -196,7 +196,7 @@ fn a_snapshot_whose_file_was_lost_and_deleted_is_listed_and_not_restored() {
     volume.close().unwrap();
     drop(volume);
     let map = Map::of(&world.open("ro").unwrap());
-    let page = map.pages.iter().find(|page| page.keys.iter().any(|key| key.object == 400)).unwrap();
+    let page = map.pages.iter().find(|page| page.keys.iter().any(|key| key.object == 250)).unwrap();
     map.destroy(&world, map.row_at(page.place.segment, page.place.bytes.start + 4000), &[0, 1]);
 
     let volume = world.open("").unwrap();
@@ -205,6 +205,6 @@ fn a_snapshot_whose_file_was_lost_and_deleted_is_listed_and_not_restored() {
         volume.fs.remove(Ino::ROOT, &path.as_bytes()[1..], false).unwrap();
     }
     converge_on(&world, &volume);
-    assert!(volume.scrub(false).unwrap().unrecoverable.contains(&"/.snapshots/old/398".to_owned()));
+    assert!(volume.scrub(false).unwrap().unrecoverable.contains(&"/.snapshots/old/248".to_owned()));
     assert!(volume.restore("old", |_| ()).unwrap_err().to_string().contains("cannot be restored"));
 }
