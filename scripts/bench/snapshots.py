@@ -11,6 +11,8 @@ from pathlib import Path
 from lab import MIB, Volume, run, scratch, timed, write_file
 
 BLOCK = 4096
+# On tmpfs the daemon's own work shows, which the noise of a disk can hide.
+PLACE = os.environ.get("PLACE", "/var/tmp")
 
 
 def rewrite(path: Path, blocks: int, rng: random.Random) -> None:
@@ -81,7 +83,7 @@ def workloads(volume: Volume) -> dict[str, float]:
 
 def snapshot_scale() -> None:
     for count in [100, 1000]:
-        with scratch() as (top, undo), scratch() as (plain_top, plain_undo):
+        with scratch(PLACE) as (top, undo), scratch(PLACE) as (plain_top, plain_undo):
             volume, plain = Volume(top, undo, "msr:6,3,4"), Volume(plain_top, plain_undo, "msr:6,3,4")
             seconds = age(volume, count, takes_snapshots=True)
             age(plain, count, takes_snapshots=False)

@@ -25,8 +25,17 @@ pub const FEATURE_POOLS: &str = "pools";
 pub const FEATURE_OA: &str = "oa";
 /// Set once a snapshot was taken.
 pub const FEATURE_SNAPSHOTS: &str = "snapshots";
-const FEATURES: [&str; 6] =
-    [FEATURE_SNAPSHOTS, FEATURE_OA, FEATURE_GAPS, FEATURE_FLAGS, FEATURE_RESERVATIONS, FEATURE_POOLS];
+/// Set once compression was switched on.
+pub const FEATURE_COMPRESSION: &str = "compression";
+const FEATURES: [&str; 7] = [
+    FEATURE_COMPRESSION,
+    FEATURE_SNAPSHOTS,
+    FEATURE_OA,
+    FEATURE_GAPS,
+    FEATURE_FLAGS,
+    FEATURE_RESERVATIONS,
+    FEATURE_POOLS,
+];
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Encode, Decode)]
 pub struct VolumeId(pub u64);

@@ -38,6 +38,7 @@ Options for -o:
   keep=24h:7d:4w:12m  take snapshots by the clock, and keep so many hourly,
                     daily, weekly, monthly and (with y) yearly ones
   snapdir=NAME      where snapshots appear, at the top [.snapshots]
+  compress=zstd[:LEVEL]|lz4|off   for new data. The volume remembers it
   cache=SIZE        memory for caches [96M]
   on_event=PROGRAM  is run for each event, with JSON on its input
   metrics=[IP:]PORT serve Prometheus metrics [on 127.0.0.1]
@@ -74,6 +75,8 @@ pub enum Command {
         /// Like msr:6,3,4, mbr:6,2,2, oa:4+2 or rs:4+2, or just the family. More nodes than it is wide make a pool [default: msr where it fits]
         #[arg(long, value_name = "SPEC")]
         code: Option<String>,
+        #[command(flatten)]
+        features: Features,
         #[arg(required = true, value_name = "NODE")]
         nodes: Vec<String>,
     },
@@ -153,7 +156,16 @@ pub enum Command {
     /// Take, list, delete and restore snapshots
     #[command(subcommand, after_help = SNAPSHOT_HELP)]
     Snapshot(SnapshotCommand),
-    /// Change the options repair_rate, repair and patience of a running mount
+    /// Store files anew: in order, and compressed as is now set
+    #[command(
+        after_help = "Example:\n  regenfs set /mnt/safe compress=zstd\n  regenfs rewrite /mnt/safe/logs"
+    )]
+    Rewrite {
+        /// Files, or directories with all below them. They can stay in use, and keep their times
+        #[arg(required = true, value_name = "PATH")]
+        paths: Vec<PathBuf>,
+    },
+    /// Change the options compress, repair_rate, repair and patience of a running mount
     #[command(
         after_help = "Examples:\n  regenfs set /mnt/safe repair_rate=50M\n  regenfs set /mnt/safe repair=off"
     )]
@@ -222,6 +234,14 @@ pub enum SnapshotCommand {
     Restore { mountpoint: PathBuf, name: String },
 }
 
+/// What a new volume can have.
+#[derive(clap::Args)]
+pub struct Features {
+    /// Compress the data of a new volume
+    #[arg(long, value_name = "zstd[:LEVEL]|lz4")]
+    pub compress: Option<String>,
+}
+
 #[derive(clap::Args)]
 pub struct Mount {
     /// First make the volume, if none of the nodes belongs to one
@@ -230,6 +250,8 @@ pub struct Mount {
     /// The code of a volume that --create makes, as for init
     #[arg(long, value_name = "SPEC")]
     pub code: Option<String>,
+    #[command(flatten)]
+    pub features: Features,
     /// Stay in the foreground, and log to standard error
     #[arg(long, short)]
     pub foreground: bool,

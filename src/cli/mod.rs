@@ -12,6 +12,7 @@ mod mount;
 mod nodes;
 mod plot;
 mod report;
+mod rewrite;
 mod sizes;
 mod snapshot;
 mod table;
@@ -48,7 +49,9 @@ pub fn main() -> ExitCode {
 /// Returns the exit code.
 fn run(command: Command) -> Result<u8> {
     match command {
-        Command::Init { code, nodes } => mount::init(code.as_deref(), &locations(&nodes)?).map(|()| 0),
+        Command::Init { code, features, nodes } => {
+            mount::init(code.as_deref(), &features, &locations(&nodes)?).map(|()| 0)
+        }
         Command::Mount(args) => mount::mount(&args),
         Command::Unmount(args) => unmount::unmount(&args).map(|()| 0),
         Command::List { json } => {
@@ -66,6 +69,7 @@ fn run(command: Command) -> Result<u8> {
         Command::Remove { mountpoint, node } => nodes::remove(&mountpoint, &node),
         Command::Rebalance { mountpoint } => nodes::rebalance(&mountpoint),
         Command::Snapshot(command) => snapshot::run(command).map(|()| 0),
+        Command::Rewrite { paths } => rewrite::run(&paths),
         Command::Set { mountpoint, options } => maintenance::set(&mountpoint, options),
         Command::Check { json, nodes } => maintenance::check(&locations(&nodes)?, json),
         Command::Extract(args) => maintenance::extract(&args),

@@ -1,6 +1,6 @@
 //! `init` and `mount`.
 
-use super::args::Mount;
+use super::args::{Features, Mount};
 use super::daemons::{ask_soon, find, silent_daemon};
 use super::{locations, note, say};
 use crate::array::count_taken;
@@ -28,13 +28,15 @@ const DAEMON_VARIABLE: &str = "REGENFS_DAEMON";
 /// The daemon's last line before its output goes to the log.
 const READY: &str = "\0ready";
 
-pub fn init(spec: Option<&str>, nodes: &[String]) -> Result<()> {
+pub fn init(spec: Option<&str>, features: &Features, nodes: &[String]) -> Result<()> {
+    let compression = features.compress.as_deref().map(str::parse).transpose()?.unwrap_or_default();
     let count = nodes.len();
     let chosen = spec.map_or_else(|| Spec::default_for(count), |text| Spec::parse(text, Some(count)))?;
     let code = Code::from_spec(chosen)?;
     let summary = super::codes::summary(&code);
     let _notice = Notice::when_slow("still making the volume: a node is slow");
-    let shared = Volume::create(&Runtime::real(), &open_nodes(nodes)?, code, Caller::of_process())?;
+    let shared =
+        Volume::create(&Runtime::real(), &open_nodes(nodes)?, code, Caller::of_process(), compression)?;
     for node in nodes.iter().filter(|node| lacks_a_disk(node, nodes)) {
         note(&format!("unlike the other nodes, {node} has no disk mounted for it"));
     }
@@ -71,6 +73,11 @@ pub fn mount(args: &Mount) -> Result<u8> {
         return remount(&find(Path::new(mountpoint))?, listed).map(|()| 0);
     }
     let mut options = Options::parse(&args.options)?;
+    if args.features.compress.is_some() && !args.create {
+        return Err(Error::Usage(
+            "--compress is for --create; use -o compress= for a volume that exists".to_owned(),
+        ));
+    }
     let nodes = match (sources, options.patterns.is_empty()) {
         ([], true) => return Err(incomplete()),
         (_, true) => locations(sources)?,
@@ -161,7 +168,7 @@ fn prepare(args: &Mount, nodes: &[String], mountpoint: &Path, options: &Options)
     let notice = Notice::when_slow("still waiting for a node that is slow");
     if args.create && count_taken(&Runtime::real(), &open_nodes(nodes)?) == 0 {
         drop(notice);
-        init(args.code.as_deref(), nodes)?;
+        init(args.code.as_deref(), &args.features, nodes)?;
     }
     Ok(())
 }

@@ -130,6 +130,10 @@ pub fn status(status: &Status) -> String {
             format!("{} of files, {held}{} free", human(status.data_bytes), human(status.available_bytes));
         text += &wrap("          ", &format!("{} on {} nodes, {space}", status.code, status.nodes.len()));
     }
+    if !["", "off"].contains(&status.compression.as_str()) || status.compression_ratio > 1.0 {
+        let ratio = status.compression_ratio;
+        text += &wrap("          ", &format!("compression {}, ratio {ratio:.2}", status.compression));
+    }
     text.extend(["\n", &node_table(status)]);
     text.extend(unusable_space(status));
     let attached =

@@ -46,6 +46,10 @@ pub enum Request {
         name: Option<String>,
     },
     SnapshotList,
+    /// Answered with a [`Rewrite`].
+    Rewrite {
+        inode: u64,
+    },
     SnapshotDelete {
         names: Vec<String>,
     },
@@ -63,6 +67,15 @@ pub enum Request {
     Describe,
     /// Ends the daemon as a signal does.
     Stop,
+}
+
+#[derive(Default, Serialize, Deserialize)]
+pub struct Rewrite {
+    pub files: u64,
+    pub bytes: u64,
+    pub unreadable_count: u64,
+    /// The first of them, from the path that was named.
+    pub unreadable: Vec<String>,
 }
 
 #[derive(Serialize, Deserialize)]

@@ -6,6 +6,7 @@ use crate::base::runtime::DEFAULT_PATIENCE;
 use crate::base::{Error, MIB, Result};
 use crate::fs::{AtimeRule, DEFAULT_SNAPDIR, ensure_valid_name};
 use crate::fuse::mount::KernelOptions;
+use crate::log::Compression;
 use crate::node::location;
 use crate::node::pattern::Pattern;
 use crate::repair::Interval;
@@ -20,7 +21,7 @@ const TOLERATED: &str = "defaults auto noauto nofail user users nouser owner gro
     lazytime nolazytime acl user_xattr nonempty silent loud comment subtype";
 
 /// Those that can be changed while the volume is mounted.
-pub const SETTABLE: [&str; 3] = ["repair_rate", "repair", "patience"];
+pub const SETTABLE: [&str; 4] = ["repair_rate", "repair", "patience", "compress"];
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Options {
@@ -36,6 +37,8 @@ pub struct Options {
     pub scrub_interval: Interval,
     /// `None` if stores are scrubbed as often as directories.
     pub store_scrub_interval: Option<Interval>,
+    /// `None` leaves it as the volume has it.
+    pub compression: Option<Compression>,
     pub keep: Keep,
     pub snapdir: String,
     pub wait: Duration,
@@ -60,6 +63,7 @@ impl Default for Options {
             spare_delay: Duration::from_secs(600),
             scrub_interval: Interval::Every(Duration::from_secs(30 * 24 * 3600)),
             store_scrub_interval: None,
+            compression: None,
             keep: Keep::default(),
             snapdir: DEFAULT_SNAPDIR.to_owned(),
             wait: Duration::ZERO,
@@ -124,6 +128,7 @@ impl Options {
             ("spare_delay", Some(value)) => self.spare_delay = parse_time(value)?,
             ("scrub", Some(value)) => self.scrub_interval = parse_interval(value)?,
             ("scrub_stores", Some(value)) => self.store_scrub_interval = Some(parse_interval(value)?),
+            ("compress", Some(value)) => self.compression = Some(value.parse()?),
             ("keep", Some(value)) => self.keep = Keep::parse(value)?,
             ("snapdir", Some(value)) => {
                 ensure_valid_name(value, "the directory of snapshots")?;
@@ -137,7 +142,7 @@ impl Options {
             ("metrics", Some(value)) => self.metrics = Some(parse_address(value)?),
             (
                 "repair" | "repair_rate" | "cache" | "spare" | "spare_delay" | "scrub" | "wait" | "on_event"
-                | "log" | "metrics" | "patience" | "nodes" | "scrub_stores" | "keep" | "snapdir",
+                | "log" | "metrics" | "patience" | "nodes" | "scrub_stores" | "keep" | "snapdir" | "compress",
                 _,
             ) => {
                 return Err(Error::Usage(format!(

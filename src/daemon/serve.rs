@@ -1,6 +1,6 @@
 //! The life of a mount, from opening the volume to the last checkpoint.
 
-use super::control::{self, Description, Request};
+use super::control::{self, Description, Request, Rewrite};
 use super::hook::Hook;
 use super::logging::{self, Log};
 use super::options::{Options, SETTABLE};
@@ -12,7 +12,7 @@ use crate::array::NodeReport;
 use crate::base::error::Context;
 use crate::base::{Error, Result};
 use crate::code::{Code, Spec};
-use crate::fs::Naming;
+use crate::fs::{self, Ino, Naming};
 use crate::fuse::mount::{self, KernelCache};
 use crate::fuse::table::Mounted;
 use crate::node::location;
@@ -263,6 +263,16 @@ impl Daemon {
                     volume.fs.take_snapshot(name.as_deref().map_or(Naming::ByTime, Naming::Given))?
                 ));
             }
+            Request::Rewrite { inode } => {
+                let done = fs::rewrite(&volume.fs, Ino(inode))?;
+                let unreadable = done.unreadable.iter().map(|path| super::inspect::path_text(path)).collect();
+                return Ok(json!(Rewrite {
+                    files: done.files,
+                    bytes: done.bytes,
+                    unreadable_count: done.unreadable_count,
+                    unreadable
+                }));
+            }
             Request::SnapshotList => return Ok(json!(volume.fs.snapshots.list()?)),
             Request::SnapshotDelete { names } => {
                 return volume.fs.snapshots.delete(&names).map(|()| Value::Null);
@@ -298,11 +308,15 @@ impl Daemon {
         let parsed = Options::parse(&[option.to_owned()]);
         match option.split('=').next().unwrap_or_default().trim() {
             "repair_rate" => self.volume.repairer.pacer.set_rate_limit(parsed?.repair_rate),
+            "compress" => {
+                self.volume.fs.set_compression(parsed?.compression.unwrap_or_default())?;
+                self.volume.fs.sync()?;
+            }
             "repair" => self.volume.set_auto_repair(parsed?.repair),
             "patience" => self.volume.array.runtime.set_patience(parsed?.patience),
             _ => {
                 return Err(Error::Usage(
-                    "only repair_rate, repair and patience can be changed while mounted".to_owned(),
+                    "only compress, repair_rate, repair and patience can be changed while mounted".to_owned(),
                 ));
             }
         }

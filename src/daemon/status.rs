@@ -64,6 +64,12 @@ pub struct Status {
     pub snapshots: usize,
     #[serde(default)]
     pub snapshot_bytes: u64,
+    /// The setting for new data. An older daemon does not send it, nor the next.
+    #[serde(default)]
+    pub compression: String,
+    /// What files and snapshots hold, divided by what that takes before redundancy.
+    #[serde(default)]
+    pub compression_ratio: f64,
     pub tasks: Vec<Progress>,
     pub spares: Vec<String>,
     /// `tolerates` counts nodes, whatever they share. An older daemon does not send this.
@@ -128,7 +134,8 @@ impl Volume {
                 }
             }
         }
-        let snapshot_bytes = self.fs.snapshots.retained_bytes();
+        let counters = self.index.store.counters();
+        let snapshot_bytes = counters.history.retained;
         Status {
             state,
             code: view.current_layout().code.to_string(),
@@ -147,7 +154,9 @@ impl Volume {
             writable: self.array.view().ensure_writable().is_ok(),
             capacity_bytes: budget.capacity(),
             available_bytes: budget.available(),
-            data_bytes: budget.live().saturating_sub(snapshot_bytes),
+            data_bytes: counters.live.saturating_sub(snapshot_bytes),
+            compression: counters.compression.setting.to_string(),
+            compression_ratio: counters.live.max(1) as f64 / budget.live().max(1) as f64,
             snapshots: self.fs.snapshots.current().all().len(),
             snapshot_bytes,
             tasks,

@@ -1,6 +1,7 @@
 //! An open volume with all its layers. It starts no background work by itself.
 
 use super::options::Options;
+use crate::log::Compression;
 
 use crate::array::{Access, Array, Search, SharedDisk};
 use crate::base::{Error, Result, Runtime};
@@ -47,12 +48,14 @@ impl Volume {
         nodes: &[Arc<dyn Node>],
         code: Code,
         owner: Caller,
+        compression: Compression,
     ) -> Result<Vec<SharedDisk>> {
         let options = Options::default();
         let opened = Array::create(runtime, nodes, code)?;
         let volume =
             Self::new(Arc::clone(&opened.array), Index::create(opened, options.cache_bytes), &options);
         volume.fs.format(owner)?;
+        volume.fs.set_compression(compression)?;
         volume.repairer.memo.mark_scrubbed();
         let shared = SharedDisk::find_all(&volume.array.view());
         volume.close().map(|()| shared)
@@ -90,6 +93,7 @@ impl Volume {
                     // Nodes that can decode may still be too few to write, until emptied ones rejoin.
                     volume.repairer.scheduler.bring_nodes_back();
                 }
+                options.compression.map_or(Ok(()), |setting| volume.fs.set_compression(setting))?;
                 volume.index.committer.checkpoint()?;
                 volume.fs.mender.catch_up();
             }

@@ -17,6 +17,7 @@ mod orphans;
 mod rename;
 mod reservations;
 mod retained;
+mod rewrite;
 mod snapshots;
 mod walk;
 mod xattr;
@@ -31,6 +32,7 @@ pub use listing::DirEntry;
 pub use mend::{Mender, Stale};
 pub use names::{NAME_MAX, New};
 pub use rename::Rename;
+pub use rewrite::rewrite;
 pub use snapshots::directory::DEFAULT_NAME as DEFAULT_SNAPDIR;
 pub use snapshots::names::ensure_valid as ensure_valid_name;
 pub use snapshots::{Naming, SNAPSHOTS_MAX, SnapshotReport, Snapshotter};
@@ -39,6 +41,7 @@ pub use walk::Step;
 use crate::base::sync::Mutex;
 use crate::base::{Error, Result, Runtime};
 use crate::index::{Era, Index, Txn};
+use crate::log::Compression;
 use crate::log::space::Need;
 use std::sync::Arc;
 
@@ -101,6 +104,15 @@ impl Fs {
             Err(error) if error.is_no_space() && self.await_deletions() => commit(),
             result => result,
         }
+    }
+
+    /// For the data that is written from now on. The next commit makes it durable.
+    pub fn set_compression(&self, setting: Compression) -> Result<()> {
+        self.index.writer.change_regardless(|txn| {
+            txn.counters.compression.setting = setting;
+            txn.counters.compression.was_ever_on |= setting != Compression::Off;
+            Ok(())
+        })
     }
 
     pub fn usage(&self) -> Result<Usage> {

@@ -155,10 +155,11 @@ impl Fs {
                 if !self.index.store.knows_segment(mapped.at.segment)? {
                     return Ok(true);
                 }
-                let (start, end) = (mapped.at.offset, mapped.at.plus(mapped.len()).offset);
-                if loss
-                    .get(&mapped.at.segment)
-                    .is_some_and(|lost| lost.iter().any(|r| r.start < end && start < r.end))
+                let Some(lost) = loss.get(&mapped.at.segment) else { continue };
+                let needed = self.index.reader.raw_range(mapped.extent())?;
+                if lost
+                    .iter()
+                    .any(|lost| (lost.start as usize) < needed.end && needed.start < lost.end as usize)
                 {
                     return Ok(true);
                 }

@@ -31,7 +31,7 @@ mod usage;
 
 mod tree;
 
-pub use cleaner::relocate::{Mover, Piece};
+pub use cleaner::relocate::{Mover, Piece, move_piece};
 pub use history::spans::{SPANS_MAX, Spans};
 pub use mend::Mending;
 pub use mend::refill::refill_gaps;

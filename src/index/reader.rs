@@ -4,7 +4,7 @@ use super::store::Store;
 use super::store::txn::Txn;
 use crate::array::{Array, Geometry, SegmentId};
 use crate::base::{Buffer, Error, Result};
-use crate::log::{Address, Log, Sealed, Span};
+use crate::log::{Address, Contents, Log, Pin, Recipe, Sealed, Span};
 use bincode::{Decode, Encode};
 use std::ops::Range;
 use std::sync::Arc;
@@ -26,6 +26,7 @@ pub struct Mapping {
 /// Bytes of a segment that is on its way to the nodes, and where in the result they belong.
 struct Unwritten {
     segment: Arc<Sealed>,
+    contents: Contents,
     offset: usize,
     target: Range<usize>,
 }
@@ -34,7 +35,7 @@ struct Unwritten {
 struct Begun {
     bytes: Buffer,
     unwritten: Vec<Unwritten>,
-    written: Vec<Span>,
+    written: Vec<(Span, Contents)>,
 }
 
 pub struct Reader {
@@ -55,10 +56,67 @@ impl Reader {
         let Begun { mut bytes, unwritten, written } = self.store.view(|txn| self.begin(txn, locate(txn)?))?;
 
         for part in unwritten {
-            part.segment.read(part.offset, &mut bytes[part.target])?;
+            let read = |offset, into: &mut [u8]| part.segment.read(offset, into);
+            self.log.unpacker.read(part.contents, part.offset, &mut bytes[part.target], &read)?;
         }
-        self.log.prefetcher.read(written, &mut bytes, &pin, &|id| self.written_after(id))?;
+        let (verbatim, packed): (Vec<_>, Vec<_>) =
+            written.into_iter().partition(|(_, contents)| self.log.unpacker.is_verbatim(*contents));
+        self.read_raw(verbatim.into_iter().map(|(span, _)| span).collect(), &mut bytes, &pin)?;
+        if !packed.is_empty() {
+            self.read_and_unpack(packed, &mut bytes, &pin)?;
+        }
         Ok(bytes)
+    }
+
+    fn read_raw(&self, spans: Vec<Span>, into: &mut [u8], pin: &Pin) -> Result<()> {
+        self.log.prefetcher.read(spans, into, pin, &|id| self.written_after(id))
+    }
+
+    fn read_and_unpack(&self, spans: Vec<(Span, Contents)>, into: &mut [u8], pin: &Pin) -> Result<()> {
+        /// Many tiny extents can each need a whole frame.
+        const RAW_BYTES_MAX: usize = 4 << 20;
+        let (unpacker, mut spans) = (&self.log.unpacker, spans.into_iter().peekable());
+        while spans.peek().is_some() {
+            let (mut raw_spans, mut recipes, mut raw_len) = (Vec::new(), Vec::new(), 0);
+            while let Some((span, contents)) = spans.next_if(|_| raw_len < RAW_BYTES_MAX) {
+                let (recipe, target) = (
+                    self.recipe(&span.geometry, contents, span.offset..span.offset + span.len)?,
+                    span.to..span.to + span.len,
+                );
+                if !unpacker.read_cached(&recipe, &mut into[target.clone()]) {
+                    let source = raw_len..raw_len + recipe.raw.len();
+                    raw_spans.push(Span {
+                        offset: recipe.raw.start,
+                        len: source.len(),
+                        to: source.start,
+                        ..span
+                    });
+                    raw_len = source.end;
+                    recipes.push((recipe, source, target));
+                }
+            }
+
+            let mut raw = Buffer::new(raw_len);
+            self.read_raw(raw_spans, &mut raw, pin)?;
+            for (recipe, source, target) in recipes {
+                unpacker.unpack(&recipe, &mut raw[source], &mut into[target])?;
+            }
+        }
+        Ok(())
+    }
+
+    fn recipe(&self, geometry: &Geometry, contents: Contents, wanted: Range<usize>) -> Result<Recipe> {
+        self.log
+            .unpacker
+            .recipe(contents, wanted, &|offset, into| self.array.segments.read(geometry, offset, into))
+    }
+
+    /// The bytes of its written segment that an extent depends on.
+    pub fn raw_range(&self, Extent { at, len }: Extent) -> Result<Range<usize>> {
+        let _pin = self.log.retired.pin();
+        let usage = self.store.view(|txn| txn.required_usage(at.segment))?;
+        let wanted = at.offset as usize..at.offset as usize + len as usize;
+        Ok(self.recipe(&self.array.view().geometry(usage.segment)?, usage.contents(), wanted)?.raw)
     }
 
     fn begin(&self, txn: &Txn, mapping: Mapping) -> Result<Begun> {
@@ -73,11 +131,19 @@ impl Reader {
             filled = to + len;
             if let Some(head) = txn.open_segment().filter(|head| head.id == at.segment) {
                 head.read(offset, &mut begun.bytes[to..filled])?;
-            } else if let Some(segment) = self.log.outbox.find(at.segment) {
-                begun.unwritten.push(Unwritten { segment, offset, target: to..filled });
+                continue;
+            }
+            let usage = txn.required_usage(at.segment)?;
+            if let Some(segment) = self.log.outbox.find(at.segment) {
+                begun.unwritten.push(Unwritten {
+                    segment,
+                    contents: usage.contents(),
+                    offset,
+                    target: to..filled,
+                });
             } else {
-                let geometry = self.array.view().geometry(txn.required_usage(at.segment)?.segment)?;
-                begun.written.push(Span { geometry, offset, len, to });
+                let geometry = self.array.view().geometry(usage.segment)?;
+                begun.written.push((Span { geometry, offset, len, to }, usage.contents()));
             }
         }
         begun.bytes[filled..].fill(0);

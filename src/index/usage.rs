@@ -2,7 +2,8 @@
 
 use super::tree::key::{Key, VOLUME, Value};
 use crate::array::{Segment, SegmentId};
-use crate::base::wire;
+use crate::base::wire::{self, Trailing};
+use crate::log::Contents;
 use crate::log::space::short_bytes;
 use bincode::{Decode, Encode};
 use std::ops::Range;
@@ -25,14 +26,26 @@ pub const ID_LIMIT: u64 = 1 << ID_BITS;
 pub struct Usage {
     /// Its length is 0 while it is open.
     pub segment: Segment,
-    /// The bytes before its summary.
+    /// Its data, before any compression.
     pub stored: u32,
     pub live: u32,
+    /// What that was compressed to, or 0.
+    pub packed: Trailing<u32>,
 }
 
 impl Usage {
     pub fn is_sealed(&self) -> bool {
         self.segment.len > 0
+    }
+
+    pub fn contents(self) -> Contents {
+        Contents { id: self.segment.id, stored: self.stored, packed: *self.packed }
+    }
+
+    /// What compression saves on so many of its bytes, if it saves the same on all.
+    pub fn saved_on(self, bytes: u32) -> u64 {
+        let saved = u64::from(self.stored).saturating_sub(self.contents().end() as u64);
+        saved * u64::from(bytes.min(self.stored)) / u64::from(self.stored.max(1))
     }
 
     /// The keys beside its row, by which the cleaner finds it.
@@ -42,7 +55,9 @@ impl Usage {
         if self.is_sealed() && share < FULL {
             keys.push(Key::at(VOLUME, BY_SHARE, (share << ID_BITS) | id));
         }
-        if self.is_sealed() && u64::from(self.segment.len) < short_bytes(segment_bytes as u64) {
+        if self.is_sealed()
+            && u64::from(self.segment.len.max(self.stored)) < short_bytes(segment_bytes as u64)
+        {
             keys.push(Key::at(VOLUME, SHORT, id));
         }
         keys

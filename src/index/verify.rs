@@ -1,6 +1,7 @@
 //! Checking that the tree and the table of segments account for exactly what is in use.
 
 use super::parts::Index;
+use super::store::state::Counters;
 use super::tree::audit::Auditor;
 use super::tree::gaps::Gaps;
 use super::tree::holes::Audit;
@@ -13,7 +14,7 @@ use std::collections::BTreeMap;
 /// Nothing may change the store meanwhile.
 pub fn verify(index: &Index, mut referenced: BTreeMap<SegmentId, u64>) -> Result<Vec<String>> {
     let mut problems = Vec::new();
-    let (tree, counters) = (index.store.tree(), index.store.counters());
+    let (tree, mut counters) = (index.store.tree(), index.store.counters());
     let Audit { reached, holes } = Auditor { array: &index.array, cache: &index.pages }.audit(&tree)?;
     if !holes.is_empty() {
         return Err(Gaps::error());
@@ -25,7 +26,7 @@ pub fn verify(index: &Index, mut referenced: BTreeMap<SegmentId, u64>) -> Result
         }
     }
 
-    let (mut from, mut stored, mut live) = (0, 0, 0);
+    let (mut from, mut totals) = (0, Counters::default());
     loop {
         let rows = index.store.view(|txn| txn.usages(from..u64::MAX, 1024))?;
         let Some(last) = rows.last() else { break };
@@ -40,13 +41,13 @@ pub fn verify(index: &Index, mut referenced: BTreeMap<SegmentId, u64>) -> Result
                     problems.push(format!("the cleaner would not find segment {id}"));
                 }
             }
-            (stored, live) = (stored + u64::from(usage.stored), live + u64::from(usage.live));
+            totals.account(None, Some(usage));
         }
     }
     problems.extend(
         referenced.keys().map(|id| format!("files refer to segment {}, which is not in the table", id.0)),
     );
-    if (stored, live) != (counters.stored, counters.live) {
+    if totals.totals_mut() != counters.totals_mut() {
         problems.push("the totals of stored and live bytes are wrong".to_owned());
     }
     Ok(problems)

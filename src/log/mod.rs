@@ -1,20 +1,28 @@
 //! The log of segments: appending to it, reading it, and giving its space back.
 
 mod address;
+mod compression;
+mod filling;
+mod frames;
 mod head;
 mod ids;
 mod outbox;
+mod packer;
 mod prefetch;
 mod retired;
 pub mod space;
 mod streams;
+pub mod summary;
+mod unpacker;
 
 pub use address::{Address, Owner};
-pub use head::{Head, Tail, find_summary, read_summary};
+pub use compression::Compression;
+pub use head::{Finished, Head, Tail};
 pub use ids::SegmentIds;
 pub use outbox::{Outbox, Sealed};
 pub use prefetch::{Prefetcher, Span};
 pub use retired::{Pin, Retired};
+pub use unpacker::{Contents, Recipe, Unpacker};
 
 use crate::array::Array;
 use std::sync::Arc;
@@ -24,6 +32,7 @@ pub struct Log {
     pub ids: SegmentIds,
     pub outbox: Outbox,
     pub prefetcher: Prefetcher,
+    pub unpacker: Unpacker,
     pub retired: Retired,
 }
 
@@ -33,6 +42,7 @@ impl Log {
             ids: SegmentIds::new(next_segment, array.info.segment_bytes),
             outbox: Outbox::new(array),
             prefetcher: Prefetcher::new(Arc::clone(array), cache_bytes),
+            unpacker: Unpacker::new(),
             retired: Retired::new(array),
         }
     }

@@ -26,7 +26,7 @@ pub struct Budget {
     pub free: u64,
     /// What becomes free as a pool moves shards to its emptier nodes.
     pub after_moves: u64,
-    /// Written data, and how much of it is dead.
+    /// Written data after compression, and how much of it is dead.
     pub stored: u64,
     pub dead: u64,
     pub index_live: u64,

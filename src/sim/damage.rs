@@ -5,7 +5,7 @@ use crate::array::NodeReport;
 use crate::array::{BLOCK, Geometry, PAYLOAD, SegmentId};
 use crate::daemon::Volume;
 use crate::fs::{Extents, Ino};
-use crate::index::{Key, Mover, WITHOUT_TOP_COPY};
+use crate::index::{Extent, Key, Mover, WITHOUT_TOP_COPY};
 use crate::repair::Catalog;
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
@@ -50,7 +50,10 @@ impl Map {
         let mut extents = Vec::new();
         let visit = |key: &Key, value: &[u8]| {
             let piece = Extents::piece_of(key, value);
-            extents.extend(piece.map(|piece| (Ino(piece.file), stretch(piece.at, piece.len as usize))));
+            extents.extend(piece.map(|piece| {
+                let bytes = volume.index.reader.raw_range(Extent { at: piece.at, len: piece.len }).unwrap();
+                (Ino(piece.file), Stretch { segment: piece.at.segment, bytes })
+            }));
             Ok(())
         };
         volume.index.store.scan_known(&Key::all(), visit).unwrap();

@@ -61,11 +61,8 @@ fn mutate(bytes: &mut [u8], rng: &mut Rng) {
 
 fn exercise(world: &World, volume: &Volume, model: &mut Model, rng: &mut Rng) {
     for _ in 0..60 {
-        let op = if rng.u32(..15) == 0 {
-            model.random_snapshot_op(rng)
-        } else {
-            model.random_op(rng, 8000, false)
-        };
+        let op =
+            if rng.u32(..15) == 0 { model.random_feature_op(rng) } else { model.random_op(rng, 8000, false) };
         if let Ok(made) = op.run(&volume.fs)
             && !(matches!(op, Op::Create(..)) && model.0.contains_key(&made))
             && let Ok(next) = model.after(&op, made)
@@ -110,7 +107,7 @@ fn tampered_volumes_give_errors_and_nothing_worse() {
         );
         let mut model = Model::of(&world.open("ro").unwrap().fs).unwrap();
         let (target, mut own) =
-            (*[b"RGNL", b"RGNR", b"RGNJ", b"RGNP", b"RGNP", b"RGNS"][rng.usize(..6)], rng.fork());
+            (*[b"RGNL", b"RGNR", b"RGNJ", b"RGNP", b"RGNP", b"RGNS", b"RGNZ"][rng.usize(..7)], rng.fork());
         TAMPER.set(Some(Box::new(move |magic, body| {
             if magic == target && own.u32(..4) == 0 {
                 mutate(body, &mut own);

@@ -55,19 +55,19 @@ fn simulate(kind: Kind, seed: u64) -> Stats {
     simulate_with(kind, seed, false)
 }
 
-fn simulate_with(kind: Kind, seed: u64, takes_snapshots: bool) -> Stats {
+fn simulate_with(kind: Kind, seed: u64, uses_features: bool) -> Stats {
     let code = CODES[seed as usize % CODES.len()];
     let weather = match seed % 3 {
         0 => Weather::Faults,
         1 => Weather::Partitions,
         _ => {
             let mut ruin = Ruin::new(kind, seed, code);
-            ruin.takes_snapshots = takes_snapshots;
+            ruin.uses_features = uses_features;
             return ruin.run();
         }
     };
     let mut run = Run::new(kind, seed, code, weather);
-    run.takes_snapshots = takes_snapshots;
+    run.uses_features = uses_features;
     for _era in 0..3 {
         run.era(8, 40);
     }
@@ -88,7 +88,7 @@ fn pool_seeds() {
 }
 
 #[test]
-fn snapshot_seeds() {
+fn feature_seeds() {
     let kind = |seed: u64| if seed % 5 < 2 { Kind::Pool } else { Kind::Fixed };
     simulate_many(
         |seed| simulate_with(kind(seed), seed, true),
@@ -156,7 +156,7 @@ fn a_seed_always_runs_the_same_way() {
 fn random_operations_match_the_model_across_remounts_and_losses() {
     for seed in seeds_or(0..8) {
         let mut run = Run::new(Kind::Fixed, seed.0, CODES[seed.0 as usize % CODES.len()], Weather::Losses);
-        run.takes_snapshots = seed.0 % 2 == 1;
+        run.uses_features = seed.0 % 2 == 1;
         for _era in 0..3 {
             run.era(3, 400);
         }

@@ -4,6 +4,7 @@ use super::below;
 use crate::base::{Error, Result};
 use crate::fs::{Allocation, Fs, Ino, Naming, New, Rename, SetAttributes, Step};
 use crate::index::{Era, Snapshot};
+use crate::log::Compression;
 use fastrand::Rng;
 use libc::{
     EEXIST, EINVAL, EISDIR, ENODATA, ENOENT, ENOTDIR, ENOTEMPTY, EPERM, S_IFDIR, S_IFLNK, S_IFMT, S_IFREG,
@@ -46,11 +47,17 @@ pub enum Op {
     DeleteSnapshot(Era),
     /// It is only begun. The next change or the background finishes it.
     Restore(Era),
+    Compress(Compression),
+    Rewrite(Ino),
 }
 
 fn bytes(len: usize, seed: u64) -> Vec<u8> {
     let mut bytes = vec![0; len];
     Rng::with_seed(seed).fill(&mut bytes);
+    // Half of all writes can be compressed.
+    if seed.is_multiple_of(2) {
+        (0..len).filter(|at| at % 16 >= 4).for_each(|at| bytes[at] = bytes[at / 16 * 16]);
+    }
     bytes
 }
 
@@ -75,8 +82,9 @@ impl Op {
             | Self::Punch(ino, ..)
             | Self::Reserve(ino, ..)
             | Self::Chmod(ino, _)
+            | Self::Rewrite(ino)
             | Self::Xattr(ino, ..) => *ino,
-            Self::Snapshot | Self::DeleteSnapshot(_) | Self::Restore(_) => Ino::SNAPDIR,
+            Self::Snapshot | Self::DeleteSnapshot(_) | Self::Restore(_) | Self::Compress(_) => Ino::SNAPDIR,
         }
     }
 
@@ -114,6 +122,8 @@ impl Op {
             Self::Xattr(ino, name, len) => {
                 fs.set_xattr(*ino, name, len.map(|len| bytes(len, 1)).as_deref(), 0, false)?;
             }
+            Self::Compress(setting) => fs.set_compression(*setting)?,
+            Self::Rewrite(ino) => drop(crate::fs::rewrite(fs, *ino)?),
             Self::Snapshot | Self::DeleteSnapshot(_) | Self::Restore(_) => return self.run_on_snapshots(fs),
         }
         Ok(Ino(0))
@@ -229,9 +239,14 @@ impl Model {
         })
     }
 
-    pub fn random_snapshot_op(&self, rng: &mut Rng) -> Op {
+    /// One on snapshots or on compression.
+    pub fn random_feature_op(&self, rng: &mut Rng) -> Op {
         const SNAPSHOTS_MAX: usize = 5;
         match rng.choice(self.1.keys()) {
+            _ if rng.u32(..6) == 0 => {
+                Op::Compress(rng.choice([Compression::Off, Compression::Lz4, Compression::ZSTD]).unwrap())
+            }
+            _ if rng.u32(..8) == 0 => Op::Rewrite(*rng.choice(self.0.keys()).unwrap()),
             Some(&era) if rng.usize(..SNAPSHOTS_MAX) < self.1.len() => Op::DeleteSnapshot(era),
             Some(&era) if rng.u32(..3) == 0 => Op::Restore(era),
             _ => Op::Snapshot,
@@ -336,6 +351,7 @@ impl Model {
                 Rc::make_mut(&mut file.xattrs).remove(name);
                 Rc::make_mut(&mut file.xattrs).extend(len.map(|len| (name.clone(), bytes(len, 1))));
             }),
+            Op::Compress(_) | Op::Rewrite(_) => {}
             Op::Snapshot => drop(next.1.insert(made.0, self.0.clone().into())),
             Op::DeleteSnapshot(era) => drop(next.1.remove(era)),
             Op::Restore(era) => {

@@ -37,7 +37,7 @@ pub struct Ruin {
     hit: BTreeSet<Ino>,
     /// Whether the damage lasts only until a node returns.
     is_node_away: bool,
-    pub takes_snapshots: bool,
+    pub uses_features: bool,
     stats: Stats,
 }
 
@@ -55,7 +55,7 @@ impl Ruin {
             unsure: None,
             hit: BTreeSet::new(),
             is_node_away: false,
-            takes_snapshots: false,
+            uses_features: false,
             stats,
         }
     }
@@ -91,8 +91,8 @@ impl Ruin {
         // The power cut may have undone a sweep. A daemon makes one after each mount.
         converge_on(&self.world, &volume);
         for _ in 0..self.rng.usize(50..500) {
-            let op = if self.takes_snapshots && self.rng.u32(..30) == 0 {
-                self.model.random_snapshot_op(&mut self.rng)
+            let op = if self.uses_features && self.rng.u32(..20) == 0 {
+                self.model.random_feature_op(&mut self.rng)
             } else {
                 self.model.random_op(&mut self.rng, 20_000, false)
             };

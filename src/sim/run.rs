@@ -39,7 +39,7 @@ pub struct Run {
     /// Whether this era tries to fill the volume, and whether it changes the nodes.
     greedy: bool,
     restless: bool,
-    pub takes_snapshots: bool,
+    pub uses_features: bool,
     stats: Stats,
 }
 
@@ -135,7 +135,7 @@ impl Run {
             victims: Vec::new(),
             greedy: false,
             restless: false,
-            takes_snapshots: false,
+            uses_features: false,
             stats,
         }
     }
@@ -250,8 +250,8 @@ impl Run {
 
     fn step(&mut self, volume: &Volume) {
         let doing = match self.rng.u32(..100) {
-            0..8 if self.takes_snapshots => {
-                let op = self.model().clone().random_snapshot_op(&mut self.rng);
+            0..10 if self.uses_features => {
+                let op = self.model().clone().random_feature_op(&mut self.rng);
                 self.apply(volume, &op);
                 "crash in a snapshot"
             }

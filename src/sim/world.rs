@@ -7,6 +7,7 @@ use crate::code::Code;
 use crate::daemon::Volume;
 use crate::daemon::options::Options;
 use crate::fs::Caller;
+use crate::log::Compression;
 use crate::node::Node;
 use crate::node::directory::Directory;
 use fastrand::Rng;
@@ -63,7 +64,14 @@ impl World {
             world.drive(index, |drive| drive.capacity = world.capacity_of(index));
         }
         let count = code.nodes() + if kind == Kind::Pool { Rng::with_seed(seed).usize(..4) } else { 0 };
-        Volume::create(&world.runtime, &world.nodes(0..count.min(DRIVES)), code, Caller::default()).unwrap();
+        Volume::create(
+            &world.runtime,
+            &world.nodes(0..count.min(DRIVES)),
+            code,
+            Caller::default(),
+            Compression::Off,
+        )
+        .unwrap();
         world
     }
 

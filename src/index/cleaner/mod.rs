@@ -259,5 +259,9 @@ impl Cleaner {
 }
 
 fn gain(victims: &[Usage]) -> u64 {
-    victims.iter().map(|usage| u64::from(usage.stored.saturating_sub(usage.live))).sum()
+    let of_one = |usage: &Usage| {
+        let dead = usage.stored.saturating_sub(usage.live);
+        u64::from(dead) - usage.saved_on(dead)
+    };
+    victims.iter().map(of_one).sum()
 }

@@ -8,7 +8,7 @@ use crate::index::tree::key::Key;
 use crate::index::usage::Usage;
 use crate::index::writer::Writer;
 use crate::log::space::Need;
-use crate::log::{Address, Log, Owner, read_summary};
+use crate::log::{Address, Compression, Contents, Log, Owner, summary};
 
 /// Bytes of a file, at the address that they are thought to have.
 #[derive(Clone, Copy, Debug)]
@@ -53,10 +53,10 @@ impl Relocation<'_> {
         self.log.outbox.flush(&[id])?;
         let geometry = self.array.view().geometry(usage.segment)?;
 
-        let pieces = self.live_pieces::<M>(&geometry, usage.stored)?;
+        let pieces = self.live_pieces::<M>(&geometry, usage.contents())?;
         let stripe_of = |piece: &Piece| geometry.stripe_of(piece.at.offset as usize);
         for neighbours in pieces.chunk_by(|a, b| stripe_of(a) == stripe_of(b)) {
-            self.move_neighbours::<M>(&geometry, neighbours)?;
+            self.move_neighbours::<M>(&geometry, usage.contents(), neighbours)?;
         }
 
         match self.row_if_live(id)? {
@@ -70,9 +70,9 @@ impl Relocation<'_> {
     }
 
     /// In order, and each small enough for one transaction.
-    fn live_pieces<M: Mover>(&self, geometry: &Geometry, stored: u32) -> Result<Vec<Piece>> {
+    fn live_pieces<M: Mover>(&self, geometry: &Geometry, contents: Contents) -> Result<Vec<Piece>> {
         let (step, mut pieces) = (self.store.data_bytes_max(), Vec::new());
-        for whole in self.written_pieces::<M>(geometry, stored)? {
+        for whole in self.written_pieces::<M>(geometry, contents)? {
             for skip in (0..whole.len.into()).step_by(step) {
                 let part = whole.part(skip, (u64::from(whole.len) - skip).min(step as u64));
                 match self.store.view(|txn| M::live_parts(txn, part)) {
@@ -88,13 +88,13 @@ impl Relocation<'_> {
     }
 
     /// What a segment may still hold: by its summary, or if that is lost, by a look at every extent.
-    fn written_pieces<M: Mover>(&self, geometry: &Geometry, stored: u32) -> Result<Vec<Piece>> {
+    fn written_pieces<M: Mover>(&self, geometry: &Geometry, contents: Contents) -> Result<Vec<Piece>> {
         let id = geometry.segment.id;
         let piece_of = |owner: Owner| {
             let at = Address { segment: id, offset: owner.offset };
             Piece { file: owner.file, position: owner.position, at, len: owner.len }
         };
-        match read_summary(self.array, geometry, stored) {
+        match summary::read(self.array, &self.log.unpacker, geometry, contents) {
             Ok(owners) => return Ok(owners.into_iter().map(piece_of).collect()),
             Err(error) if error.is_unreadable() && self.array.view().has_all_members() => {}
             Err(error) => return Err(error),
@@ -109,24 +109,42 @@ impl Relocation<'_> {
     }
 
     /// Moves pieces that are in order, with one fetch. Those that cannot be read are left.
-    fn move_neighbours<M: Mover>(&self, geometry: &Geometry, pieces: &[Piece]) -> Result<()> {
+    fn move_neighbours<M: Mover>(
+        &self,
+        geometry: &Geometry,
+        contents: Contents,
+        pieces: &[Piece],
+    ) -> Result<()> {
         let start = pieces.first().map_or(0, |piece| piece.at.offset as usize);
         let end = pieces.iter().map(|piece| piece.at.offset as usize + piece.len as usize).max().unwrap_or(0);
-        let fetched = self.array.segments.fetch_bytes(geometry, start..end, Purpose::Serve)?;
+        let (unpacker, segments) = (&self.log.unpacker, &self.array.segments);
+        let raw =
+            unpacker.recipe(contents, start..end, &|offset, into| segments.read(geometry, offset, into))?.raw;
+        let fetched = segments.fetch_bytes(geometry, raw.clone(), Purpose::Serve)?;
+        let read = |offset: usize, into: &mut [u8]| {
+            let is_fetched = raw.start <= offset && offset + into.len() <= raw.end;
+            if is_fetched { fetched.read(offset, into) } else { segments.read(geometry, offset, into) }
+        };
 
         let mut bytes = Vec::new();
         for piece in pieces {
             bytes.resize(piece.len as usize, 0);
-            if fetched.read(piece.at.offset as usize, &mut bytes).is_ok() {
-                self.writer.try_change(Need::Clean, &bytes, |txn| move_piece::<M>(txn, *piece))?;
+            if unpacker.read(contents, piece.at.offset as usize, &mut bytes, &read).is_ok() {
+                self.writer.try_change(Need::Clean, &bytes, |txn| {
+                    // Otherwise the copies could take more space than is freed.
+                    if contents.packed > 0 && txn.compression == Compression::Off {
+                        txn.compression = Compression::ZSTD;
+                    }
+                    move_piece::<M>(txn, *piece)
+                })?;
             }
         }
         Ok(())
     }
 }
 
-/// Parts of the piece may have been overwritten since it was read. Their copies are dead at once.
-fn move_piece<M: Mover>(txn: &mut Txn, piece: Piece) -> Result<()> {
+/// Points a piece at the transaction's data, which is a copy of it. Parts may have been overwritten since it was read. Their copies are dead at once.
+pub fn move_piece<M: Mover>(txn: &mut Txn, piece: Piece) -> Result<()> {
     let parts = M::live_parts(txn, piece)?;
     if parts.is_empty() {
         return Ok(());

@@ -1,12 +1,13 @@
 //! Making the table of segments anew where it is lost: from the shards, and from the files' extents.
 
 use super::Mending;
-use crate::array::{Array, FOLDER_SEGMENTS, Geometry, Purpose, SegmentId, ShardSet, Wait};
+use crate::array::{FOLDER_SEGMENTS, Geometry, Purpose, SegmentId, ShardSet, Wait};
 use crate::base::{Result, wire};
-use crate::index::store::state::Condition;
+use crate::index::Index;
+use crate::index::store::state::{Condition, Counters};
 use crate::index::tree::key::{Key, VOLUME};
 use crate::index::usage::{self, MEMO, Usage, row_key};
-use crate::log::find_summary;
+use crate::log::{Contents, summary};
 use std::collections::{BTreeMap, BTreeSet};
 
 /// Gives a row to each segment whose own lies in a gap, if its shards say beyond doubt what it is.
@@ -27,7 +28,7 @@ pub(super) fn restore_rows(mending: &Mending) -> Result<()> {
             if !gaps.contains(&row_key(id)) || sets.iter().any(is_of_pages) {
                 continue;
             }
-            let Some(usage) = choose(array, &sets) else { continue };
+            let Some(usage) = choose(mending.index, &sets) else { continue };
             mending.change(|txn| {
                 txn.set_usage(None, Some(usage));
                 txn.close_gaps(&usage::rows(id.0..id.0.saturating_add(1)));
@@ -40,13 +41,14 @@ pub(super) fn restore_rows(mending: &Mending) -> Result<()> {
 }
 
 /// Several sets will do only if they hold the same bytes, as in the middle of a reshape.
-fn choose(array: &Array, sets: &[ShardSet]) -> Option<Usage> {
-    let rows: Vec<_> = sets.iter().map(|&set| identify(array, set)).collect::<Option<_>>()?;
+fn choose(index: &Index, sets: &[ShardSet]) -> Option<Usage> {
+    let array = &index.array;
+    let rows: Vec<_> = sets.iter().map(|&set| identify(index, set)).collect::<Option<_>>()?;
     if let [only] = rows[..] {
         return Some(only);
     }
     let digest = |usage: &Usage| {
-        let (geometry, stored) = (array.view().geometry(usage.segment).ok()?, 0..usage.stored as usize);
+        let (geometry, stored) = (array.view().geometry(usage.segment).ok()?, 0..usage.contents().end());
         let fetched = array.segments.fetch_bytes(&geometry, stored.clone(), Purpose::Serve).ok()?;
         fetched.is_complete().then(|| wire::checksum(0, &fetched.read_with_gaps(stored)))
     };
@@ -55,20 +57,26 @@ fn choose(array: &Array, sets: &[ShardSet]) -> Option<Usage> {
 }
 
 /// All of it counts as live until the extents have been counted.
-fn identify(array: &Array, set: ShardSet) -> Option<Usage> {
-    let row = |geometry: &Geometry, stored, len| Usage {
+fn identify(index: &Index, set: ShardSet) -> Option<Usage> {
+    let (array, unpacker) = (&index.array, &index.log.unpacker);
+    let row = |geometry: &Geometry, contents: Contents, len| Usage {
         segment: crate::array::Segment { len, ..geometry.segment },
-        stored,
-        live: stored,
+        stored: contents.stored,
+        live: contents.stored,
+        packed: wire::Trailing(contents.packed),
     };
     let geometries = set.possible_geometries(&array.segments, &array.view());
     let summed_up = geometries.iter().filter_map(|geometry| {
-        find_summary(array, geometry).map(|summary| row(geometry, summary.start, summary.end))
+        summary::find(array, unpacker, geometry).map(|(contents, len)| row(geometry, contents, len))
     });
     match (&summed_up.collect::<Vec<_>>()[..], &geometries[..]) {
         ([usage], _) => Some(*usage),
         // Its summary is lost too, but there is only one way to read it.
-        ([], [only]) if !array.view().is_reshaping() => Some(row(only, only.segment.len, only.segment.len)),
+        ([], [only]) if !array.view().is_reshaping() => {
+            let contents =
+                summary::guess(array, unpacker, only, index.store.counters().compression.was_ever_on)?;
+            Some(row(only, contents, only.segment.len))
+        }
         _ => None,
     }
 }
@@ -81,7 +89,7 @@ pub fn recount(
     complete: bool,
 ) -> Result<Vec<SegmentId>> {
     let store = mending.store();
-    let (mut stored, mut live) = (0_u64, 0_u64);
+    let mut totals = Counters::default();
     store.scan_known(&usage::rows(0..u64::MAX), |key, _| {
         let id = SegmentId(key.position);
         let found = u32::try_from(referenced.remove(&id).unwrap_or(0)).unwrap_or(u32::MAX);
@@ -98,11 +106,13 @@ pub fn recount(
             }
             Ok(new)
         })?;
-        (stored, live) = (stored + u64::from(usage.stored), live + u64::from(usage.live));
+        totals.account(None, Some(usage));
         Ok(())
     })?;
     mending.change(|txn| {
-        (txn.counters.stored, txn.counters.live) = (stored, live);
+        for (total, counted) in txn.counters.totals_mut().into_iter().zip(totals.totals_mut()) {
+            *total = *counted;
+        }
         Ok(())
     })?;
     drop_stale_marks(mending)?;

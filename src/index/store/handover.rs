@@ -12,7 +12,7 @@ use crate::index::tree::Tree;
 use crate::index::tree::audit::Patched;
 use crate::index::tree::gaps::Gaps;
 use crate::index::tree::key::{Key, VOLUME};
-use crate::index::usage::row_key;
+use crate::index::usage::{Usage, row_key};
 use crate::log::Head;
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -56,7 +56,7 @@ impl Store {
             changes: std::mem::take(state.unjournaled.as_mut()?),
             tail: state.head.as_mut().and_then(Head::take_tail),
             counters: state.counters.basic(),
-            extra_counters: wire::Trailing((state.counters.extra, wire::Trailing(state.counters.history))),
+            extra_counters: wire::Trailing((state.counters.extra, wire::Trailing(state.counters.later()))),
             next_segment: self.log.ids.next(),
         };
         let (version, sealed) = (state.version, self.log.outbox.ids());
@@ -85,7 +85,7 @@ impl Store {
             if let Some(usage) = state.changed_usage(old.id).filter(|usage| usage.segment == old)
                 && let Some(new) = self.log.outbox.place_anew(old)
             {
-                state.name_shards(usage, new, self.segment_bytes());
+                state.replace_row(usage, Usage { segment: new, ..usage }, self.segment_bytes());
             }
         }
     }

@@ -197,7 +197,7 @@ impl Store {
         Arc::clone(&self.state.read().tree)
     }
 
-    pub(super) fn counters(&self) -> Counters {
+    pub fn counters(&self) -> Counters {
         self.state.read().counters
     }
 
@@ -227,12 +227,13 @@ impl Store {
     fn budget_of(&self, state: &State) -> Budget {
         // The outbox is asked before the nodes: a segment leaves it only after they were measured again.
         let owed = self.log.outbox.bytes() + state.unwritten_bytes();
-        let room = self.array.capacity.room();
+        let (room, counters) = (self.array.capacity.room(), &state.counters);
+        let stored = counters.stored.saturating_sub(counters.compression.saved);
         Budget {
             free: room.now.saturating_sub(owed),
             after_moves: room.after_moves,
-            stored: state.counters.stored,
-            dead: state.counters.stored.saturating_sub(state.counters.live),
+            stored,
+            dead: stored.saturating_sub(counters.live.saturating_sub(counters.compression.saved_live)),
             index_live: state.tree_bytes.live,
             index_dead: state.tree_bytes.dead,
             reserved: state.counters.extra.reserved,
@@ -260,7 +261,18 @@ impl Store {
         change: impl FnMut(&mut Txn) -> Result<T>,
     ) -> Result<T> {
         let _changing = self.changing.read();
-        self.apply(need.map_or(Check::Deletion, Check::Space), data, change)
+        let value = self.apply(need.map_or(Check::Deletion, Check::Space), data, change)?;
+        if !data.is_empty() {
+            self.compress_full_frames();
+        }
+        Ok(value)
+    }
+
+    fn compress_full_frames(&self) {
+        let next_job = || self.state.read().head.as_ref().and_then(Head::next_job);
+        while let Some(job) = next_job() {
+            job.run();
+        }
     }
 
     /// Waits for the changes that are running, and holds up all later ones.

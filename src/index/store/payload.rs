@@ -1,6 +1,6 @@
 //! What a root carries for the index.
 
-use super::state::{Condition, Counters, ExtraCounters, HistoryCounters};
+use super::state::{Condition, Counters, ExtraCounters, LaterCounters};
 use crate::array::SegmentId;
 use crate::array::records::{FEATURE_GAPS, FEATURE_SNAPSHOTS};
 use crate::base::wire::Trailing;
@@ -52,7 +52,7 @@ struct Annex {
 #[derive(Default, PartialEq, Encode, Decode)]
 struct Extras {
     counters: ExtraCounters,
-    snapshots: Trailing<(HistoryCounters, Snapshots)>,
+    snapshots: Trailing<(LaterCounters, Snapshots)>,
 }
 
 impl Payload {
@@ -76,7 +76,7 @@ impl Payload {
             unmended: condition != Condition::Consistent,
             extras: Trailing(Extras {
                 counters: counters.extra,
-                snapshots: Trailing((counters.history, Snapshots::clone(snapshots))),
+                snapshots: Trailing((counters.later(), Snapshots::clone(snapshots))),
             }),
         };
         wire::encode(&(main, annex))
@@ -86,13 +86,13 @@ impl Payload {
         let Main { counters, next_segment, top, segments } = wire::take(&mut bytes, WHAT)?;
         let annex: Annex = if bytes.is_empty() { Annex::default() } else { wire::decode(bytes, WHAT)? };
         annex.gaps.ensure_well_formed()?;
-        let Extras { counters: extra, snapshots: Trailing((history, snapshots)) } = annex.extras.0;
+        let Extras { counters: extra, snapshots: Trailing((later, snapshots)) } = annex.extras.0;
         snapshots.ensure_well_formed()?;
 
         let mut tree = Tree::new(top, segments);
         tree.top_page = annex.top_page.and_then(|body| Page::from_body(&body).ok()).map(Arc::new);
         let condition = if annex.unmended { Condition::Unmended } else { Condition::Consistent };
-        let counters = Counters::from_stored(counters, extra, history);
+        let counters = Counters::from_stored(counters, extra, later);
         Ok(Self {
             counters,
             next_segment,

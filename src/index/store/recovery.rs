@@ -1,7 +1,7 @@
 //! The records of the journal, and the state that a root and its journal stand for.
 
 use super::payload::Payload;
-use super::state::{Counters, ExtraCounters, HistoryCounters, State};
+use super::state::{Counters, ExtraCounters, LaterCounters, State};
 use crate::base::wire::Trailing;
 use crate::base::{Error, Result, wire};
 use crate::index::tree::key::{Key, Value};
@@ -21,7 +21,7 @@ pub(super) struct JournalRecord {
     /// Pairs of a key and its new value, or none.
     pub changes: Vec<u8>,
     pub tail: Option<Tail>,
-    pub extra_counters: Trailing<(ExtraCounters, Trailing<HistoryCounters>)>,
+    pub extra_counters: Trailing<(ExtraCounters, Trailing<LaterCounters>)>,
 }
 
 /// What a store starts from.
@@ -61,8 +61,8 @@ impl Recovered {
 }
 
 fn replay_record(state: &mut State, record: &JournalRecord, segment_bytes: usize) -> Result<()> {
-    let (extra, history) = *record.extra_counters;
-    state.counters = Counters::from_stored(record.counters, extra, *history);
+    let (extra, later) = *record.extra_counters;
+    state.counters = Counters::from_stored(record.counters, extra, *later);
 
     let mut changes = &record.changes[..];
     while !changes.is_empty() {

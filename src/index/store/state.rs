@@ -1,15 +1,15 @@
 //! All that has changed since the last checkpoint. One lock guards it, and is never held across I/O.
 
 use super::changes::Changes;
-use crate::array::records::{FEATURE_FLAGS, FEATURE_RESERVATIONS};
-use crate::array::{Array, Segment, SegmentId, Shards};
+use crate::array::records::{FEATURE_COMPRESSION, FEATURE_FLAGS, FEATURE_RESERVATIONS};
+use crate::array::{Array, SegmentId, Shards};
 use crate::base::wire;
 use crate::index::snapshots::{Era, Snapshots};
 use crate::index::tree::gaps::Gaps;
 use crate::index::tree::key::{Key, Value};
 use crate::index::tree::{Tree, TreeBytes};
 use crate::index::usage::{self, Usage};
-use crate::log::{Head, Outbox};
+use crate::log::{Compression, Finished, Head, Outbox};
 use bincode::{Decode, Encode};
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -25,7 +25,20 @@ pub struct Counters {
     pub live: u64,
     pub extra: ExtraCounters,
     pub history: HistoryCounters,
+    pub compression: CompressionCounters,
 }
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Encode, Decode)]
+pub struct CompressionCounters {
+    pub setting: Compression,
+    pub was_ever_on: bool,
+    /// What it saves on the stored bytes, and on the live ones.
+    pub saved: u64,
+    pub saved_live: u64,
+}
+
+/// On disk they follow the extra ones.
+pub(super) type LaterCounters = (HistoryCounters, CompressionCounters);
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Encode, Decode)]
 pub struct HistoryCounters {
@@ -49,9 +62,9 @@ impl Counters {
     pub(super) fn from_stored(
         [last_object, objects, stored, live]: [u64; 4],
         extra: ExtraCounters,
-        history: HistoryCounters,
+        (history, compression): LaterCounters,
     ) -> Self {
-        Self { last_object, objects, stored, live, extra, history }
+        Self { last_object, objects, stored, live, extra, history, compression }
     }
 
     /// Those that every release has.
@@ -59,10 +72,33 @@ impl Counters {
         [self.last_object, self.objects, self.stored, self.live]
     }
 
+    pub(super) fn later(&self) -> LaterCounters {
+        (self.history, self.compression)
+    }
+
+    /// Takes the totals along with a row that changes from `old` to `new`.
+    pub(in crate::index) fn account(&mut self, old: Option<Usage>, new: Option<Usage>) {
+        let follow = |total: &mut u64, bytes: fn(Usage) -> u64| {
+            *total = total.saturating_add(new.map_or(0, bytes)).saturating_sub(old.map_or(0, bytes));
+        };
+        follow(&mut self.stored, |usage| usage.stored.into());
+        follow(&mut self.live, |usage| usage.live.into());
+        follow(&mut self.compression.saved, |usage| usage.saved_on(usage.stored));
+        follow(&mut self.compression.saved_live, |usage| usage.saved_on(usage.live));
+    }
+
+    /// Those that `account` keeps.
+    pub(in crate::index) fn totals_mut(&mut self) -> [&mut u64; 4] {
+        [&mut self.stored, &mut self.live, &mut self.compression.saved, &mut self.compression.saved_live]
+    }
+
     /// The features that a root with these counters must name.
     pub(super) fn features(&self) -> impl Iterator<Item = &'static str> {
-        let all =
-            [(self.extra.uses_flags, FEATURE_FLAGS), (self.extra.uses_reservations, FEATURE_RESERVATIONS)];
+        let all = [
+            (self.extra.uses_flags, FEATURE_FLAGS),
+            (self.extra.uses_reservations, FEATURE_RESERVATIONS),
+            (self.compression.was_ever_on, FEATURE_COMPRESSION),
+        ];
         all.into_iter().filter_map(|(is_used, name)| is_used.then_some(name))
     }
 }
@@ -169,13 +205,15 @@ impl State {
     pub fn seal(&mut self, array: &Array, outbox: &Outbox) {
         let usage = self.head_usage();
         let (Some(head), Some(usage)) = (self.head.take(), usage) else { return };
-        let (geometry, blocks) = head.seal(array);
-        self.name_shards(usage, geometry.segment, array.info.segment_bytes);
+        let Finished { geometry, blocks, packed } = head.seal(array);
+        let sealed = Usage { segment: geometry.segment, packed: wire::Trailing(packed), ..usage };
+        self.replace_row(usage, sealed, array.info.segment_bytes);
         outbox.push(geometry, blocks);
     }
 
-    pub fn name_shards(&mut self, usage: Usage, segment: Segment, segment_bytes: usize) {
-        for (key, value) in usage::updates(Some(usage), Some(Usage { segment, ..usage }), segment_bytes) {
+    pub fn replace_row(&mut self, old: Usage, new: Usage, segment_bytes: usize) {
+        self.counters.account(Some(old), Some(new));
+        for (key, value) in usage::updates(Some(old), Some(new), segment_bytes) {
             self.set(key, value);
         }
     }

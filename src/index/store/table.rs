@@ -3,6 +3,7 @@
 use super::state::Condition;
 use super::txn::Txn;
 use crate::array::{Segment, SegmentId, ShardName, Shards};
+use crate::base::wire::Trailing;
 use crate::base::{Error, Result};
 use crate::index::tree::key::Key;
 use crate::index::usage::{Usage, marked_id, row_key, rows, share_marks, short_marks, updates};
@@ -23,10 +24,7 @@ impl Txn<'_> {
     }
 
     pub(in crate::index) fn set_usage(&mut self, old: Option<Usage>, new: Option<Usage>) {
-        let growth =
-            |bytes: fn(Usage) -> u32| i64::from(new.map_or(0, bytes)) - i64::from(old.map_or(0, bytes));
-        self.counters.stored = self.counters.stored.saturating_add_signed(growth(|usage| usage.stored));
-        self.counters.live = self.counters.live.saturating_add_signed(growth(|usage| usage.live));
+        self.counters.account(old, new);
         self.writes.extend(updates(old, new, self.segment_bytes));
     }
 
@@ -54,7 +52,7 @@ impl Txn<'_> {
         let old = self.usage(at.segment)?;
         let segment = Segment { id: at.segment, ..Segment::default() };
         let live = old.map_or(0, |old| old.live).saturating_add(len);
-        self.set_usage(old, Some(Usage { segment, stored: at.offset + len, live }));
+        self.set_usage(old, Some(Usage { segment, stored: at.offset + len, live, packed: Trailing(0) }));
         self.appended = Some((file, position));
         Ok(at)
     }

@@ -8,7 +8,7 @@ use crate::index::snapshots::{Era, Snapshot, Snapshots};
 use crate::index::tree::cursor::{Cursor, Pages};
 use crate::index::tree::gaps::Gaps;
 use crate::index::tree::key::{Key, KeyRef, VOLUME, Value};
-use crate::log::{Address, Head};
+use crate::log::{Address, Compression, Head};
 use bincode::{Decode, Encode};
 use std::borrow::Cow;
 use std::collections::BTreeMap;
@@ -25,6 +25,8 @@ pub struct Txn<'a> {
     pub(super) room: Option<(Address, u32)>,
     /// The file and position for which it was placed there.
     pub(super) appended: Option<(u64, u64)>,
+    /// How that data is to be stored.
+    pub(in crate::index) compression: Compression,
     pub(super) writes: BTreeMap<Key, Option<Value>>,
     pub(super) condemned: Vec<Shards>,
     gaps: Cow<'a, Gaps>,
@@ -43,6 +45,7 @@ pub struct Txn<'a> {
 pub(super) struct Effects {
     writes: BTreeMap<Key, Option<Value>>,
     appended: Option<(u64, u64)>,
+    compression: Compression,
     condemned: Vec<Shards>,
     /// `None` if they are as they were.
     gaps: Option<Gaps>,
@@ -76,7 +79,7 @@ impl Effects {
     /// `state` is the one that the transaction ran on, and `data` what it was given.
     pub fn apply_to(self, state: &mut State, data: &[u8]) {
         if let (Some((file, position)), Some(head)) = (self.appended, &mut state.head) {
-            head.append_for(file, position, data);
+            head.append_for(file, position, data, self.compression);
         }
         if self.changes_gaps(state) {
             let gaps = self.gaps.unwrap_or_else(|| Gaps::clone(&state.gaps));
@@ -103,6 +106,7 @@ impl<'a> Txn<'a> {
             segment_bytes,
             room: state.head.as_ref().filter(|_| data_len > 0).map(|head| (head.end(), data_len as u32)),
             appended: None,
+            compression: state.counters.compression.setting,
             writes: BTreeMap::new(),
             condemned: Vec::new(),
             gaps: Cow::Borrowed(&state.gaps),
@@ -117,10 +121,29 @@ impl<'a> Txn<'a> {
 
     pub(super) fn into_effects(self) -> Effects {
         let Self {
-            writes, appended, condemned, gaps, snapshots, history_growth, condition, counters, ..
+            writes,
+            appended,
+            compression,
+            condemned,
+            gaps,
+            snapshots,
+            history_growth,
+            condition,
+            counters,
+            ..
         } = self;
         let (gaps, snapshots, grows_history) = (if_changed(gaps), if_changed(snapshots), history_growth > 0);
-        Effects { writes, appended, condemned, gaps, snapshots, grows_history, condition, counters }
+        Effects {
+            writes,
+            appended,
+            compression,
+            condemned,
+            gaps,
+            snapshots,
+            grows_history,
+            condition,
+            counters,
+        }
     }
 
     /// The present, without this transaction's changes.

@@ -7,7 +7,7 @@ use super::{PageSegment, Tree};
 use crate::array::{Array, SegmentId};
 use crate::base::Result;
 use crate::base::wire::{self, FRAME_HEADER};
-use crate::log::{Head, SegmentIds};
+use crate::log::{Finished, Head, SegmentIds};
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 use std::sync::Arc;
@@ -244,7 +244,7 @@ impl<'a> Merge<'a> {
     fn write_segment(&mut self) -> Result<()> {
         let Some(head) = self.head.take() else { return Ok(()) };
         let array = self.array;
-        let (geometry, blocks) = head.seal(array);
+        let Finished { geometry, blocks, .. } = head.seal(array);
         let segment = geometry.segment;
         array.segments.write(&Arc::new(array.segments.encode(geometry, blocks)))?;
         self.tree.segments.insert(segment.id, PageSegment { segment, live: segment.len });

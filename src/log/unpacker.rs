@@ -1,0 +1,168 @@
+//! From the bytes of a sealed data segment back to those that addresses count.
+
+use super::compression::Method;
+use super::frames::{Frame, FrameTable};
+use crate::array::SegmentId;
+use crate::base::sync::Mutex;
+use crate::base::{Error, Result};
+use lru::LruCache;
+use std::num::NonZeroUsize;
+use std::ops::Range;
+use std::sync::Arc;
+
+/// A table takes up to 3 KiB, and a frame 64.
+const TABLES_MAX: NonZeroUsize = NonZeroUsize::new(2048).unwrap();
+const FRAMES_MAX: NonZeroUsize = NonZeroUsize::new(32).unwrap();
+
+/// What the table of segments says of one's data.
+#[derive(Clone, Copy)]
+pub struct Contents {
+    pub id: SegmentId,
+    /// Its length, and what that was compressed to, or else 0.
+    pub stored: u32,
+    pub packed: u32,
+}
+
+impl Contents {
+    /// Where its summary begins.
+    pub fn end(self) -> usize {
+        if self.packed > 0 { self.packed as usize } else { self.stored as usize }
+    }
+}
+
+/// Fills a buffer with bytes of the segment as it is stored, from an offset on.
+pub type ReadRaw<'a> = &'a dyn Fn(usize, &mut [u8]) -> Result<()>;
+
+/// How to get a range of a segment's data.
+pub struct Recipe {
+    id: SegmentId,
+    wanted: Range<usize>,
+    /// The bytes of the segment that it takes.
+    pub raw: Range<usize>,
+    table: Option<Arc<FrameTable>>,
+}
+
+/// A segment, and an offset in its data.
+type FrameId = (SegmentId, usize);
+
+pub struct Unpacker {
+    tables: Mutex<LruCache<SegmentId, Arc<FrameTable>>>,
+    /// Small files that were written together share a frame.
+    frames: Mutex<LruCache<FrameId, Arc<[u8]>>>,
+}
+
+impl Unpacker {
+    pub fn new() -> Self {
+        Self { tables: Mutex::new(LruCache::new(TABLES_MAX)), frames: Mutex::new(LruCache::new(FRAMES_MAX)) }
+    }
+
+    /// Whether addresses are offsets in the segment as it is stored.
+    pub fn is_verbatim(&self, contents: Contents) -> bool {
+        contents.packed == 0
+    }
+
+    /// It may read the table of a compressed segment.
+    pub fn recipe(&self, contents: Contents, wanted: Range<usize>, read: ReadRaw) -> Result<Recipe> {
+        if wanted.is_empty() || wanted.end > contents.stored as usize {
+            return Err(Error::malformed("an address in the log"));
+        }
+        let table = (contents.packed > 0).then(|| self.table(contents, read)).transpose()?;
+        let frames = table.iter().flat_map(|table| table.frames(&wanted));
+        let raw = frames
+            .map(|frame| frame.packed)
+            .reduce(|first, last| first.start..last.end)
+            .unwrap_or(wanted.clone());
+        Ok(Recipe { id: contents.id, wanted, raw, table })
+    }
+
+    fn table(&self, contents: Contents, read: ReadRaw) -> Result<Arc<FrameTable>> {
+        if let Some(table) = self.tables.lock().get(&contents.id) {
+            return Ok(Arc::clone(table));
+        }
+        let len = FrameTable::len_for(contents.stored as usize);
+        let copy_at = |offset: usize| {
+            let table =
+                FrameTable::parse(contents.id, &self.read_packed(contents.id, offset..offset + len, read)?)?;
+            let is_own =
+                (table.stored, table.packed_len()) == (contents.stored as usize, contents.packed as usize);
+            if is_own {
+                Ok(Arc::new(table))
+            } else {
+                Err(Error::malformed("the table of a compressed segment"))
+            }
+        };
+        let table = copy_at(0).or_else(|_| copy_at(contents.end().saturating_sub(len)))?;
+        self.tables.lock().put(contents.id, Arc::clone(&table));
+        Ok(table)
+    }
+
+    /// Reads bytes of a segment, and leaves them compressed if they are.
+    pub fn read_packed(&self, id: SegmentId, range: Range<usize>, read: ReadRaw) -> Result<Vec<u8>> {
+        let (mut bytes, _) = (vec![0; range.len()], id);
+        read(range.start, &mut bytes).map(|()| bytes)
+    }
+
+    /// Fills `into` if all that it wants was unpacked a moment ago, and returns whether it has.
+    pub fn read_cached(&self, recipe: &Recipe, into: &mut [u8]) -> bool {
+        let Some(table) = &recipe.table else { return false };
+        table.frames(&recipe.wanted).all(|frame| {
+            let cached = self.frames.lock().get(&(recipe.id, frame.plain.start)).cloned();
+            cached.map(|bytes| copy_part(&frame, &bytes, &recipe.wanted, into)).is_some()
+        })
+    }
+
+    /// `raw` holds the bytes that the recipe names, and is overwritten.
+    pub fn unpack(&self, recipe: &Recipe, raw: &mut [u8], into: &mut [u8]) -> Result<()> {
+        let (wanted, start) = (&recipe.wanted, recipe.raw.start);
+        let Some(table) = &recipe.table else {
+            into.copy_from_slice(raw);
+            return Ok(());
+        };
+        let packed = raw;
+        for frame in table.frames(wanted) {
+            let bytes = &packed[frame.packed.start - start..frame.packed.end - start];
+            let is_all_wanted = wanted.start <= frame.plain.start && frame.plain.end <= wanted.end;
+            if is_all_wanted || frame.method == Method::Raw {
+                frame
+                    .method
+                    .unpack(bytes, &mut into[frame.plain.start - wanted.start..][..frame.plain.len()])?;
+            } else {
+                copy_part(&frame, &self.unpack_whole(recipe.id, &frame, bytes)?, wanted, into);
+            }
+        }
+        Ok(())
+    }
+
+    fn unpack_whole(&self, id: SegmentId, frame: &Frame, packed: &[u8]) -> Result<Arc<[u8]>> {
+        let key = (id, frame.plain.start);
+        if let Some(bytes) = self.frames.lock().get(&key) {
+            return Ok(Arc::clone(bytes));
+        }
+        let mut bytes = vec![0; frame.plain.len()];
+        frame.method.unpack(packed, &mut bytes)?;
+        let bytes = Arc::from(bytes);
+        self.frames.lock().put(key, Arc::clone(&bytes));
+        Ok(bytes)
+    }
+
+    /// All the steps in one.
+    pub fn read(&self, contents: Contents, offset: usize, into: &mut [u8], read: ReadRaw) -> Result<()> {
+        if self.is_verbatim(contents) {
+            return read(offset, into);
+        }
+        let recipe = self.recipe(contents, offset..offset + into.len(), read)?;
+        if self.read_cached(&recipe, into) {
+            return Ok(());
+        }
+        let mut raw = vec![0; recipe.raw.len()];
+        read(recipe.raw.start, &mut raw)?;
+        self.unpack(&recipe, &mut raw, into)
+    }
+}
+
+/// Copies what is `wanted` of an unpacked frame to its place.
+fn copy_part(frame: &Frame, bytes: &[u8], wanted: &Range<usize>, into: &mut [u8]) {
+    let part = wanted.start.max(frame.plain.start)..wanted.end.min(frame.plain.end);
+    into[part.start - wanted.start..][..part.len()]
+        .copy_from_slice(&bytes[part.start - frame.plain.start..][..part.len()]);
+}
