@@ -26,6 +26,8 @@ mod repair;
 
 mod log;
 
+mod crypto;
+
 mod array;
 
 mod node;

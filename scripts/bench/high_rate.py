@@ -3,14 +3,11 @@
 DISKS names a directory with six disks mounted at 1 to 6. Without it, all nodes lie under /var/tmp.
 """
 
-import json
 import os
-import shlex
 import shutil
 import statistics
-from pathlib import Path
 
-from lab import MIB, Volume, read_file, run, scratch, timed, write_file
+from lab import MIB, Volume, read_file, scratch, timed, write_file
 
 WORKLOADS = ["seq_write_mib_s", "seq_read_mib_s", "rand_read_iops", "rand_write_fsync_iops"]
 SIZE_MIB = 720
@@ -22,17 +19,8 @@ def measure(code: str, disks: str | None) -> dict[str, float]:
         for node in nodes or []:
             undo.callback(shutil.rmtree, node)
         volume = Volume(top, undo, code, nodes)
-        mount = shlex.join(["regenfs", "mount", "-o", f"log={top}/log", *volume.nodes, str(volume.mnt)])
-        settings = [
-            f"REMOUNT=regenfs unmount {volume.mnt} && {mount}",
-            f"BIG_MIB={SIZE_MIB}",
-            "RUN_SECONDS=2",
-        ]
-        out = run("env", *settings, Path(__file__).with_name("workloads.py"), volume.mnt, *WORKLOADS)
-        figures: dict[str, float] = json.loads(out.splitlines()[-1])
+        figures = volume.workloads(*WORKLOADS, big_mib=SIZE_MIB, seconds=2)
 
-        for left in volume.mnt.iterdir():
-            shutil.rmtree(left) if left.is_dir() else left.unlink()
         write_file(volume.mnt / "big", SIZE_MIB * MIB)
         figures["rebuild_s"], read = volume.rebuild()
         figures["rebuild_read_share"] = read / (SIZE_MIB * MIB)

@@ -3,18 +3,22 @@
 import json
 import os
 import random
+import shlex
 import shutil
 import signal
+import statistics
 import subprocess
 import tempfile
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
 MIB = 1 << 20
 GIB = 1 << 30
+# For comparisons of two volumes. On tmpfs the daemon's own work shows, which the noise of a disk can hide.
+PLACE = os.environ.get("PLACE", "/var/tmp")
 
 
 def run(*command: object, check: bool = True) -> str:
@@ -65,18 +69,26 @@ def scratch(place: str = "/var/tmp") -> Iterator[tuple[Path, ExitStack]]:
 
 
 class Volume:
-    def __init__(self, top: Path, undo: ExitStack, code: str, nodes: list[str] | None = None) -> None:
+    def __init__(
+        self, top: Path, undo: ExitStack, code: str, nodes: list[str] | None = None, flags: Sequence[str] = ()
+    ) -> None:
         self.facts = json.loads(run("regenfs", "codes", "--json", code))
         self.nodes = nodes or [str(top / str(number)) for number in range(self.facts["nodes"])]
         self.top, self.mnt, self.pid = top, top / "mnt", 0
-        run("regenfs", "init", "--code", code, *self.nodes)
+        self.key: list[str] = []
+        if "--encrypt" in flags:
+            (top / "key").write_text("benchmark")
+            self.key = ["--key-file", str(top / "key")]
+        run("regenfs", "init", "--code", code, *flags, *self.key, *self.nodes)
         undo.callback(run, "regenfs", "unmount", "--force", self.mnt, check=False)
         self.mount()
 
+    def mount_command(self, options: str = "") -> list[str]:
+        return ["regenfs", "mount", *self.key, "-o", f"log={self.top}/log,{options}", *self.nodes, str(self.mnt)]
+
     def mount(self, options: str = "") -> float:
         """Returns the seconds that it took."""
-        command = ["regenfs", "mount", "-o", f"log={self.top}/log,{options}", *self.nodes, self.mnt]
-        seconds = timed(lambda: run(*command))
+        seconds = timed(lambda: run(*self.mount_command(options)))
         self.pid = self.status()["pid"]
         return seconds
 
@@ -122,6 +134,20 @@ class Volume:
     def on_disk(self) -> int:
         return int(run("du", "-scB1", *self.nodes).splitlines()[-1].split()[0])
 
+    def await_rest(self) -> None:
+        last = -1
+        while last != (last := self.on_disk()):
+            time.sleep(4)
+
+    def workloads(self, *names: str, big_mib: int = 512, seconds: int = 1) -> dict[str, float]:
+        remount = f"REMOUNT=regenfs unmount {self.mnt} && {shlex.join(self.mount_command())}"
+        settings = [remount, f"BIG_MIB={big_mib}", f"RUN_SECONDS={seconds}"]
+        out = run("env", *settings, Path(__file__).with_name("workloads.py"), self.mnt, *names)
+        run("rm", "-r", self.mnt / "workloads")
+        self.remount()
+        figures: dict[str, float] = json.loads(out.splitlines()[-1])
+        return figures
+
     def rebuild(self, pull: Callable[[], object] | None = None) -> tuple[float, int]:
         """Deletes a node. Returns the seconds from the start of its rebuild, and the bytes read from disk."""
         self.remount()
@@ -138,3 +164,12 @@ class Volume:
             assert time.monotonic() < deadline, name
             time.sleep(0.005)
         return time.monotonic()
+
+
+def compare_workloads(volume: Volume, plain: Volume) -> dict[str, float]:
+    """The rates of one volume divided by those of the other, as medians of alternating rounds."""
+    rounds = []
+    for number in range(int(os.environ.get("ROUNDS", "5"))):
+        figures = {each: each.workloads() for each in ([volume, plain] if number % 2 else [plain, volume])}
+        rounds.append({name: figures[volume][name] / rate for name, rate in figures[plain].items()})
+    return {name: statistics.median(ratios[name] for ratios in rounds) for name in rounds[0]}

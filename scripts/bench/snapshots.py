@@ -3,16 +3,12 @@
 import json
 import os
 import random
-import shlex
 import statistics
-import time
 from pathlib import Path
 
-from lab import MIB, Volume, run, scratch, timed, write_file
+from lab import MIB, PLACE, Volume, compare_workloads, run, scratch, timed, write_file
 
 BLOCK = 4096
-# On tmpfs the daemon's own work shows, which the noise of a disk can hide.
-PLACE = os.environ.get("PLACE", "/var/tmp")
 
 
 def rewrite(path: Path, blocks: int, rng: random.Random) -> None:
@@ -20,12 +16,6 @@ def rewrite(path: Path, blocks: int, rng: random.Random) -> None:
         count = path.stat().st_size // BLOCK
         for _ in range(blocks):
             os.pwrite(file.fileno(), rng.randbytes(BLOCK), rng.randrange(count) * BLOCK)
-
-
-def await_rest(volume: Volume) -> None:
-    last = -1
-    while last != (last := volume.on_disk()):
-        time.sleep(4)
 
 
 def report_space(volume: Volume, when: str) -> None:
@@ -47,13 +37,13 @@ def snapshot_space() -> None:
             if number >= 100:
                 run("regenfs", "snapshot", "delete", volume.mnt, rng.choice(os.listdir(volume.mnt / ".snapshots")))
         report_space(volume, "100 snapshots, at once")
-        await_rest(volume)
+        volume.await_rest()
         report_space(volume, "100 snapshots, at rest")
 
         listed = json.loads(run("regenfs", "snapshot", "list", "--json", volume.mnt))
         largest, before = max(listed, key=lambda entry: entry["unique_bytes"]), volume.status()["snapshot_bytes"]
         run("regenfs", "snapshot", "delete", volume.mnt, largest["name"])
-        await_rest(volume)
+        volume.await_rest()
         print(f"listed {largest['unique_bytes']} bytes, freed {before - volume.status()['snapshot_bytes']}")
         oldest = next(entry["name"] for entry in listed if entry != largest)
         print(f"restoring the oldest: {timed(lambda: run('regenfs', 'snapshot', 'restore', volume.mnt, oldest)):.2f} s")
@@ -71,16 +61,6 @@ def age(volume: Volume, rounds: int, takes_snapshots: bool) -> list[float]:
     return seconds
 
 
-def workloads(volume: Volume) -> dict[str, float]:
-    mount = shlex.join(["regenfs", "mount", "-o", f"log={volume.top}/log", *volume.nodes, str(volume.mnt)])
-    settings = [f"REMOUNT=regenfs unmount {volume.mnt} && {mount}", "BIG_MIB=512", "RUN_SECONDS=1"]
-    out = run("env", *settings, Path(__file__).with_name("workloads.py"), volume.mnt)
-    run("rm", "-r", volume.mnt / "workloads")
-    await_rest(volume)
-    figures: dict[str, float] = json.loads(out.splitlines()[-1])
-    return figures
-
-
 def snapshot_scale() -> None:
     for count in [100, 1000]:
         with scratch(PLACE) as (top, undo), scratch(PLACE) as (plain_top, plain_undo):
@@ -92,10 +72,5 @@ def snapshot_scale() -> None:
             print(f"{count}: taking the last {statistics.median(seconds[-20:]):.3f} s, listing {listing:.3f} s")
             print(f"{count}: {volume.footprint()}, mount {volume.remount():.2f} s")
 
-            rounds = []
-            for number in range(int(os.environ.get("ROUNDS", "5"))):
-                order = [volume, plain] if number % 2 else [plain, volume]
-                figures = {each: workloads(each) for each in order}
-                rounds.append({name: figures[volume][name] / figures[plain][name] for name in figures[plain]})
-            for name in rounds[0]:
-                print(f"{count}: {name} {statistics.median(ratios[name] for ratios in rounds):.2f}×")
+            for workload, ratio in compare_workloads(volume, plain).items():
+                print(f"{count}: {workload} {ratio:.2f}×")

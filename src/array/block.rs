@@ -38,28 +38,38 @@ pub fn segment_buffer(len: usize) -> Buffer {
     Buffer::new((blocks + (blocks / 24).max(32)) * BLOCK)
 }
 
-/// The pieces of `len` payload bytes from `offset` on: where each lies in the blocks, where in the
-/// bytes, and its length.
-fn pieces(offset: usize, len: usize) -> impl Iterator<Item = (usize, usize, usize)> {
-    let mut done = 0;
+/// The pieces of `len` bytes from `offset` on, in blocks that hold `held` each: where a piece lies in the blocks,
+/// where in the bytes, and its length.
+#[inline]
+fn pieces(held: usize, offset: usize, len: usize) -> impl Iterator<Item = (usize, usize, usize)> {
+    let (mut block, mut within, mut done) = (offset / held, offset % held, 0);
     std::iter::from_fn(move || {
-        let (block, within) = ((offset + done) / PAYLOAD, (offset + done) % PAYLOAD);
-        let piece = (block * BLOCK + within, done, (PAYLOAD - within).min(len - done));
-        done += piece.2;
+        let piece = (block * BLOCK + within, done, (held - within).min(len - done));
+        (block, within, done) = (block + 1, 0, done + piece.2);
         (piece.2 > 0).then_some(piece)
     })
 }
 
 /// Stores `bytes` in consecutive blocks, from the payload offset `offset` on.
 pub fn copy_in(blocks: &mut [u8], offset: usize, bytes: &[u8]) {
-    for (at, from, len) in pieces(offset, bytes.len()) {
+    copy_in_by(PAYLOAD, blocks, offset, bytes);
+}
+
+/// As `copy_in`, using only the first `held` bytes of each block.
+pub fn copy_in_by(held: usize, blocks: &mut [u8], offset: usize, bytes: &[u8]) {
+    for (at, from, len) in pieces(held, offset, bytes.len()) {
         blocks[at..at + len].copy_from_slice(&bytes[from..from + len]);
     }
 }
 
 /// The inverse of [`copy_in`].
 pub fn copy_out(blocks: &[u8], offset: usize, bytes: &mut [u8]) {
-    for (at, to, len) in pieces(offset, bytes.len()) {
+    copy_out_by(PAYLOAD, blocks, offset, bytes);
+}
+
+/// The inverse of [`copy_in_by`].
+pub fn copy_out_by(held: usize, blocks: &[u8], offset: usize, bytes: &mut [u8]) {
+    for (at, to, len) in pieces(held, offset, bytes.len()) {
         bytes[to..to + len].copy_from_slice(&blocks[at..at + len]);
     }
 }

@@ -43,7 +43,7 @@ mod member_set;
 
 mod block;
 
-pub use block::{BLOCK, PAYLOAD, copy_in, copy_out, segment_buffer};
+pub use block::{BLOCK, PAYLOAD, copy_in, copy_in_by, copy_out, copy_out_by, segment_buffer};
 pub use candidate::Candidate;
 pub use commit_log::{CommitLog, Replay};
 pub use endpoint::calls::Wait;
@@ -104,6 +104,7 @@ pub struct Opened {
     pub commit_log: CommitLog,
     /// That of the newest root. It is empty for a new volume.
     pub payload: Vec<u8>,
+    pub features: Vec<String>,
     pub journal: Replay,
     /// Whether enough nodes were seen to be sure that no newer root exists.
     pub has_majority: bool,
@@ -125,6 +126,7 @@ impl Array {
         let Assembled { membership, locations, root, payload, has_majority } = assembled;
         let (membership, locations) = (Arc::new(membership), Arc::new(locations));
         let capacity = Arc::new(Capacity::new(&membership, &locations));
+        let features = root.features.clone();
         let commit_log = CommitLog::new(&membership, &capacity, root);
         let array = Arc::new(Self {
             runtime: Arc::clone(membership.runtime()),
@@ -137,7 +139,7 @@ impl Array {
             locations,
             capacity,
         });
-        Opened { array, journal: commit_log.read_journal(), commit_log, payload, has_majority }
+        Opened { array, journal: commit_log.read_journal(), commit_log, payload, features, has_majority }
     }
 
     /// The members as they are now.

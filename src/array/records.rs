@@ -27,7 +27,10 @@ pub const FEATURE_OA: &str = "oa";
 pub const FEATURE_SNAPSHOTS: &str = "snapshots";
 /// Set once compression was switched on.
 pub const FEATURE_COMPRESSION: &str = "compression";
-const FEATURES: [&str; 7] = [
+/// Set from the start, or never.
+pub const FEATURE_ENCRYPTION: &str = "encryption";
+const FEATURES: [&str; 8] = [
+    FEATURE_ENCRYPTION,
     FEATURE_COMPRESSION,
     FEATURE_SNAPSHOTS,
     FEATURE_OA,

@@ -20,6 +20,14 @@ pub fn note(text: &str) {
     let _ = writeln!(std::io::stderr(), "regenfs: {}", lines.join("\n"));
 }
 
+/// Held while the user is asked something.
+static ASKING: parking_lot::Mutex<()> = parking_lot::Mutex::new(());
+
+/// No notice that falls due is shown while this is held.
+pub fn hush() -> impl Drop {
+    ASKING.lock()
+}
+
 /// Says what a command is waiting for, unless it is dropped soon.
 pub struct Notice(#[expect(dead_code)] Sender<()>);
 
@@ -27,7 +35,7 @@ impl Notice {
     pub fn when_slow(text: impl Into<String>) -> Self {
         let (text, (alive, dropped)) = (text.into(), crossbeam_channel::bounded(0));
         let _ = std::thread::Builder::new().spawn(move || {
-            if dropped.recv_timeout(SILENCE_MAX) == Err(RecvTimeoutError::Timeout) {
+            if dropped.recv_timeout(SILENCE_MAX) == Err(RecvTimeoutError::Timeout) && !ASKING.is_locked() {
                 note(&text);
             }
         });

@@ -2,6 +2,9 @@
 
 use clap::{CommandFactory, Parser, Subcommand};
 
+use crate::base::Result;
+use crate::crypto::KeySource;
+use crate::daemon::options::Options;
 use std::path::PathBuf;
 
 const OVERVIEW: &str = "\
@@ -39,6 +42,7 @@ Options for -o:
                     daily, weekly, monthly and (with y) yearly ones
   snapdir=NAME      where snapshots appear, at the top [.snapshots]
   compress=zstd[:LEVEL]|lz4|off   for new data. The volume remembers it
+  key_file=FILE, key_command=PROGRAM   give the pass phrase [a terminal]
   cache=SIZE        memory for caches [96M]
   on_event=PROGRAM  is run for each event, with JSON on its input
   metrics=[IP:]PORT serve Prometheus metrics [on 127.0.0.1]
@@ -156,6 +160,9 @@ pub enum Command {
     /// Take, list, delete and restore snapshots
     #[command(subcommand, after_help = SNAPSHOT_HELP)]
     Snapshot(SnapshotCommand),
+    /// List, add, change and remove the pass phrases of an encrypted volume
+    #[command(subcommand, after_help = "Example:\n  regenfs key add /mnt/safe")]
+    Key(KeyCommand),
     /// Store files anew: in order, and compressed as is now set
     #[command(
         after_help = "Example:\n  regenfs set /mnt/safe compress=zstd\n  regenfs rewrite /mnt/safe/logs"
@@ -180,6 +187,11 @@ pub enum Command {
         /// Print JSON
         #[arg(long)]
         json: bool,
+        #[command(flatten)]
+        key: KeyArgs,
+        /// The mount options key_file and key_command
+        #[arg(short, value_name = "OPTION,...")]
+        options: Vec<String>,
         #[arg(required = true, value_name = "NODE")]
         nodes: Vec<String>,
     },
@@ -240,6 +252,79 @@ pub struct Features {
     /// Compress the data of a new volume
     #[arg(long, value_name = "zstd[:LEVEL]|lz4")]
     pub compress: Option<String>,
+    /// Encrypt a new volume. If its pass phrases are lost, so is all its data
+    #[arg(long)]
+    pub encrypt: bool,
+    #[command(flatten)]
+    pub key: KeyArgs,
+}
+
+/// Where the pass phrase of an encrypted volume comes from. Without either, a terminal is asked.
+#[derive(clap::Args)]
+pub struct KeyArgs {
+    /// Read the pass phrase from this file, less one final line end
+    #[arg(long, value_name = "FILE")]
+    pub key_file: Option<PathBuf>,
+    /// Take what this program or shell command prints as the pass phrase
+    #[arg(long, value_name = "PROGRAM", conflicts_with = "key_file")]
+    pub key_command: Option<String>,
+}
+
+impl KeyArgs {
+    /// These flags win over the options `key_file` and `key_command`.
+    pub fn source(&self, options: &[String]) -> Result<KeySource> {
+        let by_options = Options::parse(options)?.key;
+        let (file, command) = (self.key_file.clone(), self.key_command.clone());
+        Ok(file.map(KeySource::File).or(command.map(KeySource::Command)).unwrap_or(by_options))
+    }
+}
+
+#[derive(Subcommand)]
+pub enum KeyCommand {
+    /// Show the slots that are in use. It needs no pass phrase
+    #[command(after_help = "Example:\n  regenfs key list /mnt/safe")]
+    List {
+        /// Print JSON
+        #[arg(long)]
+        json: bool,
+        #[arg(required = true)]
+        target: Vec<String>,
+    },
+    /// Add a pass phrase
+    #[command(after_help = "Example:\n  regenfs key add --new-key-file /etc/regenfs/safe.key /mnt/safe")]
+    Add(NewKey),
+    /// Replace the pass phrase that is given by a new one
+    #[command(after_help = "Example:\n  regenfs key change /mnt/safe")]
+    Change(NewKey),
+    /// Remove the pass phrase that is given, or another by its slot
+    #[command(after_help = "Example:\n  regenfs key remove --slot 1 /mnt/safe")]
+    Remove {
+        /// As `key list` numbers them
+        #[arg(long, value_name = "N")]
+        slot: Option<usize>,
+        #[command(flatten)]
+        volume: KeyedTarget,
+    },
+}
+
+#[derive(clap::Args)]
+pub struct KeyedTarget {
+    #[command(flatten)]
+    pub key: KeyArgs,
+    /// Mount options, such as key_file, and for an unmounted volume degraded
+    #[arg(short, value_name = "OPTION,...")]
+    pub options: Vec<String>,
+    #[arg(required = true)]
+    pub target: Vec<String>,
+}
+
+#[derive(clap::Args)]
+pub struct NewKey {
+    /// Read the new pass phrase from this file, and not from a terminal
+    #[arg(long, value_name = "FILE")]
+    pub new_key_file: Option<PathBuf>,
+    #[command(flatten)]
+    pub volume: KeyedTarget,
 }
 
 #[derive(clap::Args)]
@@ -281,7 +366,7 @@ pub struct Maintenance {
     /// Print JSON
     #[arg(long)]
     pub json: bool,
-    /// For an unmounted volume: mount options, such as degraded and repair_rate
+    /// For an unmounted volume: mount options, such as degraded, repair_rate and key_file
     #[arg(short, value_name = "OPTION,...")]
     pub options: Vec<String>,
     #[arg(required = true)]
@@ -302,6 +387,11 @@ pub struct Extract {
     /// Keep what is left of a damaged file as NAME.damaged, with zeros for what is lost
     #[arg(long)]
     pub partial: bool,
+    #[command(flatten)]
+    pub key: KeyArgs,
+    /// The mount options key_file and key_command
+    #[arg(short, value_name = "OPTION,...")]
+    pub options: Vec<String>,
     /// Print JSON
     #[arg(long)]
     pub json: bool,

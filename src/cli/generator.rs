@@ -104,10 +104,11 @@ fn service(file: &Path) -> Option<VolumeUnit> {
     })
 }
 
-/// Where a volume's nodes and spares may be. What is malformed is left for the mount to complain of.
+/// Where a volume's nodes, spares and key file may be. What is malformed is left for the mount to complain of.
 fn places(listed: Vec<&str>, options: &[String]) -> Vec<Pattern> {
-    let in_options =
-        options.iter().filter_map(|option| option.strip_prefix("nodes=").or(option.strip_prefix("spare=")));
+    let in_options = options.iter().filter_map(|option| {
+        option.strip_prefix("nodes=").or(option.strip_prefix("spare=")).or(option.strip_prefix("key_file="))
+    });
     let texts =
         listed.into_iter().chain(in_options).filter(|text| text.starts_with('/') || location::is_url(text));
     texts.filter_map(|text| Pattern::parse(text).ok()).collect()

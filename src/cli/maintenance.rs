@@ -3,6 +3,7 @@
 use super::args::{Extract, Maintenance};
 use super::daemons::{ask_soon, detached_from, find};
 use super::{list, locations, note, report, say, say_json};
+use crate::crypto::{KeySource, Unlock};
 
 use crate::base::notice::Notice;
 use crate::base::{Error, Result};
@@ -19,12 +20,12 @@ use serde::de::DeserializeOwned;
 use std::path::Path;
 use std::time::Duration;
 
-enum Target {
+pub enum Target {
     Mounted(Mounted),
     Nodes(Vec<String>),
 }
 
-fn target(args: &[String]) -> Result<Target> {
+pub fn target(args: &[String]) -> Result<Target> {
     let nodes = locations(args)?;
     let [only] = &nodes[..] else { return Ok(Target::Nodes(nodes)) };
     if let Some(mounted) =
@@ -74,12 +75,13 @@ pub fn ask_patiently<T: DeserializeOwned + Send>(mounted: &Mounted, request: &Re
 }
 
 /// Opens an unmounted volume for the time of `work`.
-fn offline<T: Send>(
+pub fn offline<T: Send>(
     nodes: &[String],
     options: &Options,
+    unlock: &Unlock,
     work: impl FnOnce(&Volume) -> Result<T> + Send,
 ) -> Result<T> {
-    let volume = opening::open(nodes, options, None)?;
+    let volume = opening::open(nodes, options, unlock, None)?;
     for warning in &volume.warnings {
         note(warning);
     }
@@ -89,8 +91,18 @@ fn offline<T: Send>(
     result.and_then(|value| closed.map(|()| value))
 }
 
+/// As `offline`, for work that can do without the key of an encrypted volume.
+fn maintain<T: Send>(
+    nodes: &[String],
+    options: &[String],
+    work: impl FnOnce(&Volume) -> Result<T> + Send,
+) -> Result<T> {
+    let options = Options::parse(options)?;
+    offline(nodes, &options, &Unlock::from_source(&options.key, Unlock::Never)?, work)
+}
+
 /// For looking only. A journal that cannot be read is then something to report, and no obstacle.
-fn looking() -> Options {
+pub fn looking() -> Options {
     let mut options = Options::read_only();
     options.rewind = true;
     options
@@ -100,7 +112,8 @@ fn read_status(target: &Target) -> Result<Status> {
     match target {
         Target::Mounted(mounted) => ask_soon(mounted, &Request::Status),
         Target::Nodes(nodes) => {
-            match offline(nodes, &looking(), |volume| Ok(volume.fresh_status(Duration::MAX))) {
+            match offline(nodes, &looking(), &Unlock::Never, |volume| Ok(volume.fresh_status(Duration::MAX)))
+            {
                 Err(error) if error.is_unreadable() => Ok(Status::unopened(nodes, error.to_string())),
                 result => result,
             }
@@ -171,7 +184,7 @@ pub fn repair(args: &Maintenance) -> Result<u8> {
                 .ok_or(error)?,
             Ok(status) => status,
         },
-        Target::Nodes(nodes) => offline(&nodes, &Options::parse(&args.options)?, |volume| {
+        Target::Nodes(nodes) => maintain(&nodes, &args.options, |volume| {
             volume.prepare_for_work();
             volume.repairer.scheduler.repair_now().map(|()| volume.fresh_status(Duration::MAX))
         })?,
@@ -195,21 +208,19 @@ pub fn repair(args: &Maintenance) -> Result<u8> {
 pub fn scrub(args: &Maintenance) -> Result<u8> {
     let findings = match maintenance_target(args)? {
         Target::Mounted(mounted) => ask_patiently(&mounted, &Request::Scrub)?,
-        Target::Nodes(nodes) => {
-            offline(&nodes, &Options::parse(&args.options)?, |volume| volume.scrub(false))?
-        }
+        Target::Nodes(nodes) => maintain(&nodes, &args.options, |volume| volume.scrub(false))?,
     };
     show(&findings, args.json, report::findings);
     Ok(if findings.state == State::Unreadable { 4 } else { 0 })
 }
 
-pub fn check(nodes: &[String], json: bool) -> Result<u8> {
+pub fn check(nodes: &[String], key: &KeySource, json: bool) -> Result<u8> {
     if let Some(node) = nodes.iter().find(|node| Mounted::at(Path::new(node)).is_some()) {
         return Err(Error::Refused(format!(
             "{node} is a mounted volume; scrub it, or unmount it and check its nodes"
         )));
     }
-    let findings = match offline(nodes, &looking(), Volume::check) {
+    let findings = match offline(nodes, &looking(), &Unlock::from_source(key, Unlock::Ask)?, Volume::check) {
         Err(error) if error.is_unreadable() => {
             Findings { problems: vec![error.to_string()], ..Findings::default() }
         }
@@ -227,7 +238,8 @@ pub fn extract(args: &Extract) -> Result<u8> {
             to.display()
         )));
     }
-    let (extracted, journal_lost) = offline(&nodes, &looking(), |volume| {
+    let unlock = Unlock::from_source(&args.key.source(&args.options)?, Unlock::Ask)?;
+    let (extracted, journal_lost) = offline(&nodes, &looking(), &unlock, |volume| {
         volume.examine_index()?;
         Ok((
             extraction::extract(&volume.fs, args.snapshot.as_deref(), &args.path, &to, args.partial)?,

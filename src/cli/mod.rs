@@ -6,6 +6,7 @@ mod daemons;
 mod demo;
 mod generator;
 mod helpers;
+mod key;
 mod list;
 mod maintenance;
 mod mount;
@@ -50,7 +51,8 @@ pub fn main() -> ExitCode {
 fn run(command: Command) -> Result<u8> {
     match command {
         Command::Init { code, features, nodes } => {
-            mount::init(code.as_deref(), &features, &locations(&nodes)?).map(|()| 0)
+            mount::init(code.as_deref(), &features, &features.key.source(&[])?, &locations(&nodes)?)
+                .map(|_| 0)
         }
         Command::Mount(args) => mount::mount(&args),
         Command::Unmount(args) => unmount::unmount(&args).map(|()| 0),
@@ -70,8 +72,11 @@ fn run(command: Command) -> Result<u8> {
         Command::Rebalance { mountpoint } => nodes::rebalance(&mountpoint),
         Command::Snapshot(command) => snapshot::run(command).map(|()| 0),
         Command::Rewrite { paths } => rewrite::run(&paths),
+        Command::Key(command) => key::run(command).map(|()| 0),
         Command::Set { mountpoint, options } => maintenance::set(&mountpoint, options),
-        Command::Check { json, nodes } => maintenance::check(&locations(&nodes)?, json),
+        Command::Check { json, key, options, nodes } => {
+            maintenance::check(&locations(&nodes)?, &key.source(&options)?, json)
+        }
         Command::Extract(args) => maintenance::extract(&args),
         Command::Codes(args) => codes::run(&args).map(|()| 0),
         Command::Demo { size } => demo::run(size).map(|()| 0),

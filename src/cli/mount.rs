@@ -8,15 +8,17 @@ use crate::base::error::Context;
 use crate::base::notice::Notice;
 use crate::base::{Error, Result, Runtime};
 use crate::code::{Code, Spec};
+use crate::crypto::{KeySource, PassPhrase, Unlock};
 use crate::daemon::control::Request;
 use crate::daemon::options::{self, Options};
 use crate::daemon::status::{State, Status};
-use crate::daemon::{self, Volume, inherited, open_nodes, opening};
+use crate::daemon::{self, Genesis, Volume, inherited, open_nodes, opening};
 use crate::fs::Caller;
 use crate::fuse::table::Mounted;
 use crate::node::location;
 use rustix::mount::MountFlags;
-use std::io::{BufRead, BufReader};
+use std::io::{BufRead, BufReader, Write};
+use std::os::fd::AsFd;
 use std::os::linux::net::SocketAddrExt;
 use std::os::unix::fs::PermissionsExt;
 use std::os::unix::net::{SocketAddr, UnixDatagram};
@@ -25,18 +27,32 @@ use std::process::{Command, Stdio};
 
 /// Set for the process that is to stay behind as the daemon.
 const DAEMON_VARIABLE: &str = "REGENFS_DAEMON";
+/// Set if the pass phrase follows on its input.
+const PHRASE_VARIABLE: &str = "REGENFS_DAEMON_KEY";
 /// The daemon's last line before its output goes to the log.
 const READY: &str = "\0ready";
 
-pub fn init(spec: Option<&str>, features: &Features, nodes: &[String]) -> Result<()> {
+/// Returns the pass phrase, if the volume is encrypted.
+pub fn init(
+    spec: Option<&str>,
+    features: &Features,
+    key: &KeySource,
+    nodes: &[String],
+) -> Result<Option<PassPhrase>> {
+    if *key != KeySource::Terminal && !features.encrypt {
+        return Err(Error::Usage(
+            "a key is given for a new volume; add --encrypt, or leave it out".to_owned(),
+        ));
+    }
     let compression = features.compress.as_deref().map(str::parse).transpose()?.unwrap_or_default();
     let count = nodes.len();
     let chosen = spec.map_or_else(|| Spec::default_for(count), |text| Spec::parse(text, Some(count)))?;
     let code = Code::from_spec(chosen)?;
     let summary = super::codes::summary(&code);
+    let phrase = features.encrypt.then(|| key.read_new()).transpose()?;
+    let genesis = Genesis { owner: Caller::of_process(), compression, phrase: phrase.as_ref() };
     let _notice = Notice::when_slow("still making the volume: a node is slow");
-    let shared =
-        Volume::create(&Runtime::real(), &open_nodes(nodes)?, code, Caller::of_process(), compression)?;
+    let shared = Volume::create(&Runtime::real(), &open_nodes(nodes)?, code, genesis)?;
     for node in nodes.iter().filter(|node| lacks_a_disk(node, nodes)) {
         note(&format!("unlike the other nodes, {node} has no disk mounted for it"));
     }
@@ -47,7 +63,12 @@ pub fn init(spec: Option<&str>, features: &Features, nodes: &[String]) -> Result
     for disk in &shared {
         say(&super::report::shared_disk(disk, count));
     }
-    Ok(())
+    if features.encrypt {
+        say(
+            "It is encrypted. A lost pass phrase means lost data: nobody can recover it. `regenfs key add` adds a second one.",
+        );
+    }
+    Ok(phrase)
 }
 
 /// Whether most of the `others` lie at or just below a mountpoint, and `node` does not.
@@ -92,11 +113,14 @@ pub fn mount(args: &Mount) -> Result<u8> {
 
     let is_daemon = std::env::var_os(DAEMON_VARIABLE)
         .is_some_and(|parent| parent == *std::os::unix::process::parent_id().to_string());
-    if !is_daemon {
-        prepare(args, &opening::locations(&nodes, &options, Some(&mountpoint))?, &mountpoint, &options)?;
-        if !args.foreground {
-            return start_daemon();
-        }
+    let phrase = if is_daemon {
+        let is_passed_on = std::env::var_os(PHRASE_VARIABLE).is_some();
+        is_passed_on.then(read_passed_phrase).transpose()?
+    } else {
+        prepare(args, &opening::locations(&nodes, &options, Some(&mountpoint))?, &mountpoint, &options)?
+    };
+    if !is_daemon && !args.foreground {
+        return start_daemon(phrase.as_ref());
     }
     let ready = |status: &Status| {
         greet(status, args.code.as_deref());
@@ -108,7 +132,8 @@ pub fn mount(args: &Mount) -> Result<u8> {
             notify_systemd();
         }
     };
-    daemon::serve(&nodes, &mountpoint, &options, is_daemon, ready).map(|()| 0)
+    daemon::serve(&nodes, &mountpoint, &options, phrase.map_or(Unlock::Ask, Unlock::With), is_daemon, ready)
+        .map(|()| 0)
 }
 
 fn incomplete() -> Error {
@@ -135,8 +160,14 @@ fn remount(mounted: &Mounted, mut options: Vec<String>) -> Result<()> {
     ask_soon(mounted, &Request::Sync)
 }
 
-/// Checks all that can be checked before a node is touched, and makes the volume if asked to.
-fn prepare(args: &Mount, nodes: &[String], mountpoint: &Path, options: &Options) -> Result<()> {
+/// Checks all that can be checked before a node is touched, and makes the volume if asked to. Returns the
+/// pass phrase, unless it is still open whether one is needed.
+fn prepare(
+    args: &Mount,
+    nodes: &[String],
+    mountpoint: &Path,
+    options: &Options,
+) -> Result<Option<PassPhrase>> {
     let shown = mountpoint.to_string_lossy().into_owned();
     location::ensure_apart(&[nodes, &options.spares, std::slice::from_ref(&shown)].concat())?;
     if nodes.is_empty() && (args.create || options.wait.is_zero()) {
@@ -165,22 +196,37 @@ fn prepare(args: &Mount, nodes: &[String], mountpoint: &Path, options: &Options)
         return Err(Error::Usage(format!("{shown} is a node; the mountpoint comes last, after the nodes")));
     }
     std::fs::create_dir_all(mountpoint).context(format_args!("cannot use {shown} as a mountpoint"))?;
+    let key = args.features.key.source(&args.options)?;
     let notice = Notice::when_slow("still waiting for a node that is slow");
     if args.create && count_taken(&Runtime::real(), &open_nodes(nodes)?) == 0 {
         drop(notice);
-        init(args.code.as_deref(), &args.features, nodes)?;
+        return init(args.code.as_deref(), &args.features, &key, nodes);
     }
-    Ok(())
+    drop(notice);
+    (args.features.encrypt || key != KeySource::Terminal).then(|| key.read()).transpose()
+}
+
+/// Past the buffer of standard input, which would keep a copy.
+fn read_passed_phrase() -> Result<PassPhrase> {
+    let input = std::io::stdin().as_fd().try_clone_to_owned().context("cannot read the pass phrase")?;
+    PassPhrase::read(std::fs::File::from(input), "the command that has started the daemon")
 }
 
 /// Runs this command again as the daemon, and passes on what it says until it is ready or fails.
-fn start_daemon() -> Result<u8> {
+fn start_daemon(phrase: Option<&PassPhrase>) -> Result<u8> {
     let what = "cannot start the daemon";
     inherited::withhold_descriptors();
     let mut command = Command::new(std::env::current_exe().context(what)?);
     command.args(std::env::args_os().skip(1)).env(DAEMON_VARIABLE, std::process::id().to_string());
-    let mut child =
-        command.stdin(Stdio::null()).stdout(Stdio::null()).stderr(Stdio::piped()).spawn().context(what)?;
+    match phrase {
+        Some(_) => command.env(PHRASE_VARIABLE, "stdin").stdin(Stdio::piped()),
+        None => command.env_remove(PHRASE_VARIABLE).stdin(Stdio::null()),
+    };
+    let mut child = command.stdout(Stdio::null()).stderr(Stdio::piped()).spawn().context(what)?;
+    if let Some((mut input, phrase)) = child.stdin.take().zip(phrase) {
+        // The daemon takes one line end off. If it has failed already, it says why.
+        let _ = input.write_all(phrase.bytes()).and_then(|()| input.write_all(b"\r\n"));
+    }
     for line in child
         .stderr
         .take()

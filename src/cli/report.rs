@@ -120,6 +120,7 @@ pub fn status(status: &Status) -> String {
     };
     let mut text = headline(status.state, &margin);
     if !status.code.is_empty() {
+        let encrypted = if status.encrypted { "encrypted, " } else { "" };
         let held = format!(
             "{} more in {}, ",
             human(status.snapshot_bytes),
@@ -128,7 +129,10 @@ pub fn status(status: &Status) -> String {
         let held = if status.snapshots > 0 || status.snapshot_bytes > 0 { &held } else { "" };
         let space =
             format!("{} of files, {held}{} free", human(status.data_bytes), human(status.available_bytes));
-        text += &wrap("          ", &format!("{} on {} nodes, {space}", status.code, status.nodes.len()));
+        text += &wrap(
+            "          ",
+            &format!("{} on {} nodes, {encrypted}{space}", status.code, status.nodes.len()),
+        );
     }
     if !["", "off"].contains(&status.compression.as_str()) || status.compression_ratio > 1.0 {
         let ratio = status.compression_ratio;

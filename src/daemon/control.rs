@@ -4,6 +4,7 @@ use super::socket::{self, AbstractName};
 use super::status::Status;
 use crate::base::error::Context;
 use crate::base::{Error, Result};
+use crate::crypto::SlotChange;
 use crate::fuse::table::Mounted;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
@@ -46,6 +47,10 @@ pub enum Request {
         name: Option<String>,
     },
     SnapshotList,
+    KeySlots,
+    ChangeKeySlots {
+        change: Box<SlotChange>,
+    },
     /// Answered with a [`Rewrite`].
     Rewrite {
         inode: u64,

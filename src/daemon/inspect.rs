@@ -11,6 +11,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 const PATHS_MAX: usize = 10_000;
+const NAMES_NEED_KEY: &str = "some blocks cannot be recovered. To learn which files are hit, if any, scrub with -o key_file= or mounted";
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct NodeFindings {
@@ -87,13 +88,14 @@ impl Volume {
         if !sound {
             self.examine_index()?;
         }
+        let is_locked = self.index.protection().is_locked();
         let (count, paths) =
-            if sound { (0, Vec::new()) } else { self.fs.paths_hit_by(&scrub.loss, PATHS_MAX) };
+            if sound || is_locked { (0, Vec::new()) } else { self.fs.paths_hit_by(&scrub.loss, PATHS_MAX) };
         let all_here = NodeReport::of_all(&self.array.view()).iter().all(|node| node.state == NodeState::Ok);
-        if writes && all_here && !scrub.loss.is_empty() {
+        if writes && all_here && !is_locked && !scrub.loss.is_empty() {
             self.fs.salvage(&scrub.loss.keys().copied().collect::<Vec<_>>(), true)?;
         }
-        if count == 0 && !resume {
+        if count == 0 && !resume && !is_locked {
             self.repairer.memo.forgive_losses();
         }
         let status = self.fresh_status(Duration::MAX);
@@ -107,7 +109,7 @@ impl Volume {
         let nodes: Vec<_> = status.nodes.iter().map(node).collect();
         let bad: u64 = nodes.iter().map(|node| node.found.bad_blocks + node.found.bad_records).sum();
         let state = match status.state {
-            _ if count > 0 => State::Unreadable,
+            _ if count > 0 || is_locked && !sound => State::Unreadable,
             State::Healthy if bad > 0 && !writes => State::Degraded,
             state => state,
         };
@@ -123,7 +125,7 @@ impl Volume {
             nodes,
             unrecoverable_count: count,
             unrecoverable,
-            problems: Vec::new(),
+            problems: Vec::from_iter((is_locked && !sound).then(|| NAMES_NEED_KEY.to_owned())),
         })
     }
 

@@ -19,4 +19,4 @@ mod volume;
 pub mod workers;
 
 pub use serve::serve;
-pub use volume::{Volume, open_nodes};
+pub use volume::{Genesis, Volume, open_nodes};

@@ -5,6 +5,7 @@ use super::{Volume, closing, open_nodes};
 use crate::array::{absent_members, count_taken};
 use crate::base::notice::{Notice, note};
 use crate::base::{Error, Result, Runtime};
+use crate::crypto::Unlock;
 use crate::node::Node;
 use std::path::Path;
 use std::sync::Arc;
@@ -17,7 +18,12 @@ pub fn locations(listed: &[String], options: &Options, mountpoint: Option<&Path>
     Ok([listed, &matches].concat())
 }
 
-pub fn open(listed: &[String], options: &Options, mountpoint: Option<&Path>) -> Result<Volume> {
+pub fn open(
+    listed: &[String],
+    options: &Options,
+    unlock: &Unlock,
+    mountpoint: Option<&Path>,
+) -> Result<Volume> {
     let runtime = Runtime::real();
     runtime.set_patience(options.patience);
     let find_nodes = || -> Result<_> {
@@ -49,7 +55,7 @@ pub fn open(listed: &[String], options: &Options, mountpoint: Option<&Path>) -> 
     loop {
         // Asked before as well, since a daemon may end just after the last look at its nodes.
         let before = closing::worth_waiting(options.patience);
-        match Volume::open(&runtime, &nodes, &spares, options) {
+        match Volume::open(&runtime, &nodes, &spares, options, unlock) {
             Err(Error::InUse(_)) if runtime.now() < before.max(closing::worth_waiting(options.patience)) => {
                 runtime.sleep(Duration::from_millis(20));
             }

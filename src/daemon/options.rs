@@ -4,6 +4,7 @@ use super::keep::Keep;
 use crate::array::Access;
 use crate::base::runtime::DEFAULT_PATIENCE;
 use crate::base::{Error, MIB, Result};
+use crate::crypto::KeySource;
 use crate::fs::{AtimeRule, DEFAULT_SNAPDIR, ensure_valid_name};
 use crate::fuse::mount::KernelOptions;
 use crate::log::Compression;
@@ -39,6 +40,7 @@ pub struct Options {
     pub store_scrub_interval: Option<Interval>,
     /// `None` leaves it as the volume has it.
     pub compression: Option<Compression>,
+    pub key: KeySource,
     pub keep: Keep,
     pub snapdir: String,
     pub wait: Duration,
@@ -64,6 +66,7 @@ impl Default for Options {
             scrub_interval: Interval::Every(Duration::from_secs(30 * 24 * 3600)),
             store_scrub_interval: None,
             compression: None,
+            key: KeySource::Terminal,
             keep: Keep::default(),
             snapdir: DEFAULT_SNAPDIR.to_owned(),
             wait: Duration::ZERO,
@@ -129,6 +132,10 @@ impl Options {
             ("scrub", Some(value)) => self.scrub_interval = parse_interval(value)?,
             ("scrub_stores", Some(value)) => self.store_scrub_interval = Some(parse_interval(value)?),
             ("compress", Some(value)) => self.compression = Some(value.parse()?),
+            ("key_file", Some(value)) if !value.is_empty() => self.key = KeySource::File(value.into()),
+            ("key_command", Some(value)) if !value.is_empty() => {
+                self.key = KeySource::Command(value.to_owned());
+            }
             ("keep", Some(value)) => self.keep = Keep::parse(value)?,
             ("snapdir", Some(value)) => {
                 ensure_valid_name(value, "the directory of snapshots")?;
@@ -142,7 +149,8 @@ impl Options {
             ("metrics", Some(value)) => self.metrics = Some(parse_address(value)?),
             (
                 "repair" | "repair_rate" | "cache" | "spare" | "spare_delay" | "scrub" | "wait" | "on_event"
-                | "log" | "metrics" | "patience" | "nodes" | "scrub_stores" | "keep" | "snapdir" | "compress",
+                | "log" | "metrics" | "patience" | "nodes" | "scrub_stores" | "keep" | "snapdir" | "compress"
+                | "key_file" | "key_command",
                 _,
             ) => {
                 return Err(Error::Usage(format!(
@@ -188,7 +196,8 @@ impl Options {
             (option.split('=').next().unwrap_or_default(), self.is_read_only() && !wanted.is_read_only());
         // The kernel changes its flags, and the others matter only at a mount.
         wanted.kernel.flags = self.kernel.flags;
-        let is_free = SETTABLE.contains(&name) || ["wait", "fsname"].contains(&name);
+        let is_free =
+            SETTABLE.contains(&name) || ["wait", "fsname", "key_file", "key_command"].contains(&name);
         if !is_made_writable && (is_free || wanted == *self) {
             return Ok(());
         }

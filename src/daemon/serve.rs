@@ -12,6 +12,7 @@ use crate::array::NodeReport;
 use crate::base::error::Context;
 use crate::base::{Error, Result};
 use crate::code::{Code, Spec};
+use crate::crypto::Unlock;
 use crate::fs::{self, Ino, Naming};
 use crate::fuse::mount::{self, KernelCache};
 use crate::fuse::table::Mounted;
@@ -56,6 +57,7 @@ pub fn serve(
     nodes: &[String],
     mountpoint: &Path,
     options: &Options,
+    unlock: Unlock,
     background: bool,
     ready: impl FnOnce(&Status),
 ) -> Result<()> {
@@ -69,7 +71,9 @@ pub fn serve(
         options.log.as_deref().map(Log::open_at).transpose()?;
         mount::rehearse(mountpoint, &options.kernel)?;
     }
-    let volume = Arc::new(opening::open(nodes, options, Some(mountpoint))?);
+    let volume = Arc::new(opening::open(nodes, options, &unlock, Some(mountpoint))?);
+    // This wipes the pass phrase.
+    drop(unlock);
     let started = (|| {
         let hang_up = (background || !inherited::is_ignored(SIGHUP)).then_some(SIGHUP);
         let mut signals = signal_hook::iterator::Signals::new([SIGINT, SIGTERM].into_iter().chain(hang_up))
@@ -273,6 +277,8 @@ impl Daemon {
                     unreadable
                 }));
             }
+            Request::KeySlots => return Ok(json!(volume.index.protection().slots()?)),
+            Request::ChangeKeySlots { change } => return volume.change_slots(*change).map(|()| Value::Null),
             Request::SnapshotList => return Ok(json!(volume.fs.snapshots.list()?)),
             Request::SnapshotDelete { names } => {
                 return volume.fs.snapshots.delete(&names).map(|()| Value::Null);

@@ -70,6 +70,8 @@ pub struct Status {
     /// What files and snapshots hold, divided by what that takes before redundancy.
     #[serde(default)]
     pub compression_ratio: f64,
+    #[serde(default)]
+    pub encrypted: bool,
     pub tasks: Vec<Progress>,
     pub spares: Vec<String>,
     /// `tolerates` counts nodes, whatever they share. An older daemon does not send this.
@@ -155,6 +157,7 @@ impl Volume {
             capacity_bytes: budget.capacity(),
             available_bytes: budget.available(),
             data_bytes: counters.live.saturating_sub(snapshot_bytes),
+            encrypted: self.index.protection().is_encrypted(),
             compression: counters.compression.setting.to_string(),
             compression_ratio: counters.live.max(1) as f64 / budget.live().max(1) as f64,
             snapshots: self.fs.snapshots.current().all().len(),

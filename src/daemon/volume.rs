@@ -6,11 +6,13 @@ use crate::log::Compression;
 use crate::array::{Access, Array, Search, SharedDisk};
 use crate::base::{Error, Result, Runtime};
 use crate::code::Code;
+use crate::crypto::{PassPhrase, Protection, SlotChange, Unlock};
 use crate::fs::{Caller, Fs, SnapshotReport, Stale};
-use crate::index::Index;
+use crate::index::{Index, slots_of};
 use crate::node::pattern::Pattern;
 use crate::node::{Node, location};
 use crate::repair::Repairer;
+use std::cell::Cell;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
@@ -41,19 +43,33 @@ pub fn open_nodes(locations: &[String]) -> Result<Vec<Arc<dyn Node>>> {
     locations.iter().map(|text| location::open(text, locations.len())).collect()
 }
 
+/// What a new volume is like, beside its code and its nodes.
+#[derive(Clone, Copy, Default)]
+pub struct Genesis<'a> {
+    /// Of its top directory.
+    pub owner: Caller,
+    pub compression: Compression,
+    /// With one, it is encrypted.
+    pub phrase: Option<&'a PassPhrase>,
+}
+
 impl Volume {
     /// Makes a new volume, and leaves it closed. Returns the disks that its nodes share.
     pub fn create(
         runtime: &Arc<Runtime>,
         nodes: &[Arc<dyn Node>],
         code: Code,
-        owner: Caller,
-        compression: Compression,
+        Genesis { owner, compression, phrase }: Genesis,
     ) -> Result<Vec<SharedDisk>> {
         let options = Options::default();
+        let protection = phrase
+            .map_or(Ok(Protection::None), |phrase| Protection::create(phrase, runtime.wall().as_secs()))?;
         let opened = Array::create(runtime, nodes, code)?;
-        let volume =
-            Self::new(Arc::clone(&opened.array), Index::create(opened, options.cache_bytes), &options);
+        let volume = Self::new(
+            Arc::clone(&opened.array),
+            Index::create(opened, protection, options.cache_bytes),
+            &options,
+        );
         volume.fs.format(owner)?;
         volume.fs.set_compression(compression)?;
         volume.repairer.memo.mark_scrubbed();
@@ -67,10 +83,16 @@ impl Volume {
         nodes: &[Arc<dyn Node>],
         spares: &[Arc<dyn Node>],
         options: &Options,
+        unlock: &Unlock,
     ) -> Result<Self> {
         runtime.set_patience(options.patience);
         let reach = |text: &str| location::open(text, nodes.len()).ok().filter(|_| runtime.is_real());
-        let search = Search { nodes, spares, patterns: &options.patterns, reach: &reach };
+        // A wrong pass phrase must not take the volume from another machine.
+        let key = Cell::new(None);
+        let vet = |features: &[String], payload: &[u8]| {
+            unlock.key(slots_of(features, payload)?.as_ref()).map(|found| key.set(found))
+        };
+        let search = Search { nodes, spares, patterns: &options.patterns, reach: &reach, vet: &vet };
         let mut opened = Array::open(runtime, search, options.access())?;
         let (array, loss) = (Arc::clone(&opened.array), opened.journal.loss.take());
         let mut warnings: Vec<_> = loss.iter().map(Error::to_string).collect();
@@ -80,26 +102,48 @@ impl Volume {
         let journal_lost = loss.is_some();
         let index = match loss {
             Some(error) if !options.rewind => Err(error),
-            _ => Index::recover(opened, options.cache_bytes),
+            _ => Index::recover(opened, key.take(), options.cache_bytes),
         };
         let volume = index.and_then(|index| {
             let found_at = nodes.iter().map(|node| node.location().to_owned()).collect();
             let volume =
                 Self { warnings, journal_lost, found_at, ..Self::new(Arc::clone(&array), index, options) };
-            volume.fs.mender.mend_when_due();
-            volume.fs.attributes(crate::fs::Ino::ROOT)?;
-            if options.access() != Access::Read {
-                if options.repair && volume.array.view().ensure_writable().is_err() {
-                    // Nodes that can decode may still be too few to write, until emptied ones rejoin.
-                    volume.repairer.scheduler.bring_nodes_back();
-                }
-                options.compression.map_or(Ok(()), |setting| volume.fs.set_compression(setting))?;
-                volume.index.committer.checkpoint()?;
-                volume.fs.mender.catch_up();
-            }
-            Ok(volume)
+            volume.start(options, unlock).map(|()| volume)
         });
         volume.inspect_err(|_| array.detach())
+    }
+
+    fn start(&self, options: &Options, unlock: &Unlock) -> Result<()> {
+        let is_locked = self.index.protection().is_locked() && matches!(unlock, Unlock::Never);
+        if !is_locked {
+            self.index.protection().cipher()?;
+            self.fs.mender.mend_when_due();
+            self.fs.attributes(crate::fs::Ino::ROOT)?;
+        }
+        if options.access() == Access::Read {
+            return Ok(());
+        }
+
+        if options.repair && self.array.view().ensure_writable().is_err() {
+            // Nodes that can decode may still be too few to write, until emptied ones rejoin.
+            self.repairer.scheduler.bring_nodes_back();
+        }
+        options.compression.map_or(Ok(()), |setting| self.fs.set_compression(setting))?;
+        self.index.forget_unused_salts();
+        self.index.committer.checkpoint()?;
+        self.fs.mender.catch_up();
+        Ok(())
+    }
+
+    /// It is durable on all nodes that are here when this returns. The others get it when they are back.
+    pub fn change_slots(&self, change: SlotChange) -> Result<()> {
+        self.array.view().ensure_writable()?;
+        self.index.protection().cipher()?.ok_or_else(Unlock::not_encrypted)?.change_slots(change)?;
+        self.index.committer.checkpoint().map_err(|error| {
+            Error::Unavailable(format!(
+                "the change may or may not last, so keep both pass phrases for now: {error}"
+            ))
+        })
     }
 
     fn new(array: Arc<Array>, index: Index, options: &Options) -> Self {

@@ -48,6 +48,14 @@ impl SegmentCatalog {
         self.store.view(|txn| Ok(txn.page_segment(name.id).is_some() || self.awaits_deletion(txn, name)))
     }
 
+    /// Whether no segment has one of these ids.
+    pub(super) fn is_surely_unused(&self, ids: &Range<u64>) -> bool {
+        let has_pages =
+            self.store.tree().segments.range(SegmentId(ids.start)..SegmentId(ids.end)).next().is_some();
+        let has_no_row = |txn: &Txn| Ok(txn.list::<()>(&usage::rows(ids.clone()), 1)?.is_empty());
+        !has_pages && self.store.view(has_no_row).unwrap_or(false)
+    }
+
     fn awaits_deletion(&self, txn: &Txn, name: ShardName) -> bool {
         txn.is_condemned(name) || self.log.retired.contains(name)
     }
@@ -87,6 +95,10 @@ impl Catalog for SegmentCatalog {
         Known { segments: pages.map(|(_, entry)| entry.segment).chain(data.segments).collect(), ..data }
     }
 
+    fn can_change(&self) -> bool {
+        !self.log.protection.is_locked()
+    }
+
     fn has_gaps(&self) -> bool {
         !self.store.gaps().is_empty()
     }
@@ -108,7 +120,8 @@ impl Catalog for SegmentCatalog {
         // A running checkpoint has written segments that the store does not know yet.
         let _paused = self.committer.pause();
         // One that has failed may have left a root on some nodes that needs them.
-        if !self.array.view().is_term_current() {
+        // Without the key nothing is deleted, since the table cannot be authenticated.
+        if !self.array.view().is_term_current() || !self.can_change() {
             return Ok(Vec::new());
         }
 
@@ -130,7 +143,9 @@ impl Catalog for SegmentCatalog {
             };
             Ok(current == Some(segment) && !self.awaits_deletion(txn, segment.name()))
         };
-        self.array.view().is_term_current() && self.store.view(is_settled).unwrap_or(false)
+        self.can_change()
+            && self.array.view().is_term_current()
+            && self.store.view(is_settled).unwrap_or(false)
     }
 
     fn replace(&self, old: Segment, new: Segment) -> Result<()> {

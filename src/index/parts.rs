@@ -3,14 +3,17 @@
 use super::catalog::SegmentCatalog;
 use super::cleaner::Cleaner;
 use super::commit::Committer;
+use super::commit::publisher::Publisher;
 use super::reader::Reader;
 use super::store::Store;
+use super::store::envelope::Wrapper;
 use super::store::recovery::Recovered;
 use super::tree::cache::PageCache;
 use super::writer::Writer;
 use crate::array::{Array, Opened};
 use crate::base::last_time::LastTime;
 use crate::base::{Error, Result, Runtime};
+use crate::crypto::{Protection, VolumeKey};
 use crate::log::Log;
 use std::sync::Arc;
 use std::time::Duration;
@@ -33,24 +36,26 @@ pub struct Index {
 
 impl Index {
     /// An empty index. Nothing is durable until its first checkpoint.
-    pub fn create(opened: Opened, cache_bytes: usize) -> Self {
-        Self::new(opened, Recovered::empty(), cache_bytes)
+    pub fn create(opened: Opened, protection: Protection, cache_bytes: usize) -> Self {
+        let wrapper = Wrapper::new(protection, opened.array.info);
+        Self::new(opened, wrapper, Recovered::empty(), cache_bytes)
     }
 
-    /// The state of the last root, with its journal replayed in memory.
-    pub fn recover(opened: Opened, cache_bytes: usize) -> Result<Self> {
-        let segment_bytes = opened.array.info.segment_bytes;
-        let recovered = Recovered::replay(&opened.payload, &opened.journal.records, segment_bytes)?;
-        Ok(Self::new(opened, recovered, cache_bytes))
+    /// The state of the last root, with its journal replayed in memory. Without its `key`, the index of an
+    /// encrypted volume has only the table of segments, and cannot be changed.
+    pub fn recover(opened: Opened, key: Option<VolumeKey>, cache_bytes: usize) -> Result<Self> {
+        let (wrapper, recovered) = Wrapper::recover(&opened, key)?;
+        Ok(Self::new(opened, wrapper, recovered, cache_bytes))
     }
 
-    fn new(opened: Opened, recovered: Recovered, cache_bytes: usize) -> Self {
+    fn new(opened: Opened, wrapper: Wrapper, recovered: Recovered, cache_bytes: usize) -> Self {
         let (for_pages, for_stripes, for_changes) = (cache_bytes / 2, cache_bytes * 3 / 8, cache_bytes / 8);
         let Opened { array, commit_log, .. } = opened;
-        let log = Arc::new(Log::new(&array, recovered.next_segment, for_stripes));
-        let pages = Arc::new(PageCache::new(&array, for_pages));
+        let log = Arc::new(Log::new(&array, wrapper.protection(), recovered.next_segment, for_stripes));
+        let pages = Arc::new(PageCache::new(&array, wrapper.protection(), for_pages));
         let store = Arc::new(Store::new(&array, &log, &pages, recovered));
-        let committer = Arc::new(Committer::new(&array, &log, &pages, &store, commit_log, for_changes));
+        let publisher = Publisher::new(commit_log, wrapper);
+        let committer = Arc::new(Committer::new(&array, &log, &pages, &store, publisher, for_changes));
         let last_use = Arc::new(LastTime::new(&array.runtime));
         Self {
             runtime: Arc::clone(&array.runtime),
@@ -64,6 +69,22 @@ impl Index {
             array,
             log,
             pages,
+        }
+    }
+
+    pub fn protection(&self) -> &Protection {
+        &self.log.protection
+    }
+
+    /// Each mount adds a salt to the root. This looks at a few, and drops those that no segment needs.
+    pub fn forget_unused_salts(&self) {
+        const LOOKS: usize = 4;
+        let Protection::Unlocked(cipher) = self.protection() else { return };
+        let (earlier, mut rng) = (cipher.earlier_ids(), fastrand::Rng::with_seed(self.runtime.random()));
+        for ids in rng.choose_multiple(earlier, LOOKS) {
+            if self.catalog.is_surely_unused(&ids) {
+                cipher.forget(&ids);
+            }
         }
     }
 

@@ -8,8 +8,7 @@ use crate::log::space::short_bytes;
 use bincode::{Decode, Encode};
 use std::ops::Range;
 
-/// Kinds of key under [`VOLUME`]. Those from this number on are the filesystem's.
-pub const KINDS: u8 = 16;
+/// Kinds of key under [`VOLUME`].
 const ROW: u8 = 0;
 /// Sealed segments by their live share, so that the cleaner finds the cheapest without a scan.
 const BY_SHARE: u8 = 1;

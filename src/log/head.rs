@@ -2,7 +2,7 @@
 
 use super::address::{Address, Owner};
 use super::compression::Compression;
-use super::filling::Filling;
+use super::filling::{Filling, Shape};
 use super::packer::{Job, Packer};
 use super::summary;
 use crate::array::{Array, Geometry, SegmentId};
@@ -41,10 +41,10 @@ pub struct Head {
 }
 
 impl Head {
-    pub fn new(id: SegmentId, capacity: usize) -> Self {
+    pub fn new(id: SegmentId, shape: Shape) -> Self {
         Self {
             id,
-            data: Filling::new(capacity),
+            data: Filling::new(shape),
             packer: Packer::default(),
             owners: Vec::new(),
             journaled: (0, 0),

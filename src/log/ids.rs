@@ -1,5 +1,6 @@
 //! Numbering new segments.
 
+use super::filling::Shape;
 use super::head::Head;
 use crate::array::SegmentId;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
@@ -7,12 +8,13 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 /// Segments of data and of pages share one sequence. Only a crash makes an id come again.
 pub struct SegmentIds {
     next: AtomicU64,
-    segment_bytes: usize,
+    /// That of data segments. Pages are encrypted one by one.
+    shape: Shape,
 }
 
 impl SegmentIds {
-    pub fn new(next: u64, segment_bytes: usize) -> Self {
-        Self { next: AtomicU64::new(next), segment_bytes }
+    pub fn new(next: u64, shape: Shape) -> Self {
+        Self { next: AtomicU64::new(next), shape }
     }
 
     /// No segment has this id or a higher one.
@@ -20,7 +22,15 @@ impl SegmentIds {
         self.next.load(Relaxed)
     }
 
-    pub fn open_segment(&self) -> Head {
-        Head::new(SegmentId(self.next.fetch_add(1, Relaxed)), self.segment_bytes)
+    pub fn open_for_data(&self) -> Head {
+        self.open(self.shape)
+    }
+
+    pub fn open_for_pages(&self) -> Head {
+        self.open(Shape { is_encrypted: false, ..self.shape })
+    }
+
+    fn open(&self, shape: Shape) -> Head {
+        Head::new(SegmentId(self.next.fetch_add(1, Relaxed)), shape)
     }
 }

@@ -2,6 +2,7 @@
 
 mod address;
 mod compression;
+mod encryption;
 mod filling;
 mod frames;
 mod head;
@@ -17,6 +18,7 @@ mod unpacker;
 
 pub use address::{Address, Owner};
 pub use compression::Compression;
+pub use filling::Shape;
 pub use head::{Finished, Head, Tail};
 pub use ids::SegmentIds;
 pub use outbox::{Outbox, Sealed};
@@ -25,10 +27,12 @@ pub use retired::{Pin, Retired};
 pub use unpacker::{Contents, Recipe, Unpacker};
 
 use crate::array::Array;
+use crate::crypto::Protection;
 use std::sync::Arc;
 
 /// The parts of the log that any thread may use. The open segment belongs to the store.
 pub struct Log {
+    pub protection: Arc<Protection>,
     pub ids: SegmentIds,
     pub outbox: Outbox,
     pub prefetcher: Prefetcher,
@@ -37,12 +41,20 @@ pub struct Log {
 }
 
 impl Log {
-    pub fn new(array: &Arc<Array>, next_segment: u64, cache_bytes: usize) -> Self {
+    pub fn new(
+        array: &Arc<Array>,
+        protection: &Arc<Protection>,
+        next_segment: u64,
+        cache_bytes: usize,
+    ) -> Self {
+        let shape =
+            Shape { segment_bytes: array.info.segment_bytes, is_encrypted: protection.is_encrypted() };
         Self {
-            ids: SegmentIds::new(next_segment, array.info.segment_bytes),
-            outbox: Outbox::new(array),
+            protection: Arc::clone(protection),
+            ids: SegmentIds::new(next_segment, shape),
+            outbox: Outbox::new(array, protection),
             prefetcher: Prefetcher::new(Arc::clone(array), cache_bytes),
-            unpacker: Unpacker::new(),
+            unpacker: Unpacker::new(protection),
             retired: Retired::new(array),
         }
     }

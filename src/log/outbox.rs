@@ -1,6 +1,8 @@
 //! Sealed segments on their way to the nodes. They stay readable here until they have arrived.
 
+use super::encryption;
 use crate::array::{Array, Encoded, Geometry, Segment, SegmentId, Shards, copy_in, copy_out, segment_buffer};
+use crate::crypto::{Protection, Session};
 
 use crate::base::sync::{self, Condvar, Mutex, MutexGuard, Rank};
 use crate::base::{Buffer, Error, Result};
@@ -14,26 +16,42 @@ const WRITING_MAX: usize = 2;
 
 pub struct Sealed {
     pub geometry: Geometry,
-    /// The blocks, until they move into their encoding.
-    contents: Mutex<(Buffer, Option<Arc<Encoded>>)>,
+    contents: Mutex<Contents>,
+}
+
+struct Contents {
+    /// Until they move into their encoding.
+    blocks: Buffer,
+    /// Set until they are encrypted, which is left to the first thread that needs them.
+    session: Option<Session>,
+    encoded: Option<Arc<Encoded>>,
 }
 
 impl Sealed {
-    fn new(geometry: Geometry, blocks: Buffer) -> Arc<Self> {
-        Arc::new(Self { geometry, contents: Mutex::new((blocks, None)) })
+    fn new(geometry: Geometry, blocks: Buffer, session: Option<Session>) -> Arc<Self> {
+        Arc::new(Self { geometry, contents: Mutex::new(Contents { blocks, session, encoded: None }) })
     }
 
+    fn as_stored(&self) -> MutexGuard<'_, Contents> {
+        let (mut contents, segment) = (self.contents.lock(), self.geometry.segment);
+        if let Some(session) = contents.session.take() {
+            encryption::encrypt(&session, segment.id, &mut contents.blocks, segment.len as usize);
+        }
+        contents
+    }
+
+    /// The bytes as they will be on the nodes.
     pub fn read(&self, offset: usize, into: &mut [u8]) -> Result<()> {
         if offset + into.len() > self.geometry.segment.len as usize {
             return Err(Error::malformed("an address in the log"));
         }
-        let (blocks, encoded) = &*self.contents.lock();
+        let Contents { blocks, encoded, .. } = &*self.as_stored();
         copy_out(encoded.as_ref().map_or(blocks, |encoded| &encoded.data), offset, into);
         Ok(())
     }
 
     fn encoded(&self, array: &Array) -> Arc<Encoded> {
-        let (blocks, encoded) = &mut *self.contents.lock();
+        let Contents { blocks, encoded, .. } = &mut *self.as_stored();
         let encode = || Arc::new(array.segments.encode(self.geometry.clone(), std::mem::take(blocks)));
         Arc::clone(encoded.get_or_insert_with(encode))
     }
@@ -52,19 +70,21 @@ pub struct Outbox {
     queue: Mutex<Queue>,
     finished: Condvar,
     array: Arc<Array>,
+    session: Option<Session>,
 }
 
 impl Outbox {
-    pub fn new(array: &Arc<Array>) -> Self {
+    pub fn new(array: &Arc<Array>, protection: &Protection) -> Self {
         Self {
             queue: sync::mutex(Rank::Outbox, Vec::new()),
             finished: Condvar::default(),
             array: Arc::clone(array),
+            session: protection.cipher().ok().flatten().map(|cipher| cipher.own_session().clone()),
         }
     }
 
     pub fn push(&self, geometry: Geometry, blocks: Buffer) {
-        self.queue.lock().push((Sealed::new(geometry, blocks), Stage::Sealed));
+        self.queue.lock().push((Sealed::new(geometry, blocks, self.session.clone()), Stage::Sealed));
         self.array.runtime.bells.write.ring();
     }
 
@@ -114,7 +134,7 @@ impl Outbox {
         sealed.read(0, &mut bytes).ok()?;
         copy_in(&mut blocks, 0, &bytes);
 
-        (*sealed, *stage) = (Sealed::new(geometry, blocks), Stage::Sealed);
+        (*sealed, *stage) = (Sealed::new(geometry, blocks, None), Stage::Sealed);
         Some(sealed.geometry.segment)
     }
 

@@ -21,7 +21,7 @@ pub fn read(
     contents: Contents,
 ) -> Result<Vec<Owner>> {
     let read = |offset, into: &mut [u8]| array.segments.read(geometry, offset, into);
-    let end = geometry.segment.len as usize;
+    let end = unpacker.held_by(geometry.segment.len as usize);
     let bytes = unpacker.read_packed(contents.id, contents.end().min(end)..end, &read)?;
     let body = wire::unframe(MAGIC, contents.id.0, &bytes).map_err(|_| Error::malformed(WHAT))?;
     let owners: Vec<Owner> = wire::decode(body, WHAT)?;
@@ -35,16 +35,17 @@ pub fn read(
 pub fn find(array: &Array, unpacker: &Unpacker, geometry: &Geometry) -> Option<(Contents, u32)> {
     let (id, len) = (geometry.segment.id, geometry.segment.len as usize);
     let search_from = |start: usize| {
-        let bytes =
+        let mut raw =
             array.segments.fetch_bytes(geometry, start..len, Purpose::Serve).ok()?.read_with_gaps(start..len);
+        let bytes = unpacker.decrypt_leniently(id, start, &mut raw);
         // From the end, since a file may hold anything, even a copy of such a segment.
         (0..bytes.len()).rev().find_map(|at| {
             let body = wire::unframe(MAGIC, id.0, &bytes[at..]).ok()?;
             let last = *wire::decode::<Vec<Owner>>(body, WHAT).ok()?.last()?;
-            let (offset, stored) = (start + at, last.offset.checked_add(last.len)?);
+            let (offset, stored) = (unpacker.held_by(start) + at, last.offset.checked_add(last.len)?);
             let contents =
                 Contents { id, stored, packed: if stored as usize == offset { 0 } else { offset as u32 } };
-            let end = offset + wire::FRAME_HEADER + body.len();
+            let end = unpacker.stored_range(&(0..offset + wire::FRAME_HEADER + body.len())).end;
             let read = |offset, into: &mut [u8]| array.segments.read(geometry, offset, into);
             let is_in_place = geometry.layout.padded(end as u64) == geometry.layout.padded(len as u64)
                 && offset <= stored as usize
@@ -62,7 +63,7 @@ pub fn guess(
     geometry: &Geometry,
     may_be_compressed: bool,
 ) -> Option<Contents> {
-    let (id, len) = (geometry.segment.id, geometry.segment.len as usize);
+    let (id, len) = (geometry.segment.id, unpacker.held_by(geometry.segment.len as usize));
     let verbatim = Contents { id, stored: len as u32, packed: 0 };
     if !may_be_compressed {
         return Some(verbatim);

@@ -1,10 +1,12 @@
-//! From the bytes of a sealed data segment back to those that addresses count.
+//! From the bytes of a sealed data segment back to those that addresses count: decrypting, then unpacking.
 
 use super::compression::Method;
+use super::encryption;
 use super::frames::{Frame, FrameTable};
-use crate::array::SegmentId;
+use crate::array::{PAYLOAD, SegmentId};
 use crate::base::sync::Mutex;
-use crate::base::{Error, Result};
+use crate::base::{Buffer, Error, Result};
+use crate::crypto::Protection;
 use lru::LruCache;
 use std::num::NonZeroUsize;
 use std::ops::Range;
@@ -37,7 +39,8 @@ pub type ReadRaw<'a> = &'a dyn Fn(usize, &mut [u8]) -> Result<()>;
 pub struct Recipe {
     id: SegmentId,
     wanted: Range<usize>,
-    /// The bytes of the segment that it takes.
+    /// What that takes of the segment once it is decrypted, and as it is stored.
+    packed: Range<usize>,
     pub raw: Range<usize>,
     table: Option<Arc<FrameTable>>,
 }
@@ -46,19 +49,52 @@ pub struct Recipe {
 type FrameId = (SegmentId, usize);
 
 pub struct Unpacker {
+    protection: Arc<Protection>,
     tables: Mutex<LruCache<SegmentId, Arc<FrameTable>>>,
     /// Small files that were written together share a frame.
     frames: Mutex<LruCache<FrameId, Arc<[u8]>>>,
 }
 
 impl Unpacker {
-    pub fn new() -> Self {
-        Self { tables: Mutex::new(LruCache::new(TABLES_MAX)), frames: Mutex::new(LruCache::new(FRAMES_MAX)) }
+    pub fn new(protection: &Arc<Protection>) -> Self {
+        Self {
+            protection: Arc::clone(protection),
+            tables: Mutex::new(LruCache::new(TABLES_MAX)),
+            frames: Mutex::new(LruCache::new(FRAMES_MAX)),
+        }
     }
 
     /// Whether addresses are offsets in the segment as it is stored.
     pub fn is_verbatim(&self, contents: Contents) -> bool {
-        contents.packed == 0
+        contents.packed == 0 && !self.protection.is_encrypted()
+    }
+
+    /// The bytes of a segment that hold these once it is decrypted.
+    pub(super) fn stored_range(&self, packed: &Range<usize>) -> Range<usize> {
+        if self.protection.is_encrypted() { encryption::stored_range(packed) } else { packed.clone() }
+    }
+
+    /// What the first `stored` bytes of a segment come to once it is decrypted.
+    pub(super) fn held_by(&self, stored: usize) -> usize {
+        if self.protection.is_encrypted() { encryption::held_by(stored) } else { stored }
+    }
+
+    /// `raw` is the `stored_range` of what fills `into` from `offset` on.
+    fn decrypt(&self, id: SegmentId, offset: usize, raw: &mut [u8], into: &mut [u8]) -> Result<()> {
+        let Some(cipher) = self.protection.cipher()? else {
+            into.copy_from_slice(raw);
+            return Ok(());
+        };
+        encryption::decrypt(&cipher.session_of(id.0)?, id, offset, raw, into)
+    }
+
+    /// Decrypts whole blocks from `start` on, with zeros for those that fail.
+    pub(super) fn decrypt_leniently(&self, id: SegmentId, start: usize, raw: &mut [u8]) -> Vec<u8> {
+        let (mut bytes, held) = (vec![0; self.held_by(raw.len())], self.held_by(PAYLOAD));
+        for (index, (block, into)) in raw.chunks_mut(PAYLOAD).zip(bytes.chunks_mut(held)).enumerate() {
+            let _ = self.decrypt(id, self.held_by(start) + index * held, block, into);
+        }
+        bytes
     }
 
     /// It may read the table of a compressed segment.
@@ -68,11 +104,11 @@ impl Unpacker {
         }
         let table = (contents.packed > 0).then(|| self.table(contents, read)).transpose()?;
         let frames = table.iter().flat_map(|table| table.frames(&wanted));
-        let raw = frames
+        let packed = frames
             .map(|frame| frame.packed)
             .reduce(|first, last| first.start..last.end)
             .unwrap_or(wanted.clone());
-        Ok(Recipe { id: contents.id, wanted, raw, table })
+        Ok(Recipe { id: contents.id, wanted, raw: self.stored_range(&packed), packed, table })
     }
 
     fn table(&self, contents: Contents, read: ReadRaw) -> Result<Arc<FrameTable>> {
@@ -98,8 +134,10 @@ impl Unpacker {
 
     /// Reads bytes of a segment, and leaves them compressed if they are.
     pub fn read_packed(&self, id: SegmentId, range: Range<usize>, read: ReadRaw) -> Result<Vec<u8>> {
-        let (mut bytes, _) = (vec![0; range.len()], id);
-        read(range.start, &mut bytes).map(|()| bytes)
+        let stored = self.stored_range(&range);
+        let (mut raw, mut bytes) = (vec![0; stored.len()], vec![0; range.len()]);
+        read(stored.start, &mut raw)?;
+        self.decrypt(id, range.start, &mut raw, &mut bytes).map(|()| bytes)
     }
 
     /// Fills `into` if all that it wants was unpacked a moment ago, and returns whether it has.
@@ -113,12 +151,10 @@ impl Unpacker {
 
     /// `raw` holds the bytes that the recipe names, and is overwritten.
     pub fn unpack(&self, recipe: &Recipe, raw: &mut [u8], into: &mut [u8]) -> Result<()> {
-        let (wanted, start) = (&recipe.wanted, recipe.raw.start);
-        let Some(table) = &recipe.table else {
-            into.copy_from_slice(raw);
-            return Ok(());
-        };
-        let packed = raw;
+        let (wanted, start) = (&recipe.wanted, recipe.packed.start);
+        let Some(table) = &recipe.table else { return self.decrypt(recipe.id, start, raw, into) };
+        let mut packed = Buffer::new(recipe.packed.len());
+        self.decrypt(recipe.id, start, raw, &mut packed)?;
         for frame in table.frames(wanted) {
             let bytes = &packed[frame.packed.start - start..frame.packed.end - start];
             let is_all_wanted = wanted.start <= frame.plain.start && frame.plain.end <= wanted.end;

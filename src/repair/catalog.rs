@@ -47,6 +47,8 @@ pub trait Catalog: Send + Sync {
     fn pin(&self) -> Pin;
     /// The segments with these ids that have been written.
     fn segments(&self, ids: Range<u64>) -> Known;
+    /// If not, segments can be rebuilt where they belong, and not moved or encoded anew.
+    fn can_change(&self) -> bool;
     /// Whether a part of the index is lost, on which files depend.
     fn has_gaps(&self) -> bool;
     /// The least id in use from `from` on.

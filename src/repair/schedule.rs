@@ -136,7 +136,9 @@ impl Scheduler {
             self.rebuilder.rebuild_batch(permit, urgency, epoch);
             return true;
         }
-        has_more_to_survey || self.move_shards(permit, &health, epoch) || self.reshaper.step(permit, &health)
+        let may_move = self.context.catalog.can_change();
+        has_more_to_survey
+            || may_move && (self.move_shards(permit, &health, epoch) || self.reshaper.step(permit, &health))
     }
 
     fn move_shards(&self, permit: &WorkPermit, health: &Health, epoch: u64) -> bool {

@@ -97,11 +97,12 @@ fn tampered_volumes_give_errors_and_nothing_worse() {
     for seed in seeds_or(0..300) {
         let kind = if seed.0 % 4 == 3 { Kind::Pool } else { Kind::Fixed };
         let (world, mut rng) = (
-            World::of_kind(
+            World::with_features(
                 kind,
                 seed.0,
                 [CODES[0], CODES[1], CODES[2], CODES[7], CODES[7]][seed.0 as usize % 5],
                 None,
+                seed.0 % 3 == 0,
             ),
             Rng::with_seed(seed.0),
         );

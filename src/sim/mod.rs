@@ -5,6 +5,7 @@
 mod damage;
 mod disk;
 mod edges;
+mod encryption;
 mod files;
 mod fuzz;
 mod last_copies;
@@ -60,14 +61,9 @@ fn simulate_with(kind: Kind, seed: u64, uses_features: bool) -> Stats {
     let weather = match seed % 3 {
         0 => Weather::Faults,
         1 => Weather::Partitions,
-        _ => {
-            let mut ruin = Ruin::new(kind, seed, code);
-            ruin.uses_features = uses_features;
-            return ruin.run();
-        }
+        _ => return Ruin::new(kind, seed, code, uses_features).run(),
     };
-    let mut run = Run::new(kind, seed, code, weather);
-    run.uses_features = uses_features;
+    let mut run = Run::new(kind, seed, code, weather, uses_features);
     for _era in 0..3 {
         run.era(8, 40);
     }
@@ -94,6 +90,7 @@ fn feature_seeds() {
         |seed| simulate_with(kind(seed), seed, true),
         &[
             "crash in a snapshot",
+            "repaired without key",
             "restore resumed",
             "sweep resumed",
             "snapshots taken back",
@@ -155,8 +152,13 @@ fn a_seed_always_runs_the_same_way() {
 #[test]
 fn random_operations_match_the_model_across_remounts_and_losses() {
     for seed in seeds_or(0..8) {
-        let mut run = Run::new(Kind::Fixed, seed.0, CODES[seed.0 as usize % CODES.len()], Weather::Losses);
-        run.uses_features = seed.0 % 2 == 1;
+        let mut run = Run::new(
+            Kind::Fixed,
+            seed.0,
+            CODES[seed.0 as usize % CODES.len()],
+            Weather::Losses,
+            seed.0 % 2 == 1,
+        );
         for _era in 0..3 {
             run.era(3, 400);
         }
@@ -168,7 +170,7 @@ fn random_operations_match_the_model_across_remounts_and_losses() {
 fn a_short_workload_survives_a_cut_at_every_write() {
     for (seed, code) in (0..).zip(&CODES[..3]) {
         let mut cut = 0;
-        while Run::new(Kind::Fixed, seed, code, Weather::Faults).cut_once_at(cut) {
+        while Run::new(Kind::Fixed, seed, code, Weather::Faults, false).cut_once_at(cut) {
             cut += 1;
         }
         assert!(cut > 300, "{code} wrote only {cut} times");

@@ -37,15 +37,15 @@ pub struct Ruin {
     hit: BTreeSet<Ino>,
     /// Whether the damage lasts only until a node returns.
     is_node_away: bool,
-    pub uses_features: bool,
+    uses_features: bool,
     stats: Stats,
 }
 
 impl Ruin {
-    pub fn new(kind: Kind, seed: u64, code: &str) -> Self {
+    pub fn new(kind: Kind, seed: u64, code: &str, uses_features: bool) -> Self {
         // Half of the volumes are as release 0.1 wrote them.
         WITHOUT_TOP_COPY.set(seed.is_multiple_of(2));
-        let world = World::of_kind(kind, seed, code, Some(6 * MIB));
+        let world = World::with_features(kind, seed, code, Some(6 * MIB), uses_features);
         let model = Model::of(&world.open("ro").unwrap().fs).unwrap();
         let (rng, stats) = (Rng::with_seed(seed), Stats::from([("run", 1)]));
         Self {
@@ -55,7 +55,7 @@ impl Ruin {
             unsure: None,
             hit: BTreeSet::new(),
             is_node_away: false,
-            uses_features: false,
+            uses_features,
             stats,
         }
     }

@@ -7,6 +7,7 @@ use crate::array::NodeReport;
 use crate::array::records::PoolChanges;
 use crate::base::Error;
 use crate::code::Code;
+use crate::crypto::Unlock;
 use crate::daemon::Volume;
 use crate::daemon::status::State;
 use crate::fs::Ino;
@@ -39,7 +40,7 @@ pub struct Run {
     /// Whether this era tries to fill the volume, and whether it changes the nodes.
     greedy: bool,
     restless: bool,
-    pub uses_features: bool,
+    uses_features: bool,
     stats: Stats,
 }
 
@@ -123,8 +124,8 @@ pub fn converge_on(world: &World, volume: &Volume) {
 }
 
 impl Run {
-    pub fn new(kind: Kind, seed: u64, code: &str, weather: Weather) -> Self {
-        let world = World::of_kind(kind, seed, code, None);
+    pub fn new(kind: Kind, seed: u64, code: &str, weather: Weather, uses_features: bool) -> Self {
+        let world = World::with_features(kind, seed, code, None, uses_features);
         let states = vec![Model::of(&world.open("ro").unwrap().fs).unwrap()];
         let (rng, stats) = (Rng::with_seed(seed), Stats::from([("run", 1)]));
         Self {
@@ -135,7 +136,7 @@ impl Run {
             victims: Vec::new(),
             greedy: false,
             restless: false,
-            uses_features: false,
+            uses_features,
             stats,
         }
     }
@@ -173,6 +174,9 @@ impl Run {
             if self.weather != Weather::Losses {
                 self.world.machine.lock().cut_in = Some(below(&mut self.rng, &[150, 600, 3000, 3000]) as u64);
             }
+            if self.world.phrase.is_some() && self.rng.u32(..5) == 0 {
+                self.repair_without_key();
+            }
             if let Some(volume) = self.mount() {
                 for _ in 0..steps * if self.greedy { 3 } else { 1 } {
                     if self.world.has_power() {
@@ -184,6 +188,16 @@ impl Run {
                 }
             }
             self.crash();
+        }
+    }
+
+    fn repair_without_key(&mut self) {
+        if let Ok(volume) = self.world.unlock(0..DRIVES, &[], "", &Unlock::Never) {
+            volume.prepare_for_work();
+            let is_repaired = volume.repairer.scheduler.repair_now().is_ok();
+            if is_repaired && volume.scrub(false).is_ok() {
+                self.count("repaired without key");
+            }
         }
     }
 

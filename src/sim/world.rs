@@ -4,10 +4,11 @@ use super::disk::{Drive, Machine, SimDisk};
 use super::platter::Platter;
 use crate::base::{Result, Runtime};
 use crate::code::Code;
-use crate::daemon::Volume;
 use crate::daemon::options::Options;
-use crate::fs::Caller;
+use crate::daemon::{Genesis, Volume};
 use crate::log::Compression;
+
+use crate::crypto::{PassPhrase, Unlock};
 use crate::node::Node;
 use crate::node::directory::Directory;
 use fastrand::Rng;
@@ -32,6 +33,12 @@ pub struct World {
     pub runtime: Arc<Runtime>,
     pub machine: Arc<Mutex<Machine>>,
     pub capacity: u64,
+    /// What opens it, if it is encrypted.
+    pub phrase: Option<PassPhrase>,
+}
+
+pub fn phrase(text: &str) -> PassPhrase {
+    PassPhrase::new(text.as_bytes().to_vec().into(), "").unwrap()
 }
 
 impl World {
@@ -40,6 +47,30 @@ impl World {
     }
 
     pub fn of_kind(kind: Kind, seed: u64, code: &str, capacity: Option<u64>) -> Self {
+        Self::with_features(kind, seed, code, capacity, false)
+    }
+
+    /// With `features`, two seeds in three begin with compression, and as many are encrypted.
+    pub fn with_features(kind: Kind, seed: u64, code: &str, capacity: Option<u64>, features: bool) -> Self {
+        let mut rng = Rng::with_seed(seed ^ 1 << 40);
+        let phrase = (features && rng.u32(..3) > 0).then(|| phrase("first"));
+        let compression =
+            rng.choice([Compression::Off, Compression::Lz4, Compression::ZSTD]).filter(|_| features);
+        Self::make(kind, seed, code, capacity, phrase, compression.unwrap_or_default())
+    }
+
+    pub fn encrypted(kind: Kind, code: &str, capacity: u64) -> Self {
+        Self::make(kind, 1, code, Some(capacity), Some(phrase("first")), Compression::Off)
+    }
+
+    fn make(
+        kind: Kind,
+        seed: u64,
+        code: &str,
+        capacity: Option<u64>,
+        phrase: Option<PassPhrase>,
+        compression: Compression,
+    ) -> Self {
         let code: Code = code.parse().unwrap();
         // Room for 32 of the smallest segments, of which a few MiB of files fill all.
         // With planes they are larger, or all would count as short.
@@ -59,19 +90,13 @@ impl World {
             on_read: None,
             hold_up: None,
         };
-        let world = Self { kind, runtime, machine: Arc::new(Mutex::new(machine)), capacity };
+        let world = Self { kind, runtime, machine: Arc::new(Mutex::new(machine)), capacity, phrase };
         for index in 0..DRIVES {
             world.drive(index, |drive| drive.capacity = world.capacity_of(index));
         }
         let count = code.nodes() + if kind == Kind::Pool { Rng::with_seed(seed).usize(..4) } else { 0 };
-        Volume::create(
-            &world.runtime,
-            &world.nodes(0..count.min(DRIVES)),
-            code,
-            Caller::default(),
-            Compression::Off,
-        )
-        .unwrap();
+        let genesis = Genesis { compression, phrase: world.phrase.as_ref(), ..Genesis::default() };
+        Volume::create(&world.runtime, &world.nodes(0..count.min(DRIVES)), code, genesis).unwrap();
         world
     }
 
@@ -84,7 +109,10 @@ impl World {
 
     /// Another machine, with copies of these drives.
     pub fn copy(&self) -> Self {
-        let other = Self::of_kind(self.kind, 0, "rs:1+1", Some(self.capacity));
+        let other = Self {
+            phrase: self.phrase.clone(),
+            ..Self::of_kind(self.kind, 0, "rs:1+1", Some(self.capacity))
+        };
         for index in 0..DRIVES {
             let platter = self.platter(index, |platter| Arc::new(Mutex::new(platter.clone())));
             other.drive(index, |drive| drive.platter = platter);
@@ -111,12 +139,28 @@ impl World {
         spares: &[usize],
         options: &str,
     ) -> Result<Volume> {
+        self.unlock(drives, spares, options, &self.phrase.clone().map_or(Unlock::Never, Unlock::With))
+    }
+
+    pub fn unlock(
+        &self,
+        drives: impl IntoIterator<Item = usize>,
+        spares: &[usize],
+        options: &str,
+        unlock: &Unlock,
+    ) -> Result<Volume> {
         let mut options = Options::parse(&[options.to_owned()]).unwrap();
         options.cache_bytes = 128 << 10;
         if self.kind == Kind::Pool {
             options.spare_delay = options.spare_delay.min(Duration::from_secs(2));
         }
-        Volume::open(&self.runtime, &self.nodes(drives), &self.nodes(spares.iter().copied()), &options)
+        Volume::open(
+            &self.runtime,
+            &self.nodes(drives),
+            &self.nodes(spares.iter().copied()),
+            &options,
+            unlock,
+        )
     }
 
     pub fn drive<T>(&self, index: usize, change: impl FnOnce(&mut Drive) -> T) -> T {

@@ -10,13 +10,23 @@ fn every_fixture_opens_whole_and_can_be_written() {
     for archive in archives {
         let lab = Lab::new();
         lab.nodes.replace("d/*".to_owned());
+        let name = archive.file_name().unwrap().to_str().unwrap();
+        let key = if name.contains("encrypted") { "--key-command 'echo fixture'" } else { "" };
         let same = "rsync -naHAXci --delete --modify-window=-1 expected/";
-        lab.sh(&format!("tar --acls --xattrs --xattrs-include='*' --numeric-owner -xpf {} 2>/dev/null; regenfs check NODES", archive.display()));
+        lab.sh(&format!("tar --acls --xattrs --xattrs-include='*' --numeric-owner -xpf {} 2>/dev/null; regenfs check {key} NODES", archive.display()));
         // Without its first node, so that the parity is read too.
-        assert_eq!(lab.sh(&format!("rm -rf d/1; regenfs extract --to out NODES >/dev/null; {same} out")), "");
-        lab.mount("-o degraded");
+        assert_eq!(
+            lab.sh(&format!("rm -rf d/1; regenfs extract {key} --to out NODES >/dev/null; {same} out")),
+            ""
+        );
+        lab.mount(&format!("-o degraded {key}"));
         assert_eq!(lab.sh(&format!("{same} mnt")), "");
-        lab.sh("regenfs replace mnt 0 d/1; echo new >mnt/new; regenfs unmount mnt; regenfs check NODES");
+        if name.contains("snapshots") || name.contains("encrypted") {
+            assert_eq!(lab.sh(&format!("{same} --exclude sparse mnt/.snapshots/early")), "");
+        }
+        lab.sh(&format!(
+            "regenfs replace mnt 0 d/1; echo new >mnt/new; regenfs unmount mnt; regenfs check {key} NODES"
+        ));
     }
 }
 

@@ -3,9 +3,11 @@
 mod boot;
 mod codes;
 mod commands;
+mod compression;
 mod crashes;
 mod daemon;
 mod disks;
+mod encryption;
 mod fixtures;
 mod healing;
 mod hot_swap;

@@ -158,7 +158,8 @@ impl CommitLog {
         self.root = next;
         self.position = Position::default();
 
-        let features = features.iter().copied().chain(own_features(&view)).map(str::to_owned).collect();
+        let given = features.iter().copied().filter(|name| ![FEATURE_POOLS, FEATURE_OA].contains(name));
+        let features = given.chain(own_features(&view)).map(str::to_owned).collect();
         let object = Arc::new(Root { features, payload: payload.to_vec(), ..self.root.clone() }.to_object());
         let writers = view.attachments(self.root.writers);
         let written = write_to_all(&self.membership, &writers, object.len() as u64, |_| {

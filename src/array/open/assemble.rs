@@ -22,6 +22,9 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::SystemTime;
 
+/// Is shown the features and the payload of the newest root before any node is claimed, and may refuse.
+type Vet<'a> = &'a dyn Fn(&[String], &[u8]) -> Result<()>;
+
 /// Where to look for a volume.
 #[derive(Clone, Copy)]
 pub struct Search<'a> {
@@ -31,17 +34,17 @@ pub struct Search<'a> {
     pub patterns: &'a [Pattern],
     /// Opens a location that the root names, and that is not among the `nodes`.
     pub reach: &'a dyn Fn(&str) -> Option<Arc<dyn Node>>,
+    pub vet: Vet<'a>,
 }
 
 /// Finds the newest root, and attaches its members.
 pub fn find_volume(runtime: &Arc<Runtime>, search: Search, access: Access) -> Result<Assembled> {
-    let Search { nodes, spares, patterns, reach } = search;
+    let Search { nodes, spares, patterns, reach, .. } = search;
     let mut scan = Scan::when_free(runtime, &endpoints(runtime, &[nodes, spares].concat()), Wait::Patiently);
     let others: Vec<_> = unlisted(&scan, patterns).into_iter().filter_map(reach).collect();
     scan.0.extend(Scan::when_free(runtime, &endpoints(runtime, &others), Wait::Patiently).0);
 
-    let assembled =
-        assemble_and_claim(runtime, &mut scan, patterns, access).inspect_err(|_| scan.release())?;
+    let assembled = assemble_and_claim(runtime, &mut scan, search, access).inspect_err(|_| scan.release())?;
     calls::detach_all(
         scan.nodes().filter(|(_, node)| node.volume != assembled.root.volume).map(|(endpoint, _)| endpoint),
     );
@@ -60,10 +63,11 @@ pub fn find_volume(runtime: &Arc<Runtime>, search: Search, access: Access) -> Re
 fn assemble_and_claim(
     runtime: &Arc<Runtime>,
     scan: &mut Scan,
-    patterns: &[Pattern],
+    Search { patterns, vet, .. }: Search,
     access: Access,
 ) -> Result<Assembled> {
     let mut assembled = assemble(runtime, scan, patterns, access)?;
+    vet(&assembled.root.features, &assembled.payload)?;
     if access == Access::Read {
         return Ok(assembled);
     }

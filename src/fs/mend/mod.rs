@@ -150,6 +150,9 @@ impl Mender {
     }
 
     fn mend(&self, last_try: &mut Option<LastTry>, read_all_pages: bool) -> Result<()> {
+        if self.index.protection().is_locked() {
+            return Ok(());
+        }
         let (store, epoch) = (&self.index.store, self.index.nodes_epoch());
         let started = self.index.runtime.now();
         let result = (|| {

@@ -1,7 +1,8 @@
 //! Checkpoints: merging the changes into the tree, publishing a root, and retiring what it frees.
 
 use super::page_victims;
-use crate::array::{Array, CommitLog, Shards};
+use super::publisher::Publisher;
+use crate::array::{Array, Shards};
 use crate::base::{Error, Result};
 use crate::index::store::Store;
 use crate::index::store::handover::Frozen;
@@ -53,16 +54,19 @@ impl Checkpointer {
     }
 
     /// If it fails, the store keeps all its changes, and the next commit is a checkpoint again.
-    pub fn run(&mut self, commit_log: &mut CommitLog, is_last: bool) -> Result<()> {
-        let result = self.attempt(commit_log, is_last);
+    pub fn run(&mut self, publisher: &mut Publisher, is_last: bool) -> Result<()> {
+        if let Some(result) = publisher.publish_inherited() {
+            return result;
+        }
+        let result = self.attempt(publisher, is_last);
         // A change may fall into a page that cannot be read.
         if result.as_ref().is_err_and(Error::is_unreadable) && self.isolate_lost_pages().unwrap_or(false) {
-            return self.attempt(commit_log, is_last);
+            return self.attempt(publisher, is_last);
         }
         result
     }
 
-    fn attempt(&mut self, commit_log: &mut CommitLog, is_last: bool) -> Result<()> {
+    fn attempt(&mut self, publisher: &mut Publisher, is_last: bool) -> Result<()> {
         self.array.view().ensure_writable()?;
         if self.has_written_last {
             return Err(Error::Unavailable("the volume is closed".to_owned()));
@@ -71,7 +75,7 @@ impl Checkpointer {
         self.store.place_stranded();
 
         let frozen = self.store.begin_checkpoint();
-        let (merged, emptied) = match self.merge_and_publish(&frozen, commit_log, is_last) {
+        let (merged, emptied) = match self.merge_and_publish(&frozen, publisher, is_last) {
             Ok(published) => published,
             Err(error) => {
                 self.store.abort_checkpoint(frozen);
@@ -95,13 +99,18 @@ impl Checkpointer {
     fn merge_and_publish(
         &self,
         frozen: &Frozen,
-        commit_log: &mut CommitLog,
+        publisher: &mut Publisher,
         is_last: bool,
     ) -> Result<(Merged, Vec<Shards>)> {
         self.log.outbox.flush(&frozen.sealed)?;
 
-        let mut victims =
-            page_victims::choose(&self.array, &frozen.tree, &self.store.budget(), self.weight_max);
+        let mut victims = page_victims::choose(
+            &self.array,
+            &self.log.protection,
+            &frozen.tree,
+            &self.store.budget(),
+            self.weight_max,
+        );
         if !frozen.to_evacuate.is_empty() || frozen.tree.has_stand_ins() {
             victims.segments.extend(&frozen.to_evacuate);
             victims.first_keys = None;
@@ -119,7 +128,7 @@ impl Checkpointer {
             condition: frozen.condition,
             snapshots: Arc::clone(&frozen.snapshots),
         };
-        commit_log.publish(&payload.encode(), &payload.features(), is_last)?;
+        publisher.publish(&payload, is_last)?;
         Ok((Merged { tree: payload.tree, replaced }, emptied))
     }
 

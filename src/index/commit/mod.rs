@@ -2,16 +2,18 @@
 
 mod checkpointer;
 mod page_victims;
+pub mod publisher;
 mod timer;
 
 use super::store::Store;
 use super::tree::cache::PageCache;
-use crate::array::{Array, CommitLog, MemberSet};
+use crate::array::{Array, MemberSet};
 use crate::base::last_time::LastTime;
 use crate::base::sync::{self, Mutex, MutexGuard, Rank};
 use crate::base::{Error, Result};
 use crate::log::Log;
 use checkpointer::Checkpointer;
+use publisher::Publisher;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
@@ -35,7 +37,7 @@ pub struct Committer {
 }
 
 struct Exclusive {
-    commit_log: CommitLog,
+    publisher: Publisher,
     checkpointer: Checkpointer,
     timer: Timer,
     /// The newest version of the store that would survive a crash.
@@ -58,11 +60,11 @@ impl Committer {
         log: &Arc<Log>,
         pages: &Arc<PageCache>,
         store: &Arc<Store>,
-        commit_log: CommitLog,
+        publisher: Publisher,
         weight_max: usize,
     ) -> Self {
         let checkpointer = Checkpointer::new(array, log, pages, store, weight_max);
-        let exclusive = Exclusive { commit_log, checkpointer, timer: Timer::default(), durable: 0 };
+        let exclusive = Exclusive { publisher, checkpointer, timer: Timer::default(), durable: 0 };
         Self {
             array: Arc::clone(array),
             log: Arc::clone(log),
@@ -154,7 +156,7 @@ impl Committer {
         // An idle volume is left with an empty journal, so that it has nothing to write later.
         let has_come_to_rest = exclusive.checkpointer.version() < version && exclusive.timer.is_idle(now);
         let is_crowded =
-            self.store.weight() > self.weight_max || exclusive.commit_log.journal_fill() > JOURNAL_FILL_MAX;
+            self.store.weight() > self.weight_max || exclusive.publisher.journal_fill() > JOURNAL_FILL_MAX;
         let wants_checkpoint = has_come_to_rest || is_crowded || !self.array.view().is_term_current();
         if !wants_checkpoint && !exclusive.timer.is_commit_due(now) {
             return Ok(());
@@ -230,7 +232,7 @@ impl Committer {
         let Some(unjournaled) = self.store.take_unjournaled() else { return Ok(false) };
 
         let flushed = self.log.outbox.flush(&unjournaled.sealed);
-        if flushed.is_ok() && exclusive.commit_log.append(&unjournaled.record) {
+        if flushed.is_ok() && exclusive.publisher.append(unjournaled.record) {
             exclusive.durable = unjournaled.version;
             self.has_failed.store(false, Relaxed);
             return Ok(true);
@@ -243,7 +245,7 @@ impl Committer {
     }
 
     fn write_checkpoint(&self, exclusive: &mut Exclusive, is_last: bool) -> Result<()> {
-        let result = exclusive.checkpointer.run(&mut exclusive.commit_log, is_last);
+        let result = exclusive.checkpointer.run(&mut exclusive.publisher, is_last);
         exclusive.durable = exclusive.durable.max(exclusive.checkpointer.version());
         self.has_failed.store(result.is_err(), Relaxed);
         result

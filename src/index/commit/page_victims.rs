@@ -2,6 +2,7 @@
 
 use crate::array::{Array, Segment};
 use crate::base::{Buffer, Result};
+use crate::crypto::Protection;
 use crate::index::tree::key::Key;
 use crate::index::tree::merge::Victims;
 use crate::index::tree::page::Page;
@@ -22,7 +23,13 @@ struct Effort {
     bytes_to_write: u64,
 }
 
-pub fn choose(array: &Array, tree: &Tree, budget: &Budget, weight_max: usize) -> Victims {
+pub fn choose(
+    array: &Array,
+    protection: &Protection,
+    tree: &Tree,
+    budget: &Budget,
+    weight_max: usize,
+) -> Victims {
     let mut victims = Victims { segments: BTreeSet::new(), first_keys: Some(Vec::new()) };
     let Some(effort) = effort(array, budget, weight_max) else { return victims };
 
@@ -35,7 +42,7 @@ pub fn choose(array: &Array, tree: &Tree, budget: &Budget, weight_max: usize) ->
         to_write -= live;
         to_read -= len;
 
-        let keys = first_keys(array, entry.segment).ok();
+        let keys = first_keys(array, protection, entry.segment).ok();
         // What cannot be read may be a dead page. Or it is on a node that is away, and can wait.
         if keys.is_none() && !array.view().has_all_members() {
             continue;
@@ -81,7 +88,7 @@ fn candidates<'a>(tree: &'a Tree, budget: &Budget, live_percent_max: u64) -> Vec
 }
 
 /// The first key of each page in a segment, live or dead.
-fn first_keys(array: &Array, segment: Segment) -> Result<Vec<Key>> {
+fn first_keys(array: &Array, protection: &Protection, segment: Segment) -> Result<Vec<Key>> {
     let geometry = array.view().geometry(segment)?;
     let mut bytes = Buffer::new(segment.len as usize);
     for (_, part) in geometry.stripe_parts(0..bytes.len()) {
@@ -90,7 +97,11 @@ fn first_keys(array: &Array, segment: Segment) -> Result<Vec<Key>> {
 
     let (mut keys, mut offset) = (Vec::new(), 0);
     while offset < bytes.len() {
-        let page = Page::parse(Address { segment: segment.id, offset: offset as u32 }, &bytes[offset..])?;
+        let page = Page::parse(
+            protection,
+            Address { segment: segment.id, offset: offset as u32 },
+            &bytes[offset..],
+        )?;
         keys.push(page.key(0).owned());
         offset += page.stored_bytes();
     }

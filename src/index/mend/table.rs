@@ -5,7 +5,7 @@ use crate::array::{FOLDER_SEGMENTS, Geometry, Purpose, SegmentId, ShardSet, Wait
 use crate::base::{Result, wire};
 use crate::index::Index;
 use crate::index::store::state::{Condition, Counters};
-use crate::index::tree::key::{Key, VOLUME};
+use crate::index::tree::key::{Key, TABLE_KINDS, VOLUME};
 use crate::index::usage::{self, MEMO, Usage, row_key};
 use crate::log::{Contents, summary};
 use std::collections::{BTreeMap, BTreeSet};
@@ -132,5 +132,5 @@ fn drop_stale_marks(mending: &Mending) -> Result<()> {
             Ok(())
         })
     })?;
-    mending.close_gaps(&(marks.start..Key::at(VOLUME, usage::KINDS, 0)))
+    mending.close_gaps(&(marks.start..Key::at(VOLUME, TABLE_KINDS, 0)))
 }

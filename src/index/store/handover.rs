@@ -52,13 +52,9 @@ impl Store {
             state.seal(&self.array, &self.log.outbox);
         }
 
-        let record = JournalRecord {
-            changes: std::mem::take(state.unjournaled.as_mut()?),
-            tail: state.head.as_mut().and_then(Head::take_tail),
-            counters: state.counters.basic(),
-            extra_counters: wire::Trailing((state.counters.extra, wire::Trailing(state.counters.later()))),
-            next_segment: self.log.ids.next(),
-        };
+        let (changes, tail) =
+            (std::mem::take(state.unjournaled.as_mut()?), state.head.as_mut().and_then(Head::take_tail));
+        let record = JournalRecord::new(state.counters, self.log.ids.next(), changes, tail);
         let (version, sealed) = (state.version, self.log.outbox.ids());
         drop(state);
         Some(Unjournaled { record: wire::encode(&record), version, sealed })

@@ -2,6 +2,7 @@
 //! committer's job.
 
 mod changes;
+pub mod envelope;
 pub mod handover;
 pub mod payload;
 pub mod recovery;
@@ -318,11 +319,12 @@ impl Store {
         data: &[u8],
         mut change: impl FnMut(&mut Txn) -> Result<T>,
     ) -> Result<T> {
+        self.log.protection.cipher()?;
         self.with_pages(|loaded| {
             let mut state = self.state.write();
             if !data.is_empty() && state.head.as_ref().is_none_or(|head| !head.fits(data.len())) {
                 state.seal(&self.array, &self.log.outbox);
-                state.head = Some(self.log.ids.open_segment());
+                state.head = Some(self.log.ids.open_for_data());
             }
 
             let leaves = RefCell::new(Vec::new());

@@ -7,6 +7,7 @@ use crate::base::wire::Trailing;
 use crate::base::{Result, wire};
 use crate::index::snapshots::Snapshots;
 use crate::index::tree::gaps::Gaps;
+use crate::index::tree::key::{Key, TABLE_KINDS, VOLUME};
 use crate::index::tree::page::{Page, PageRef};
 use crate::index::tree::{PageSegment, Tree};
 use bincode::{Decode, Encode};
@@ -61,6 +62,24 @@ impl Payload {
         let own =
             [is_damaged.then_some(FEATURE_GAPS), self.snapshots.was_ever_used().then_some(FEATURE_SNAPSHOTS)];
         own.into_iter().flatten().chain(self.counters.features()).collect()
+    }
+
+    /// What can be used without the key.
+    pub(super) fn table_part(&self) -> Self {
+        let (rest, mut gaps) = (Key::at(VOLUME, TABLE_KINDS, 0)..Key::all().end, Gaps::clone(&self.gaps));
+        // That other keys are lost is told, but not which.
+        if let Some((_, source)) = self.gaps.within(&rest).next() {
+            gaps.remove(&rest);
+            gaps.add(rest.clone(), source);
+        }
+        Self {
+            counters: self.counters.of_table(),
+            next_segment: self.next_segment,
+            tree: Tree::new(self.tree.top, self.tree.segments.clone()),
+            gaps: Arc::new(gaps),
+            condition: Condition::Consistent,
+            snapshots: Arc::default(),
+        }
     }
 
     pub fn encode(&self) -> Vec<u8> {

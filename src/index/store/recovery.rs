@@ -6,7 +6,7 @@ use crate::base::wire::Trailing;
 use crate::base::{Error, Result, wire};
 use crate::index::tree::key::{Key, Value};
 use crate::index::usage::ID_LIMIT;
-use crate::log::{Head, Tail};
+use crate::log::{Head, Shape, Tail};
 use bincode::{Decode, Encode};
 
 const WHAT: &str = "a journal record";
@@ -24,6 +24,32 @@ pub(super) struct JournalRecord {
     pub extra_counters: Trailing<(ExtraCounters, Trailing<LaterCounters>)>,
 }
 
+/// The part of an encoded record that can be replayed without the key.
+pub(super) fn table_part(record: &[u8]) -> Result<Vec<u8>> {
+    let record: JournalRecord = wire::decode(record, WHAT)?;
+    let (mut rest, mut changes) = (&record.changes[..], Vec::new());
+    while !rest.is_empty() {
+        let change: (Key, Option<Value>) = wire::take(&mut rest, WHAT)?;
+        if change.0.borrowed().is_of_table() {
+            wire::encode_into(&change, &mut changes);
+        }
+    }
+    let counters = record.all_counters().of_table();
+    Ok(wire::encode(&JournalRecord::new(counters, record.next_segment, changes, None)))
+}
+
+impl JournalRecord {
+    pub fn new(counters: Counters, next_segment: u64, changes: Vec<u8>, tail: Option<Tail>) -> Self {
+        let extra_counters = Trailing((counters.extra, Trailing(counters.later())));
+        Self { counters: counters.basic(), next_segment, changes, tail, extra_counters }
+    }
+
+    fn all_counters(&self) -> Counters {
+        let (extra, later) = *self.extra_counters;
+        Counters::from_stored(self.counters, extra, *later)
+    }
+}
+
 /// What a store starts from.
 pub struct Recovered {
     pub(super) state: State,
@@ -36,8 +62,13 @@ impl Recovered {
         Self { state: State::default(), next_segment: 1 }
     }
 
+    /// The segment that the journal has left open.
+    pub(super) fn open_segment(&self) -> Option<u64> {
+        self.state.head.as_ref().map(|head| head.id.0)
+    }
+
     /// The state of a root's payload, with the records of its journal replayed in memory.
-    pub fn replay(payload: &[u8], journal: &[Vec<u8>], segment_bytes: usize) -> Result<Self> {
+    pub fn replay(payload: &[u8], journal: &[Vec<u8>], shape: Shape) -> Result<Self> {
         let Payload { counters, mut next_segment, tree, gaps, condition, snapshots } =
             Payload::decode(payload)?;
         let mut state = State { gaps, condition, snapshots, counters, ..State::default() };
@@ -46,7 +77,7 @@ impl Recovered {
         for bytes in journal {
             let record: JournalRecord = wire::decode(bytes, WHAT)?;
             next_segment = record.next_segment;
-            replay_record(&mut state, &record, segment_bytes)?;
+            replay_record(&mut state, &record, shape)?;
         }
 
         // A segment that was sealed was on the nodes before the record that says so was begun.
@@ -60,9 +91,8 @@ impl Recovered {
     }
 }
 
-fn replay_record(state: &mut State, record: &JournalRecord, segment_bytes: usize) -> Result<()> {
-    let (extra, later) = *record.extra_counters;
-    state.counters = Counters::from_stored(record.counters, extra, *later);
+fn replay_record(state: &mut State, record: &JournalRecord, shape: Shape) -> Result<()> {
+    state.counters = record.all_counters();
 
     let mut changes = &record.changes[..];
     while !changes.is_empty() {
@@ -75,5 +105,5 @@ fn replay_record(state: &mut State, record: &JournalRecord, segment_bytes: usize
 
     let Some(tail) = &record.tail else { return Ok(()) };
     state.head.take_if(|head| head.id != tail.at.segment);
-    state.head.get_or_insert_with(|| Head::new(tail.at.segment, segment_bytes)).replay(tail)
+    state.head.get_or_insert_with(|| Head::new(tail.at.segment, shape)).replay(tail)
 }

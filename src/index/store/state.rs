@@ -72,6 +72,11 @@ impl Counters {
         [self.last_object, self.objects, self.stored, self.live]
     }
 
+    /// Those that follow from the table of segments, and so are no secret.
+    pub(super) fn of_table(&self) -> Self {
+        Self { stored: self.stored, live: self.live, compression: self.compression, ..Self::default() }
+    }
+
     pub(super) fn later(&self) -> LaterCounters {
         (self.history, self.compression)
     }

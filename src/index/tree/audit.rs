@@ -68,7 +68,7 @@ impl Auditor<'_> {
         ensure_answering(&self.array.membership)?;
 
         let mut patched = Patched { tree: tree.clone(), gaps: Vec::new() };
-        let found = lost_parents::find_leaves(self.array, tree, &audit)?;
+        let found = lost_parents::find_leaves(self.array, &self.cache.protection, tree, &audit)?;
         for (hole, leaves) in audit.holes.iter().zip(&found.leaves) {
             tracing::warn!(segment = hole.page.at.segment.0, hole.level, "an index page cannot be read");
             let children = leaves.iter().map(|leaf| (leaf.first.clone(), leaf.page)).collect();

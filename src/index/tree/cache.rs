@@ -6,11 +6,13 @@ use crate::array::{Array, Segment};
 use crate::base::pool::Pool;
 use crate::base::sync::Mutex;
 use crate::base::{Buffer, Result};
+use crate::crypto::Protection;
 use lru::LruCache;
 use std::sync::Arc;
 
 pub struct PageCache {
     array: Arc<Array>,
+    pub protection: Arc<Protection>,
     cached: Mutex<Cached>,
     bytes_max: usize,
     pool: Pool,
@@ -29,9 +31,10 @@ impl Cached {
 }
 
 impl PageCache {
-    pub fn new(array: &Arc<Array>, bytes_max: usize) -> Self {
+    pub fn new(array: &Arc<Array>, protection: &Arc<Protection>, bytes_max: usize) -> Self {
         Self {
             array: Arc::clone(array),
+            protection: Arc::clone(protection),
             cached: Mutex::new(Cached { pages: LruCache::unbounded(), bytes: 0 }),
             bytes_max,
             pool: Pool::new(&array.runtime, "pages", 8),
@@ -83,8 +86,9 @@ impl PageCache {
         };
         let runs =
             wanted.chunk_by(close).filter_map(|run| Some((tree.segment_of(run[0]).ok()?, run.to_vec())));
-        let array = Arc::clone(&self.array);
-        let read = self.pool.map(runs.collect(), move |(segment, run)| read_run(&array, segment, &run));
+        let (array, protection) = (Arc::clone(&self.array), Arc::clone(&self.protection));
+        let read =
+            self.pool.map(runs.collect(), move |(segment, run)| read_run(&array, &protection, segment, &run));
         for (at, page) in read.unwrap_or_default().into_iter().filter_map(Result::ok).flatten() {
             self.insert(at, Arc::new(page), true);
         }
@@ -102,14 +106,19 @@ impl PageCache {
         let segment = tree.segment_of(at)?;
         let mut bytes = vec![0; at.len.into()];
         self.array.segments.read(&self.array.view().geometry(segment)?, at.at.offset as usize, &mut bytes)?;
-        let page = Arc::new(Page::parse(at.at, &bytes)?);
+        let page = Arc::new(Page::parse(&self.protection, at.at, &bytes)?);
         self.insert(at, Arc::clone(&page), true);
         Ok(page)
     }
 }
 
 /// Reads pages of one segment, which are in order, together with what lies between them.
-fn read_run(array: &Array, segment: Segment, run: &[PageRef]) -> Result<Vec<(PageRef, Page)>> {
+fn read_run(
+    array: &Array,
+    protection: &Protection,
+    segment: Segment,
+    run: &[PageRef],
+) -> Result<Vec<(PageRef, Page)>> {
     let start = run[0].at.offset as usize;
     let range = |page: &PageRef| {
         let from = page.at.offset as usize - start;
@@ -117,5 +126,5 @@ fn read_run(array: &Array, segment: Segment, run: &[PageRef]) -> Result<Vec<(Pag
     };
     let mut bytes = Buffer::new(run.iter().map(|page| range(page).end).max().unwrap_or(0));
     array.segments.read(&array.view().geometry(segment)?, start, &mut bytes)?;
-    run.iter().map(|page| Ok((*page, Page::parse(page.at, &bytes[range(page)])?))).collect()
+    run.iter().map(|page| Ok((*page, Page::parse(protection, page.at, &bytes[range(page)])?))).collect()
 }

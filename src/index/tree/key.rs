@@ -5,6 +5,8 @@ use std::ops::Range;
 
 /// The object that holds what belongs to no file.
 pub const VOLUME: u64 = 0;
+/// Its keys of the kinds below this are the table of segments. The others are the filesystem's.
+pub const TABLE_KINDS: u8 = 16;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Encode, Decode)]
 pub struct Key<Name = Box<[u8]>> {
@@ -47,6 +49,10 @@ impl Key {
 }
 
 impl KeyRef<'_> {
+    pub fn is_of_table(self) -> bool {
+        self.object == VOLUME && self.kind < TABLE_KINDS
+    }
+
     /// The least key above this one.
     pub fn successor(self) -> Key {
         Key::named(self.object, self.kind, self.position, &[self.name, &[0]].concat())

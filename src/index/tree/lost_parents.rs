@@ -10,6 +10,7 @@ use super::page::{PAGE_BYTES_MAX, Page, PageRef};
 use super::{PageSegment, Tree};
 use crate::array::{Array, Purpose, SegmentId};
 use crate::base::Result;
+use crate::crypto::Protection;
 use crate::log::Address;
 use std::collections::BTreeMap;
 use std::ops::Range;
@@ -57,14 +58,14 @@ impl Covered {
     }
 }
 
-pub fn find_leaves(array: &Array, tree: &Tree, audit: &Audit) -> Result<Found> {
+pub fn find_leaves(array: &Array, protection: &Protection, tree: &Tree, audit: &Audit) -> Result<Found> {
     let mut found = Found { leaves: audit.holes.iter().map(|_| Vec::new()).collect(), is_complete: true };
     let parents = audit.holes.iter().filter(|hole| hole.level != Some(0));
     let Some(newest) = parents.map(|hole| hole.page.at.segment).max() else { return Ok(found) };
 
     let mut covered = Covered::default();
     for (id, entry) in tree.segments.range(..=newest).rev() {
-        let (pages, unreadable) = read_pages(array, entry)?;
+        let (pages, unreadable) = read_pages(array, protection, entry)?;
         let is_last_of_merge = entry.segment.len as usize + 2 * PAGE_BYTES_MAX < array.info.segment_bytes;
         let vouched: Vec<_> =
             audit.holes.iter().map(|hole| vouched_keys(hole, *id, &pages, is_last_of_merge)).collect();
@@ -146,7 +147,7 @@ fn drop_doubtful(
 }
 
 /// The pages of a segment that can be read, in order, and how many of its bytes are in none of them.
-fn read_pages(array: &Array, entry: &PageSegment) -> Result<(Vec<Candidate>, u64)> {
+fn read_pages(array: &Array, protection: &Protection, entry: &PageSegment) -> Result<(Vec<Candidate>, u64)> {
     let geometry = array.view().geometry(entry.segment)?;
     let len = entry.segment.len as usize;
     let bytes = array.segments.fetch_bytes(&geometry, 0..len, Purpose::Serve)?.read_with_gaps(0..len);
@@ -154,7 +155,7 @@ fn read_pages(array: &Array, entry: &PageSegment) -> Result<(Vec<Candidate>, u64
     let (mut pages, mut unreadable, mut offset) = (Vec::new(), 0, 0);
     while offset < len {
         let at = Address { segment: entry.segment.id, offset: offset as u32 };
-        if let Some(page) = Page::find(at, &bytes[offset..]) {
+        if let Some(page) = Page::find(protection, at, &bytes[offset..]) {
             offset += page.stored_bytes();
             pages.push(Candidate {
                 page: PageRef { at, len: page.stored_bytes() as u16 },

@@ -3,7 +3,7 @@
 use super::cache::PageCache;
 use super::key::{Key, KeyRef, Value};
 use super::page::{PAGE_BYTES, Page, PageRef, encode_entry, encode_page};
-use super::{PageSegment, Tree};
+use super::{PageSegment, Tree, sealed_page};
 use crate::array::{Array, SegmentId};
 use crate::base::Result;
 use crate::base::wire::{self, FRAME_HEADER};
@@ -227,15 +227,17 @@ impl<'a> Merge<'a> {
     }
 
     fn write_page(&mut self, level: u8, entries: &[u8]) -> Result<(PageRef, Arc<Page>)> {
-        if self.head.as_ref().is_some_and(|head| !head.fits(FRAME_HEADER + 1 + entries.len())) {
+        let protection = &self.pages.protection;
+        let overhead = if protection.is_encrypted() { sealed_page::OVERHEAD } else { 0 };
+        if self.head.as_ref().is_some_and(|head| !head.fits(FRAME_HEADER + overhead + 1 + entries.len())) {
             self.write_segment()?;
         }
-        let head = self.head.get_or_insert_with(|| self.ids.open_segment());
-        let bytes = encode_page(head.end(), level, entries);
+        let head = self.head.get_or_insert_with(|| self.ids.open_for_pages());
+        let bytes = encode_page(protection, head.end(), level, entries)?;
         let at = PageRef { at: head.end(), len: bytes.len() as u16 };
         head.append(&bytes);
         // Parsing also makes sure that nothing is committed which could not be read back.
-        let page = Arc::new(Page::parse(at.at, &bytes)?);
+        let page = Arc::new(Page::parse(protection, at.at, &bytes)?);
         self.pages.insert(at, Arc::clone(&page), level > 0 || self.leaves_to_cache > 0);
         self.leaves_to_cache = self.leaves_to_cache.saturating_sub(1);
         Ok((at, page))

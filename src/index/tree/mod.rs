@@ -9,6 +9,7 @@ pub mod key;
 mod lost_parents;
 pub mod merge;
 pub mod page;
+pub mod sealed_page;
 
 use crate::array::{Segment, SegmentId};
 use crate::base::{Error, Result};

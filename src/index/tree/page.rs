@@ -1,8 +1,10 @@
 //! A page of the tree: sorted entries, searched where they lie in its bytes.
 
 use super::key::{Key, KeyRef};
+use super::sealed_page;
 use crate::base::wire::{self, FRAME_HEADER, Magic};
 use crate::base::{Error, Result};
+use crate::crypto::Protection;
 use crate::log::Address;
 use bincode::{Decode, Encode};
 
@@ -29,6 +31,8 @@ pub struct Page {
     bytes: Box<[u8]>,
     /// Where each entry starts in the bytes.
     starts: Box<[u16]>,
+    /// What encryption adds to it.
+    overhead: u8,
 }
 
 fn salt(at: Address) -> u64 {
@@ -40,8 +44,24 @@ pub fn encode_entry(key: KeyRef, value: &[u8], into: &mut Vec<u8>) {
 }
 
 /// The page that is to be stored at `at`, from entries that [`encode_entry`] made.
-pub fn encode_page(at: Address, level: u8, entries: &[u8]) -> Vec<u8> {
-    wire::frame(MAGIC, salt(at), &[&[level], entries].concat())
+pub fn encode_page(protection: &Protection, at: Address, level: u8, entries: &[u8]) -> Result<Vec<u8>> {
+    let body = [&[level], entries].concat();
+    let stored = match protection.cipher()? {
+        None => body,
+        Some(cipher) => sealed_page::seal(cipher, at, &body, 1 + clear_len(entries)),
+    };
+    Ok(wire::frame(MAGIC, salt(at), &stored))
+}
+
+/// The bytes of the first entries, which belong to the table of segments.
+fn clear_len(entries: &[u8]) -> usize {
+    let mut rest = entries;
+    loop {
+        let len = entries.len() - rest.len();
+        if !take_key(&mut rest).is_some_and(KeyRef::is_of_table) || take_blob(&mut rest).is_none() {
+            return len;
+        }
+    }
 }
 
 #[inline]
@@ -58,13 +78,18 @@ fn take_key<'a>(bytes: &mut &'a [u8]) -> Option<KeyRef<'a>> {
 
 impl Page {
     /// Parses the page at the front of `bytes`.
-    pub fn parse(at: Address, bytes: &[u8]) -> Result<Self> {
-        Self::from_body(wire::unframe(MAGIC, salt(at), bytes).map_err(|_| Error::malformed(WHAT))?)
+    pub fn parse(protection: &Protection, at: Address, bytes: &[u8]) -> Result<Self> {
+        let stored = wire::unframe(MAGIC, salt(at), bytes).map_err(|_| Error::malformed(WHAT))?;
+        if !protection.is_encrypted() {
+            return Self::from_body(stored);
+        }
+        let body = sealed_page::open(protection, at, stored)?;
+        Ok(Self { overhead: sealed_page::OVERHEAD as u8, ..Self::from_body(&body)? })
     }
 
     /// As `parse`, where there may well be no page.
-    pub fn find(at: Address, bytes: &[u8]) -> Option<Self> {
-        bytes.starts_with(&MAGIC).then(|| Self::parse(at, bytes).ok())?
+    pub fn find(protection: &Protection, at: Address, bytes: &[u8]) -> Option<Self> {
+        bytes.starts_with(&MAGIC).then(|| Self::parse(protection, at, bytes).ok())?
     }
 
     /// A parent of `children`, which are sorted and fit a page, or an empty leaf if there are none.
@@ -75,7 +100,7 @@ impl Page {
             starts.push(bytes.len() as u16);
             encode_entry(key.borrowed(), &wire::encode(child), &mut bytes);
         }
-        Self { level, is_stand_in: true, bytes: bytes.into(), starts: starts.into() }
+        Self { level, is_stand_in: true, bytes: bytes.into(), starts: starts.into(), overhead: 0 }
     }
 
     /// The inverse of `body`.
@@ -92,7 +117,7 @@ impl Page {
         if level > LEVEL_MAX || starts.is_empty() {
             return Err(malformed());
         }
-        Ok(Self { level, is_stand_in: false, bytes: body.into(), starts: starts[..].into() })
+        Ok(Self { level, is_stand_in: false, bytes: body.into(), starts: starts[..].into(), overhead: 0 })
     }
 
     /// Its level and its entries.
@@ -102,7 +127,7 @@ impl Page {
 
     /// What it takes up in the log.
     pub fn stored_bytes(&self) -> usize {
-        FRAME_HEADER + self.bytes.len()
+        FRAME_HEADER + self.bytes.len() + usize::from(self.overhead)
     }
 
     pub fn memory_bytes(&self) -> usize {

@@ -82,7 +82,7 @@ fn run(kind: Kind, seed: u64) -> Stats {
     type Step = fn(&Mount, &mut Rng);
     let mut rng = Rng::with_seed(seed);
     let code = CODES[seed as usize % CODES.len()];
-    let world = World::of_kind(kind, seed, code, Some(6 << 20));
+    let world = World::with_features(kind, seed, code, Some(6 << 20), true);
     let volume = start_workers(world.open("").unwrap());
     let files = SharedFiles::create(&volume);
     let mount = Rc::new(Mount { world, volume, files, is_ending: false.into(), stats: RefCell::default() });
