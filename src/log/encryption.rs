@@ -18,28 +18,39 @@ pub fn held_by(stored: usize) -> usize {
     stored / PAYLOAD * HELD
 }
 
-fn place(id: SegmentId, number: usize) -> Place {
-    Place::Block { segment: id.0, number: number as u32 }
+/// What a segment's blocks are bound to. Whether it is compressed is part of that, since a row of the table that is
+/// made anew must not take that from bytes which a file could hold.
+#[derive(Clone, Copy)]
+pub struct Identity {
+    pub id: SegmentId,
+    pub is_packed: bool,
+}
+
+impl Identity {
+    fn place(self, number: usize) -> Place {
+        Place::Block { segment: self.id.0, number: number as u32 }
+    }
 }
 
 /// `blocks` have room for their tags, and for their checksums after those.
-pub fn encrypt(session: &Session, id: SegmentId, blocks: &mut [u8], stored: usize) {
+pub fn encrypt(session: &Session, segment: Identity, blocks: &mut [u8], stored: usize) {
     for (number, block) in blocks.chunks_mut(BLOCK).take(stored / PAYLOAD).enumerate() {
-        session.seal(place(id, number), &[], &mut block[..PAYLOAD]);
+        session.seal(segment.place(number), &[segment.is_packed.into()], &mut block[..PAYLOAD]);
     }
 }
 
 /// Fills `into` with the contents from `offset` on. `stored` is their `stored_range`, and is overwritten.
 pub fn decrypt(
     session: &Session,
-    id: SegmentId,
+    segment: Identity,
     offset: usize,
     stored: &mut [u8],
     mut into: &mut [u8],
 ) -> Result<()> {
     let mut skip = offset % HELD;
     for (number, block) in (offset / HELD..).zip(stored.chunks_mut(PAYLOAD)) {
-        let held = &session.open(place(id, number), &[], block)?[std::mem::take(&mut skip)..];
+        let held = &session.open(segment.place(number), &[segment.is_packed.into()], block)?
+            [std::mem::take(&mut skip)..];
         let part;
         (part, into) = into.split_at_mut(held.len().min(into.len()));
         part.copy_from_slice(&held[..part.len()]);

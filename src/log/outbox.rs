@@ -1,6 +1,7 @@
 //! Sealed segments on their way to the nodes. They stay readable here until they have arrived.
 
-use super::encryption;
+use super::encryption::{self, Identity};
+use super::head::Finished;
 use crate::array::{Array, Encoded, Geometry, Segment, SegmentId, Shards, copy_in, copy_out, segment_buffer};
 use crate::crypto::{Protection, Session};
 
@@ -23,19 +24,19 @@ struct Contents {
     /// Until they move into their encoding.
     blocks: Buffer,
     /// Set until they are encrypted, which is left to the first thread that needs them.
-    session: Option<Session>,
+    sealing: Option<(Session, Identity)>,
     encoded: Option<Arc<Encoded>>,
 }
 
 impl Sealed {
-    fn new(geometry: Geometry, blocks: Buffer, session: Option<Session>) -> Arc<Self> {
-        Arc::new(Self { geometry, contents: Mutex::new(Contents { blocks, session, encoded: None }) })
+    fn new(geometry: Geometry, blocks: Buffer, sealing: Option<(Session, Identity)>) -> Arc<Self> {
+        Arc::new(Self { geometry, contents: Mutex::new(Contents { blocks, sealing, encoded: None }) })
     }
 
     fn as_stored(&self) -> MutexGuard<'_, Contents> {
         let (mut contents, segment) = (self.contents.lock(), self.geometry.segment);
-        if let Some(session) = contents.session.take() {
-            encryption::encrypt(&session, segment.id, &mut contents.blocks, segment.len as usize);
+        if let Some((session, identity)) = contents.sealing.take() {
+            encryption::encrypt(&session, identity, &mut contents.blocks, segment.len as usize);
         }
         contents
     }
@@ -83,8 +84,10 @@ impl Outbox {
         }
     }
 
-    pub fn push(&self, geometry: Geometry, blocks: Buffer) {
-        self.queue.lock().push((Sealed::new(geometry, blocks, self.session.clone()), Stage::Sealed));
+    pub fn push(&self, Finished { geometry, blocks, packed }: Finished) {
+        let identity = Identity { id: geometry.segment.id, is_packed: packed > 0 };
+        let sealing = self.session.clone().map(|session| (session, identity));
+        self.queue.lock().push((Sealed::new(geometry, blocks, sealing), Stage::Sealed));
         self.array.runtime.bells.write.ring();
     }
 

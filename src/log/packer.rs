@@ -14,8 +14,16 @@ use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 /// One frame in so many is tried although its sample says no. Repeats of random bytes do not show in a sample.
 const TRIAL_EVERY: usize = 32;
 
-/// By frame, and `None` for one that stays as it is.
-type Results = Mutex<BTreeMap<usize, Option<(Method, Vec<u8>)>>>;
+/// After so many tries in a row have come to nothing, a sample is no longer believed for every frame.
+const MISSES_MAX: usize = 4;
+const RETRY_EVERY: usize = 8;
+
+#[derive(Default)]
+struct Results {
+    /// By frame, and `None` for one that stays as it is.
+    frames: BTreeMap<usize, Option<(Method, Vec<u8>)>>,
+    misses: usize,
+}
 
 #[derive(Default)]
 pub struct Packer {
@@ -23,7 +31,7 @@ pub struct Packer {
     wanted: Vec<Compression>,
     /// The frames before this one have been handed out.
     next: AtomicUsize,
-    results: Arc<Results>,
+    results: Arc<Mutex<Results>>,
 }
 
 /// A copy of one frame, to be compressed.
@@ -31,13 +39,15 @@ pub struct Job {
     index: usize,
     compression: Compression,
     bytes: Vec<u8>,
-    results: Arc<Results>,
+    results: Arc<Mutex<Results>>,
 }
 
 impl Job {
     pub fn run(self) {
         let result = self.compression.compress(&self.bytes);
-        self.results.lock().insert(self.index, result);
+        let mut results = self.results.lock();
+        results.misses = if result.is_some() { 0 } else { results.misses + 1 };
+        results.frames.insert(self.index, result);
     }
 }
 
@@ -63,15 +73,17 @@ impl Packer {
             if let Some(job) = self.job(data, index) {
                 return Some(job);
             }
-            self.results.lock().insert(index, None);
+            self.results.lock().frames.insert(index, None);
         }
     }
 
     fn job(&self, data: &Filling, index: usize) -> Option<Job> {
         let (compression, range) = (*self.wanted.get(index)?, frame_range(data, index));
-        let has_paid = || matches!(self.results.lock().get(&index.wrapping_sub(1)), Some(Some(_)));
-        let is_promising =
-            || index.is_multiple_of(TRIAL_EVERY) || has_paid() || looks_compressible(&sample(data, &range));
+        let is_promising = || match self.results.lock().misses {
+            0 => true,
+            MISSES_MAX.. if !index.is_multiple_of(RETRY_EVERY) => false,
+            _ => index.is_multiple_of(TRIAL_EVERY) || looks_compressible(&sample(data, &range)),
+        };
         if compression == Compression::Off || !is_promising() {
             return None;
         }
@@ -86,13 +98,13 @@ impl Packer {
         let count = data.len().div_ceil(FRAME_BYTES);
         // A job that is still running is done once more.
         for index in 0..count {
-            let is_done = self.results.lock().contains_key(&index);
+            let is_done = self.results.lock().frames.contains_key(&index);
             if !is_done && let Some(job) = self.job(data, index) {
                 job.run();
             }
         }
 
-        let results = std::mem::take(&mut *self.results.lock());
+        let results = std::mem::take(&mut self.results.lock().frames);
         let packed = |index| results.get(&index).and_then(Option::as_ref);
         let entry = |index| {
             packed(index).map_or((Method::Raw, frame_range(data, index).len()), |(method, bytes)| {

@@ -1,7 +1,7 @@
 //! From the bytes of a sealed data segment back to those that addresses count: decrypting, then unpacking.
 
 use super::compression::Method;
-use super::encryption;
+use super::encryption::{self, Identity};
 use super::frames::{Frame, FrameTable};
 use crate::array::{PAYLOAD, SegmentId};
 use crate::base::sync::Mutex;
@@ -26,6 +26,10 @@ pub struct Contents {
 }
 
 impl Contents {
+    pub(super) fn identity(self) -> Identity {
+        Identity { id: self.id, is_packed: self.packed > 0 }
+    }
+
     /// Where its summary begins.
     pub fn end(self) -> usize {
         if self.packed > 0 { self.packed as usize } else { self.stored as usize }
@@ -80,19 +84,19 @@ impl Unpacker {
     }
 
     /// `raw` is the `stored_range` of what fills `into` from `offset` on.
-    fn decrypt(&self, id: SegmentId, offset: usize, raw: &mut [u8], into: &mut [u8]) -> Result<()> {
+    fn decrypt(&self, segment: Identity, offset: usize, raw: &mut [u8], into: &mut [u8]) -> Result<()> {
         let Some(cipher) = self.protection.cipher()? else {
             into.copy_from_slice(raw);
             return Ok(());
         };
-        encryption::decrypt(&cipher.session_of(id.0)?, id, offset, raw, into)
+        encryption::decrypt(&cipher.session_of(segment.id.0)?, segment, offset, raw, into)
     }
 
     /// Decrypts whole blocks from `start` on, with zeros for those that fail.
-    pub(super) fn decrypt_leniently(&self, id: SegmentId, start: usize, raw: &mut [u8]) -> Vec<u8> {
+    pub(super) fn decrypt_leniently(&self, segment: Identity, start: usize, raw: &mut [u8]) -> Vec<u8> {
         let (mut bytes, held) = (vec![0; self.held_by(raw.len())], self.held_by(PAYLOAD));
         for (index, (block, into)) in raw.chunks_mut(PAYLOAD).zip(bytes.chunks_mut(held)).enumerate() {
-            let _ = self.decrypt(id, self.held_by(start) + index * held, block, into);
+            let _ = self.decrypt(segment, self.held_by(start) + index * held, block, into);
         }
         bytes
     }
@@ -115,10 +119,19 @@ impl Unpacker {
         if let Some(table) = self.tables.lock().get(&contents.id) {
             return Ok(Arc::clone(table));
         }
+        let table = self.read_table(contents, read)?;
+        self.tables.lock().put(contents.id, Arc::clone(&table));
+        Ok(table)
+    }
+
+    /// Past the cache, which knows only ids. A crash may have left other shards with the same.
+    pub(super) fn read_table(&self, contents: Contents, read: ReadRaw) -> Result<Arc<FrameTable>> {
         let len = FrameTable::len_for(contents.stored as usize);
         let copy_at = |offset: usize| {
-            let table =
-                FrameTable::parse(contents.id, &self.read_packed(contents.id, offset..offset + len, read)?)?;
+            let table = FrameTable::parse(
+                contents.id,
+                &self.read_packed(contents.identity(), offset..offset + len, read)?,
+            )?;
             let is_own =
                 (table.stored, table.packed_len()) == (contents.stored as usize, contents.packed as usize);
             if is_own {
@@ -127,17 +140,20 @@ impl Unpacker {
                 Err(Error::malformed("the table of a compressed segment"))
             }
         };
-        let table = copy_at(0).or_else(|_| copy_at(contents.end().saturating_sub(len)))?;
-        self.tables.lock().put(contents.id, Arc::clone(&table));
-        Ok(table)
+        copy_at(0).or_else(|_| copy_at(contents.end().saturating_sub(len)))
     }
 
     /// Reads bytes of a segment, and leaves them compressed if they are.
-    pub fn read_packed(&self, id: SegmentId, range: Range<usize>, read: ReadRaw) -> Result<Vec<u8>> {
+    pub(super) fn read_packed(
+        &self,
+        segment: Identity,
+        range: Range<usize>,
+        read: ReadRaw,
+    ) -> Result<Vec<u8>> {
         let stored = self.stored_range(&range);
         let (mut raw, mut bytes) = (vec![0; stored.len()], vec![0; range.len()]);
         read(stored.start, &mut raw)?;
-        self.decrypt(id, range.start, &mut raw, &mut bytes).map(|()| bytes)
+        self.decrypt(segment, range.start, &mut raw, &mut bytes).map(|()| bytes)
     }
 
     /// Fills `into` if all that it wants was unpacked a moment ago, and returns whether it has.
@@ -152,9 +168,10 @@ impl Unpacker {
     /// `raw` holds the bytes that the recipe names, and is overwritten.
     pub fn unpack(&self, recipe: &Recipe, raw: &mut [u8], into: &mut [u8]) -> Result<()> {
         let (wanted, start) = (&recipe.wanted, recipe.packed.start);
-        let Some(table) = &recipe.table else { return self.decrypt(recipe.id, start, raw, into) };
+        let segment = Identity { id: recipe.id, is_packed: recipe.table.is_some() };
+        let Some(table) = &recipe.table else { return self.decrypt(segment, start, raw, into) };
         let mut packed = Buffer::new(recipe.packed.len());
-        self.decrypt(recipe.id, start, raw, &mut packed)?;
+        self.decrypt(segment, start, raw, &mut packed)?;
         for frame in table.frames(wanted) {
             let bytes = &packed[frame.packed.start - start..frame.packed.end - start];
             let is_all_wanted = wanted.start <= frame.plain.start && frame.plain.end <= wanted.end;

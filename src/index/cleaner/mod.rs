@@ -161,8 +161,10 @@ impl Cleaner {
 
             self.empty_and_free::<M>(&victims, setbacks)?;
             let after = self.store.budget();
-            futile_rounds =
-                if after.free > before.free || after.dead < before.dead { 0 } else { futile_rounds + 1 };
+            // Copies grow if they are compressed less well than they were.
+            let is_closer =
+                after.free > before.free || after.dead < before.dead && after.stored < before.stored;
+            futile_rounds = if is_closer { 0 } else { futile_rounds + 1 };
         }
         Ok(true)
     }

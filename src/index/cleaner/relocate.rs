@@ -126,13 +126,15 @@ impl Relocation<'_> {
             if is_fetched { fetched.read(offset, into) } else { segments.read(geometry, offset, into) }
         };
 
-        let mut bytes = Vec::new();
+        let (mut bytes, is_tight) = (Vec::new(), self.store.budget().is_tight());
         for piece in pieces {
             bytes.resize(piece.len as usize, 0);
             if unpacker.read(contents, piece.at.offset as usize, &mut bytes, &read).is_ok() {
                 self.writer.try_change(Need::Clean, &bytes, |txn| {
                     // Otherwise the copies could take more space than is freed.
-                    if contents.packed > 0 && txn.compression == Compression::Off {
+                    let is_weak = txn.compression == Compression::Off
+                        || txn.compression == Compression::Lz4 && is_tight;
+                    if contents.packed > 0 && is_weak {
                         txn.compression = Compression::ZSTD;
                     }
                     move_piece::<M>(txn, *piece)

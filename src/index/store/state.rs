@@ -9,7 +9,7 @@ use crate::index::tree::gaps::Gaps;
 use crate::index::tree::key::{Key, Value};
 use crate::index::tree::{Tree, TreeBytes};
 use crate::index::usage::{self, Usage};
-use crate::log::{Compression, Finished, Head, Outbox};
+use crate::log::{Compression, Head, Outbox};
 use bincode::{Decode, Encode};
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -210,10 +210,11 @@ impl State {
     pub fn seal(&mut self, array: &Array, outbox: &Outbox) {
         let usage = self.head_usage();
         let (Some(head), Some(usage)) = (self.head.take(), usage) else { return };
-        let Finished { geometry, blocks, packed } = head.seal(array);
-        let sealed = Usage { segment: geometry.segment, packed: wire::Trailing(packed), ..usage };
+        let finished = head.seal(array);
+        let sealed =
+            Usage { segment: finished.geometry.segment, packed: wire::Trailing(finished.packed), ..usage };
         self.replace_row(usage, sealed, array.info.segment_bytes);
-        outbox.push(geometry, blocks);
+        outbox.push(finished);
     }
 
     pub fn replace_row(&mut self, old: Usage, new: Usage, segment_bytes: usize) {

@@ -69,6 +69,10 @@ pub fn find_leaves(array: &Array, protection: &Protection, tree: &Tree, audit: &
         let is_last_of_merge = entry.segment.len as usize + 2 * PAGE_BYTES_MAX < array.info.segment_bytes;
         let vouched: Vec<_> =
             audit.holes.iter().map(|hole| vouched_keys(hole, *id, &pages, is_last_of_merge)).collect();
+        let is_unread_here =
+            |hole: &&Hole| hole.page.at.segment == *id && pages.iter().all(|page| page.page != hole.page);
+        let in_holes: u64 =
+            audit.holes.iter().filter(is_unread_here).map(|hole| u64::from(hole.page.len)).sum();
         let mut candidates = Vec::new();
         for page in pages.into_iter().rev() {
             let is_replaced = covered.add(&page);
@@ -77,8 +81,7 @@ pub fn find_leaves(array: &Array, protection: &Protection, tree: &Tree, audit: &
         }
 
         let unaccounted = u64::from(entry.live).saturating_sub(audit.reached.get(id).copied().unwrap_or(0));
-        let holes_here = audit.holes.iter().filter(|hole| hole.page.at.segment == *id);
-        let unknown = unreadable.saturating_sub(holes_here.map(|hole| u64::from(hole.page.len)).sum());
+        let unknown = unreadable.saturating_sub(in_holes);
         drop_doubtful(&mut candidates, &vouched, unaccounted, unknown);
         found.is_complete &= bytes_of(&candidates) == unaccounted;
         for (hole, page) in candidates.into_iter().filter(|(_, page)| page.level == 0) {
