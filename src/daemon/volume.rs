@@ -1,6 +1,7 @@
 //! An open volume with all its layers. It starts no background work by itself.
 
 use super::options::Options;
+use crate::array::records::Root;
 use crate::log::Compression;
 
 use crate::array::{Access, Array, Search, SharedDisk};
@@ -8,7 +9,7 @@ use crate::base::{Error, Result, Runtime};
 use crate::code::Code;
 use crate::crypto::{PassPhrase, Protection, SlotChange, Unlock};
 use crate::fs::{Caller, Fs, SnapshotReport, Stale};
-use crate::index::{Index, slots_of};
+use crate::index::{Index, ensure_no_rollback, slots_of};
 use crate::node::pattern::Pattern;
 use crate::node::{Node, location};
 use crate::repair::Repairer;
@@ -89,8 +90,16 @@ impl Volume {
         let reach = |text: &str| location::open(text, nodes.len()).ok().filter(|_| runtime.is_real());
         // A wrong pass phrase must not take the volume from another machine.
         let key = Cell::new(None);
-        let vet = |features: &[String], payload: &[u8]| {
-            unlock.key(slots_of(features, payload)?.as_ref()).map(|found| key.set(found))
+        let vet = |newest: &Root, all: &[&Root]| {
+            if !options.rewind {
+                ensure_no_rollback(newest, all)?;
+            }
+            let found = match key.take() {
+                None => unlock.key(slots_of(newest)?.as_ref())?,
+                found => found,
+            };
+            key.set(found);
+            Ok(())
         };
         let search = Search { nodes, spares, patterns: &options.patterns, reach: &reach, vet: &vet };
         let mut opened = Array::open(runtime, search, options.access())?;

@@ -40,7 +40,7 @@ pub use parts::Index;
 pub use reader::{Extent, Mapping};
 pub use snapshots::{Era, Snapshot, Snapshots};
 pub use store::Store;
-pub use store::envelope::slots_of;
+pub use store::envelope::{ensure_no_rollback, slots_of};
 #[cfg(test)]
 pub use store::payload::WITHOUT_TOP_COPY;
 pub use store::state::Condition;

@@ -22,8 +22,8 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::SystemTime;
 
-/// Is shown the features and the payload of the newest root before any node is claimed, and may refuse.
-type Vet<'a> = &'a dyn Fn(&[String], &[u8]) -> Result<()>;
+/// Is shown the newest root and those of all nodes, before any is claimed and again after that. It may refuse.
+type Vet<'a> = &'a dyn Fn(&Root, &[&Root]) -> Result<()>;
 
 /// Where to look for a volume.
 #[derive(Clone, Copy)]
@@ -66,8 +66,12 @@ fn assemble_and_claim(
     Search { patterns, vet, .. }: Search,
     access: Access,
 ) -> Result<Assembled> {
-    let mut assembled = assemble(runtime, scan, patterns, access)?;
-    vet(&assembled.root.features, &assembled.payload)?;
+    let vetted = |scan: &Scan| {
+        let (assembled, newest) = (assemble(runtime, scan, patterns, access)?, newest_root(scan, patterns)?);
+        let all: Vec<_> = scan.nodes_of(newest.volume).filter_map(|(_, node)| node.root.as_ref()).collect();
+        vet(newest, &all).map(|()| assembled)
+    };
+    let mut assembled = vetted(scan)?;
     if access == Access::Read {
         return Ok(assembled);
     }
@@ -79,7 +83,7 @@ fn assemble_and_claim(
         scan.0.retain(|(endpoint, _)| !claimed.iter().any(|other| Arc::ptr_eq(endpoint, other)));
 
         scan.0.extend(Scan::new(runtime, &claimed, Wait::Patiently).0);
-        assembled = assemble(runtime, scan, patterns, access)?;
+        assembled = vetted(scan)?;
     }
     claim_directories(&assembled.membership.view())?;
     Ok(assembled)

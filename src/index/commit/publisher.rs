@@ -28,7 +28,7 @@ impl Publisher {
     /// No journal follows a root that is `closed`.
     pub fn publish(&mut self, payload: &Payload, closed: bool) -> Result<()> {
         let (features, payload) = self.wrapper.wrap_root(payload)?;
-        self.commit_log.publish(&payload, &features, closed)
+        self.commit_log.publish(&payload, &features, closed).inspect(|()| self.wrapper.note_acknowledged())
     }
 
     /// While the volume is locked, a root can only pass on the state that was found. `None` if it is not.

@@ -3,7 +3,7 @@
 
 use super::payload::Payload;
 use super::recovery::{self, Recovered};
-use crate::array::records::{FEATURE_ENCRYPTION, RECORD_BYTES_MAX};
+use crate::array::records::{FEATURE_ENCRYPTION, RECORD_BYTES_MAX, Root};
 use crate::array::{Opened, VolumeInfo};
 use crate::base::{Error, Result, wire};
 use crate::crypto::{
@@ -30,6 +30,8 @@ struct Clear {
     slots: Slots,
     salt: SessionSalt,
     number: u64,
+    /// One more than that of the last root which was acknowledged, or which the session began with.
+    serial: u64,
     table_part: Vec<u8>,
 }
 
@@ -47,8 +49,23 @@ fn envelope_of(features: &[String], payload: &[u8]) -> Result<Option<Envelope>> 
 }
 
 /// The key slots in a root, if its volume is encrypted.
-pub fn slots_of(features: &[String], payload: &[u8]) -> Result<Option<Slots>> {
-    Ok(envelope_of(features, payload)?.map(|envelope| envelope.clear.slots))
+pub fn slots_of(root: &Root) -> Result<Option<Slots>> {
+    Ok(envelope_of(&root.features, &root.payload)?.map(|envelope| envelope.clear.slots))
+}
+
+/// Which root is the newest cannot be authenticated. So a single node could pass an old state off as that, if
+/// the others were not asked. One of them may be a step ahead, with a root that was never acknowledged.
+pub fn ensure_no_rollback(newest: &Root, all: &[&Root]) -> Result<()> {
+    let serial = |root: &Root| {
+        envelope_of(&root.features, &root.payload).ok().flatten().map(|found| found.clear.serial)
+    };
+    let least = all.iter().filter_map(|root| serial(root)).max().map(|highest| highest.saturating_sub(1));
+    if serial(newest) >= least {
+        return Ok(());
+    }
+    let why = "a node holds a later state of this encrypted volume than the one that claims to be newest, so one of \
+               them may have been altered. Leave out the nodes that you doubt, or accept the earlier state with -o rewind";
+    Err(Error::Refused(why.to_owned()))
 }
 
 /// Only the committer has one, so no number is used twice.
@@ -58,13 +75,21 @@ pub struct Wrapper {
     /// The roots of this session, and the records since the last.
     roots: u64,
     records: u32,
+    acknowledged: u64,
     /// While the volume is locked: the features and the payload that each root must pass on.
     inherited: Option<(Vec<String>, Vec<u8>)>,
 }
 
 impl Wrapper {
     pub fn new(protection: Protection, info: VolumeInfo) -> Self {
-        Self { protection: Arc::new(protection), info, roots: 0, records: 0, inherited: None }
+        Self {
+            protection: Arc::new(protection),
+            info,
+            roots: 0,
+            records: 0,
+            acknowledged: 0,
+            inherited: None,
+        }
     }
 
     /// The state of the last root, with its journal replayed. Without a `key`, an encrypted volume is locked.
@@ -89,7 +114,7 @@ impl Wrapper {
 
     fn unlock(mut envelope: Envelope, key: VolumeKey, info: VolumeInfo) -> Result<(Self, Recovered)> {
         let clear = &envelope.clear;
-        if clear.number >= 1 << 56 {
+        if clear.number.max(clear.serial) >= 1 << 56 {
             return Err(Error::malformed(WHAT));
         }
         let cipher = Cipher::new(clear.algorithm, key, clear.slots.clone())?;
@@ -108,7 +133,10 @@ impl Wrapper {
         let records: Vec<_> = (0..).zip(&envelope.carried).map(open_record).collect::<Result<_>>()?;
         let recovered = Recovered::replay(&payload, &records, encrypted_shape(info))?;
         cipher.take_over(salts, recovered.open_segment(), recovered.next_segment);
-        Ok((Self::new(Protection::Unlocked(cipher.into()), info), recovered))
+        Ok((
+            Self { acknowledged: clear.serial, ..Self::new(Protection::Unlocked(cipher.into()), info) },
+            recovered,
+        ))
     }
 
     fn leave_locked(envelope: &Envelope, features: &[String], info: VolumeInfo) -> Result<(Self, Recovered)> {
@@ -147,6 +175,7 @@ impl Wrapper {
             slots: cipher.slots(),
             salt: session.salt,
             number: self.roots,
+            serial: self.acknowledged + 1,
             table_part: payload.table_part().encode(),
         };
         let secret = wire::encode(&(cipher.salts(), payload.encode()));
@@ -154,6 +183,10 @@ impl Wrapper {
             seal(session, Place::Root { number: self.roots }, &clear.authenticated(self.info), secret);
         let features = payload.features().into_iter().chain([FEATURE_ENCRYPTION]).collect();
         Ok((features, wire::encode(&Envelope { clear, hidden, carried: Vec::new() })))
+    }
+
+    pub fn note_acknowledged(&mut self) {
+        self.acknowledged += 1;
     }
 
     /// A record fits only after its own root, and in its own turn.

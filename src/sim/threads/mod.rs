@@ -83,7 +83,7 @@ fn run(kind: Kind, seed: u64) -> Stats {
     let mut rng = Rng::with_seed(seed);
     let code = CODES[seed as usize % CODES.len()];
     // Salts are truly random, so only runs without encryption repeat byte for byte.
-let world = World::with_features(kind, seed, code, Some(6 << 20), !seed.is_multiple_of(5));
+    let world = World::with_features(kind, seed, code, Some(6 << 20), !seed.is_multiple_of(5));
     let volume = start_workers(world.open("").unwrap());
     let files = SharedFiles::create(&volume);
     let mount = Rc::new(Mount { world, volume, files, is_ending: false.into(), stats: RefCell::default() });
