@@ -11,9 +11,16 @@ SOURCE = Path("/usr/include")
 
 
 def feature_speed() -> None:
-    for name, flags in [("encrypted", ["--encrypt"]), ("zstd", ["--compress", "zstd"]), ("lz4", ["--compress", "lz4"])]:
+    for name, flags in [
+        ("encrypted", ["--encrypt"]),
+        ("zstd", ["--compress", "zstd"]),
+        ("lz4", ["--compress", "lz4"]),
+    ]:
         with scratch(PLACE) as (top, undo), scratch(PLACE) as (plain_top, plain_undo):
-            volume, plain = Volume(top, undo, "msr:6,3,4", flags=flags), Volume(plain_top, plain_undo, "msr:6,3,4")
+            volume, plain = (
+                Volume(top, undo, "msr:6,3,4", flags=flags),
+                Volume(plain_top, plain_undo, "msr:6,3,4"),
+            )
             for workload, ratio in compare_workloads(volume, plain).items():
                 print(f"{name}: {workload} {ratio:.2f}×")
 
@@ -44,4 +51,6 @@ def feature_space() -> None:
         with scratch() as (top, undo):
             used[f"btrfs {setting}"] = on_btrfs(setting, top, undo)
     for name, size in used.items():
-        print(f"{name}: {size / MIB:.1f} MiB, {size / used['regenfs off']:.2f} of regenfs without compression")
+        print(
+            f"{name}: {size / MIB:.1f} MiB, {size / used['regenfs off']:.2f} of regenfs without compression"
+        )

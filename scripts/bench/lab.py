@@ -84,7 +84,15 @@ class Volume:
         self.mount()
 
     def mount_command(self, options: str = "") -> list[str]:
-        return ["regenfs", "mount", *self.key, "-o", f"log={self.top}/log,{options}", *self.nodes, str(self.mnt)]
+        return [
+            "regenfs",
+            "mount",
+            *self.key,
+            "-o",
+            f"log={self.top}/log,{options}",
+            *self.nodes,
+            str(self.mnt),
+        ]
 
     def mount(self, options: str = "") -> float:
         """Returns the seconds that it took."""

@@ -35,18 +35,29 @@ def snapshot_space() -> None:
                 rewrite(path, 300, rng)
             run("regenfs", "snapshot", "create", volume.mnt, number)
             if number >= 100:
-                run("regenfs", "snapshot", "delete", volume.mnt, rng.choice(os.listdir(volume.mnt / ".snapshots")))
+                run(
+                    "regenfs",
+                    "snapshot",
+                    "delete",
+                    volume.mnt,
+                    rng.choice(os.listdir(volume.mnt / ".snapshots")),
+                )
         report_space(volume, "100 snapshots, at once")
         volume.await_rest()
         report_space(volume, "100 snapshots, at rest")
 
         listed = json.loads(run("regenfs", "snapshot", "list", "--json", volume.mnt))
-        largest, before = max(listed, key=lambda entry: entry["unique_bytes"]), volume.status()["snapshot_bytes"]
+        largest, before = (
+            max(listed, key=lambda entry: entry["unique_bytes"]),
+            volume.status()["snapshot_bytes"],
+        )
         run("regenfs", "snapshot", "delete", volume.mnt, largest["name"])
         volume.await_rest()
         print(f"listed {largest['unique_bytes']} bytes, freed {before - volume.status()['snapshot_bytes']}")
         oldest = next(entry["name"] for entry in listed if entry != largest)
-        print(f"restoring the oldest: {timed(lambda: run('regenfs', 'snapshot', 'restore', volume.mnt, oldest)):.2f} s")
+        print(
+            f"restoring the oldest: {timed(lambda: run('regenfs', 'snapshot', 'restore', volume.mnt, oldest)):.2f} s"
+        )
 
 
 def age(volume: Volume, rounds: int, takes_snapshots: bool) -> list[float]:
@@ -69,7 +80,9 @@ def snapshot_scale() -> None:
             age(plain, count, takes_snapshots=False)
             run("find", volume.mnt / ".snapshots", "-size", "+0")
             listing = timed(lambda: run("regenfs", "snapshot", "list", volume.mnt))  # noqa: B023
-            print(f"{count}: taking the last {statistics.median(seconds[-20:]):.3f} s, listing {listing:.3f} s")
+            print(
+                f"{count}: taking the last {statistics.median(seconds[-20:]):.3f} s, listing {listing:.3f} s"
+            )
             print(f"{count}: {volume.footprint()}, mount {volume.remount():.2f} s")
 
             for workload, ratio in compare_workloads(volume, plain).items():

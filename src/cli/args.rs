@@ -1,10 +1,9 @@
 //! The commands and their help.
 
+use super::key::{KeyArgs, KeyCommand};
+use super::snapshot::SnapshotCommand;
 use clap::{CommandFactory, Parser, Subcommand};
 
-use crate::base::Result;
-use crate::crypto::KeySource;
-use crate::daemon::options::Options;
 use std::path::PathBuf;
 
 const OVERVIEW: &str = "\
@@ -217,35 +216,6 @@ pub enum Command {
     Manual,
 }
 
-#[derive(Subcommand)]
-pub enum SnapshotCommand {
-    /// Freeze the whole volume as it is now, and print the snapshot's name
-    #[command(after_help = "Example:\n  regenfs snapshot create /mnt/safe before-upgrade")]
-    Create {
-        mountpoint: PathBuf,
-        /// [default: the time, like @GMT-2026.12.21-11.40.15]
-        name: Option<String>,
-    },
-    /// Show each snapshot's time, its size, and what deleting it alone would free
-    #[command(after_help = "Example:\n  regenfs snapshot list /mnt/safe")]
-    List {
-        /// Print JSON
-        #[arg(long)]
-        json: bool,
-        mountpoint: PathBuf,
-    },
-    /// Delete snapshots. Their space comes back in the background
-    #[command(after_help = "Example:\n  regenfs snapshot delete /mnt/safe before-upgrade")]
-    Delete {
-        mountpoint: PathBuf,
-        #[arg(required = true, value_name = "NAME")]
-        names: Vec<String>,
-    },
-    /// Bring the whole volume back to a snapshot, after taking one of the present
-    #[command(after_help = "Example:\n  regenfs snapshot restore /mnt/safe before-upgrade")]
-    Restore { mountpoint: PathBuf, name: String },
-}
-
 /// What a new volume can have.
 #[derive(clap::Args)]
 pub struct Features {
@@ -257,74 +227,6 @@ pub struct Features {
     pub encrypt: bool,
     #[command(flatten)]
     pub key: KeyArgs,
-}
-
-/// Where the pass phrase of an encrypted volume comes from. Without either, a terminal is asked.
-#[derive(clap::Args)]
-pub struct KeyArgs {
-    /// Read the pass phrase from this file, less one final line end
-    #[arg(long, value_name = "FILE")]
-    pub key_file: Option<PathBuf>,
-    /// Take what this program or shell command prints as the pass phrase
-    #[arg(long, value_name = "PROGRAM", conflicts_with = "key_file")]
-    pub key_command: Option<String>,
-}
-
-impl KeyArgs {
-    /// These flags win over the options `key_file` and `key_command`.
-    pub fn source(&self, options: &[String]) -> Result<KeySource> {
-        let by_options = Options::parse(options)?.key;
-        let (file, command) = (self.key_file.clone(), self.key_command.clone());
-        Ok(file.map(KeySource::File).or(command.map(KeySource::Command)).unwrap_or(by_options))
-    }
-}
-
-#[derive(Subcommand)]
-pub enum KeyCommand {
-    /// Show the slots that are in use. It needs no pass phrase
-    #[command(after_help = "Example:\n  regenfs key list /mnt/safe")]
-    List {
-        /// Print JSON
-        #[arg(long)]
-        json: bool,
-        #[arg(required = true)]
-        target: Vec<String>,
-    },
-    /// Add a pass phrase
-    #[command(after_help = "Example:\n  regenfs key add --new-key-file /etc/regenfs/safe.key /mnt/safe")]
-    Add(NewKey),
-    /// Replace the pass phrase that is given by a new one
-    #[command(after_help = "Example:\n  regenfs key change /mnt/safe")]
-    Change(NewKey),
-    /// Remove the pass phrase that is given, or another by its slot
-    #[command(after_help = "Example:\n  regenfs key remove --slot 1 /mnt/safe")]
-    Remove {
-        /// As `key list` numbers them
-        #[arg(long, value_name = "N")]
-        slot: Option<usize>,
-        #[command(flatten)]
-        volume: KeyedTarget,
-    },
-}
-
-#[derive(clap::Args)]
-pub struct KeyedTarget {
-    #[command(flatten)]
-    pub key: KeyArgs,
-    /// Mount options, such as key_file, and for an unmounted volume degraded
-    #[arg(short, value_name = "OPTION,...")]
-    pub options: Vec<String>,
-    #[arg(required = true)]
-    pub target: Vec<String>,
-}
-
-#[derive(clap::Args)]
-pub struct NewKey {
-    /// Read the new pass phrase from this file, and not from a terminal
-    #[arg(long, value_name = "FILE")]
-    pub new_key_file: Option<PathBuf>,
-    #[command(flatten)]
-    pub volume: KeyedTarget,
 }
 
 #[derive(clap::Args)]

@@ -1,6 +1,5 @@
 //! The `snapshot` commands.
 
-use super::args::SnapshotCommand;
 use super::daemons::{ask_soon, find, silent_daemon};
 use super::table::table;
 use super::{note, say, say_json};
@@ -10,7 +9,37 @@ use crate::daemon::control::{Request, ask};
 use crate::fs::SnapshotReport;
 use crate::fuse::open_files;
 use crate::fuse::table::Mounted;
-use std::path::Path;
+use clap::Subcommand;
+use std::path::{Path, PathBuf};
+
+#[derive(Subcommand)]
+pub enum SnapshotCommand {
+    /// Freeze the whole volume as it is now, and print the snapshot's name
+    #[command(after_help = "Example:\n  regenfs snapshot create /mnt/safe before-upgrade")]
+    Create {
+        mountpoint: PathBuf,
+        /// [default: the time, like @GMT-2026.12.21-11.40.15]
+        name: Option<String>,
+    },
+    /// Show each snapshot's time, its size, and what deleting it alone would free
+    #[command(after_help = "Example:\n  regenfs snapshot list /mnt/safe")]
+    List {
+        /// Print JSON
+        #[arg(long)]
+        json: bool,
+        mountpoint: PathBuf,
+    },
+    /// Delete snapshots. Their space comes back in the background
+    #[command(after_help = "Example:\n  regenfs snapshot delete /mnt/safe before-upgrade")]
+    Delete {
+        mountpoint: PathBuf,
+        #[arg(required = true, value_name = "NAME")]
+        names: Vec<String>,
+    },
+    /// Bring the whole volume back to a snapshot, after taking one of the present
+    #[command(after_help = "Example:\n  regenfs snapshot restore /mnt/safe before-upgrade")]
+    Restore { mountpoint: PathBuf, name: String },
+}
 
 pub fn run(command: SnapshotCommand) -> Result<()> {
     match command {

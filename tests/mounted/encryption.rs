@@ -131,7 +131,9 @@ fn status_repair_and_scrub_need_no_key_even_after_a_crash() {
     for node in 1..=6 {
         let shard = &lab.shards(&format!("spoilt/{node}"))[0];
         let half = shard.metadata().unwrap().len() / 2;
-        [half / 2, half + half / 2].into_iter().for_each(|offset| flip(shard, offset));
+        for offset in [half / 2, half + half / 2] {
+            flip(shard, offset);
+        }
     }
     lab.says(4, "regenfs scrub spoilt/*", "key_file");
     lab.says(4, "regenfs scrub -o key_file=key spoilt/*", "big");

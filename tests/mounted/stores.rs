@@ -107,6 +107,23 @@ fn a_wiped_store_is_rebuilt_and_an_unreachable_one_is_waited_for() {
 }
 
 #[test]
+fn a_wrong_pass_phrase_takes_no_stores_from_their_writer() {
+    let stores = Stores::new(3);
+    let lab = &stores.lab;
+    lab.sh("echo right >key; echo wrong >other");
+    lab.create("--code rs:2+1 --encrypt --compress zstd --key-file key");
+    lab.fill();
+    lab.says(1, "regenfs mount --key-file other NODES second", "is wrong");
+    lab.sh("echo telltale >mnt/telltale; sync mnt");
+    lab.signal("KILL");
+    assert_eq!(lab.exits(1, "grep -rla telltale s"), "");
+    lab.sh("rm -rf s/1/data/*; regenfs repair NODES; rm -rf s/2/data/*");
+    lab.mount("--key-file key");
+    lab.says(0, "cat mnt/telltale", "telltale");
+    lab.verify();
+}
+
+#[test]
 fn oa_on_stores_rebuilds_parity_from_a_part_and_reshapes() {
     let stores = Stores::new(6);
     let lab = &stores.lab;
