@@ -273,3 +273,31 @@ fn a_read_tells_nodes_that_are_away_from_bytes_that_are_lost() {
     map.destroy(&world, map.row_at(map.extents[0].1.segment, 0), &[0, 1]);
     assert!(matches!(read(), Err(Error::Lost(_))));
 }
+
+#[test]
+fn deleting_a_file_whose_segment_has_lost_its_row_ends_the_damage() {
+    let world = World::new(1, "rs:1+1", Some(16 * MIB));
+    let volume = world.open("").unwrap();
+    // So many segments that the first leaf holds nothing but rows.
+    for number in 0..600 {
+        files::create(&volume, Ino::ROOT, &number.to_string(), 10);
+        volume.index.committer.checkpoint().unwrap();
+    }
+    volume.close().unwrap();
+    drop(volume);
+    let map = Map::of(&world.open("ro").unwrap());
+    let leaf = &map.pages.iter().find(|page| {
+        page.keys.first().is_some_and(|key| (key.object, key.kind) == (0, 0) && key.position < 9)
+    });
+    let (leaf, data) = (&leaf.unwrap().place, map.extents[0].1.segment);
+    map.destroy(&world, map.row_at(leaf.segment, leaf.bytes.start), &[0, 1]);
+    for drive in 0..2 {
+        let shard = world.shards(drive).into_iter().find(|name| name.contains(&format!("/{:08x}-", data.0)));
+        world.platter(drive, |platter| platter.change(shard.as_deref(), None));
+    }
+
+    let volume = world.open("").unwrap();
+    assert_eq!(volume.scrub(false).unwrap().unrecoverable, ["/0"]);
+    volume.fs.remove(Ino::ROOT, b"0", false).unwrap();
+    converge_on(&world, &volume);
+}

@@ -99,12 +99,6 @@ fn feature_seeds() {
     );
 }
 
-/// The last damaged file of this seed has lost nothing but the row of one of its segments.
-#[test]
-fn deleting_a_file_whose_segment_has_lost_its_row_ends_the_damage() {
-    assert!(simulate(Kind::Pool, 455)["deleted damaged"] > 0);
-}
-
 fn simulate_many(simulate: impl Fn(u64) -> Stats, also_rare: &[&'static str]) {
     let mut total = Stats::default();
     for seed in seeds_or(0..63) {
