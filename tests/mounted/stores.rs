@@ -113,7 +113,9 @@ fn a_wrong_pass_phrase_takes_no_stores_from_their_writer() {
     lab.sh("echo right >key; echo wrong >other");
     lab.create("--code rs:2+1 --encrypt --compress zstd --key-file key");
     lab.fill();
+    stores.write_profiles("localhost", &stores.ports);
     lab.says(1, "regenfs mount --key-file other NODES second", "is wrong");
+    stores.write_profiles("127.0.0.1", &stores.ports);
     lab.sh("echo telltale >mnt/telltale; sync mnt");
     lab.signal("KILL");
     assert_eq!(lab.exits(1, "grep -rla telltale s"), "");
