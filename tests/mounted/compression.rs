@@ -78,6 +78,18 @@ fn a_volume_holds_more_than_its_size_and_cleaning_never_expands_it() {
 }
 
 #[test]
+fn a_snapshot_is_listed_with_what_its_compressed_data_takes() {
+    let lab = Lab::new();
+    lab.create("--compress zstd");
+    lab.sh("seq 20000000 >mnt/text; regenfs snapshot create mnt one; rm mnt/text");
+    lab.remount("");
+    lab.until("the file is given up", || lab.status()["data_bytes"] == 0);
+    let listed = lab.json(0, "regenfs snapshot list --json mnt")[0]["unique_bytes"].as_u64().unwrap();
+    let on_nodes = lab.number("du -scb d/*/shards-*/0* | tail -1") / 2;
+    assert!(listed.abs_diff(on_nodes) < on_nodes / 20, "{listed} listed, {on_nodes} on the nodes");
+}
+
+#[test]
 fn a_lost_row_of_compressed_data_costs_only_its_files() {
     let lab = Lab::new();
     lab.create("--code rs:1+5 --compress lz4");

@@ -3,6 +3,7 @@
 pub mod directory;
 pub mod names;
 mod restore;
+mod sizes;
 pub mod stale;
 pub mod sweep;
 pub mod tables;
@@ -10,14 +11,13 @@ pub mod tables;
 use super::Extents;
 use super::inode::Ino;
 use crate::base::sync::{self, Mutex, MutexGuard, Rank};
-use crate::base::{Error, Result, wire};
+use crate::base::{Error, Result};
 use crate::index::history::keys;
-use crate::index::{Condition, Era, Index, Key, SPANS_MAX, Snapshot, Snapshots, Spans, Txn};
+use crate::index::{Condition, Era, Index, Key, SPANS_MAX, Snapshot, Snapshots, Txn};
 use crate::log::space::Need;
 use restore::Restorer;
 pub(super) use restore::ensure_none_pending as ensure_no_restore_pending;
 use serde::{Deserialize, Serialize};
-use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 use sweep::Sweeper;
@@ -33,7 +33,7 @@ pub struct SnapshotReport {
     pub automatic: bool,
     /// What its files hold.
     pub size_bytes: u64,
-    /// What deleting it alone would free.
+    /// What deleting it alone would free, after compression.
     pub unique_bytes: u64,
 }
 
@@ -104,16 +104,8 @@ impl Snapshotter {
 
     /// Oldest first.
     pub fn list(&self) -> Result<Vec<SnapshotReport>> {
-        let (snapshots, mut unique) = (self.current(), BTreeMap::<Era, u64>::new());
-        self.index.store.scan_known(&keys::held(), |key, bytes| {
-            let spans: Spans = wire::decode(&key.name, "the sizes of snapshots")?;
-            let mut holders = spans.snapshots(&snapshots);
-            if let (Some(only), None) = (holders.next(), holders.next()) {
-                let total = unique.entry(only.era).or_default();
-                *total = total.saturating_add(wire::decode(bytes, "the sizes of snapshots")?);
-            }
-            Ok(())
-        })?;
+        let snapshots = self.current();
+        let unique = sizes::unique_bytes(&self.index.store, &snapshots)?;
         let report = |snapshot: &Snapshot| {
             SnapshotReport::of(snapshot, unique.get(&snapshot.era).copied().unwrap_or(0))
         };

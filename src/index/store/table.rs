@@ -73,6 +73,11 @@ impl Txn<'_> {
         Ok(())
     }
 
+    /// What compression saves on so many bytes of a segment, as far as its row is known.
+    pub fn saved_on(&self, segment: SegmentId, bytes: u32) -> Result<u64> {
+        Ok(self.get_known::<Usage>(&row_key(segment))?.map_or(0, |usage| usage.saved_on(bytes)))
+    }
+
     /// Up to `count` of the rows with ids in the range that are not lost.
     pub(in crate::index) fn usages(&self, ids: Range<u64>, count: usize) -> Result<Vec<Usage>> {
         let rows = self.list_known::<Usage>(&rows(ids), count)?;
