@@ -46,6 +46,11 @@ impl Stores {
         ));
     }
 
+    /// Empties a store in one step. `rm` would race with the daemon, which begins to refill it.
+    fn wipe(&self, n: usize) {
+        self.lab.sh(&format!("mv s/{n}/data/vol $(mktemp -d wiped.XXXXXX)"));
+    }
+
     /// Puts a proxy before the first store. `meddle` gets each request's first line and its number,
     /// and the store's answer, which it may change. Returns the count of requests.
     fn proxy(&self, meddle: fn(&str, usize, &mut Vec<u8>)) -> Arc<AtomicUsize> {
@@ -102,7 +107,8 @@ fn a_wiped_store_is_rebuilt_and_an_unreachable_one_is_waited_for() {
     stores.start(3);
     assert!(lab.healthy()["repair"]["bytes_written"].as_u64() < Some(400_000));
 
-    lab.sh("rm -rf s/1/data/*; regenfs repair mnt; regenfs scrub mnt; regenfs status --json mnt >status; regenfs unmount mnt");
+    stores.wipe(1);
+    lab.sh("regenfs repair mnt; regenfs scrub mnt; regenfs status --json mnt >status; regenfs unmount mnt");
     lab.sh("regenfs check NODES; regenfs extract --to out 's3://data/vol?profile='{1,2,5}; diff -r src out/src; ! grep -r hush log status s/*/data");
 }
 
@@ -133,15 +139,16 @@ fn oa_on_stores_rebuilds_parity_from_a_part_and_reshapes() {
     lab.fill();
     lab.sh("head -c 40M /dev/urandom >big; cp big mnt; regenfs reshape --code oa:4+2 mnt NODES");
     lab.remount("");
-    lab.sh("rm -rf s/6/data/*; regenfs repair mnt");
+    stores.wipe(6);
+    lab.sh("regenfs repair mnt");
     let repair = &lab.healthy()["repair"];
     let ratio = repair["bytes_read"].as_f64().unwrap() / repair["bytes_written"].as_f64().unwrap();
     assert!(ratio < 2.5 * 1.03, "it read {ratio} times what it wrote");
 
     lab.remount("-o repair=off");
-    lab.sh(
-        "rm -rf s/{1,3}/data/*; cmp big mnt/big; regenfs scrub mnt; regenfs reshape --code rs:4+2 mnt NODES",
-    );
+    stores.wipe(1);
+    stores.wipe(3);
+    lab.sh("cmp big mnt/big; regenfs scrub mnt; regenfs reshape --code rs:4+2 mnt NODES");
     lab.remount("");
     lab.verify();
 }
