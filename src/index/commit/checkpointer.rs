@@ -116,7 +116,7 @@ impl Checkpointer {
             victims.first_keys = None;
         }
         let merge = Merge::new(&self.array, &self.pages, &self.log.ids, &frozen.tree, &victims);
-        let Merged { mut tree, replaced } = merge.run(frozen.changes.map())?;
+        let Merged { mut tree, replaced } = merge.run(&frozen.changes.sorted())?;
         let emptied = drop_empty_segments(&mut tree, frozen);
         tree.top_page = tree.top.and_then(|top| self.pages.load(&tree, top).ok());
 

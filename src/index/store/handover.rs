@@ -140,7 +140,7 @@ impl Store {
         }
 
         // Whatever the lost pages say of these keys is out of date.
-        for key in state.changes.map().keys() {
+        for (key, _) in state.changes.sorted() {
             gaps.remove_key(key.borrowed());
         }
         // No page can hold the files and segments that are still to come.

@@ -195,8 +195,8 @@ impl State {
 
     /// A row, if it has changed since the last checkpoint.
     pub fn changed_usage(&self, id: SegmentId) -> Option<Usage> {
-        let row = self.changes.map().get(&usage::row_key(id))?;
-        wire::decode(row.as_ref()?, "a row").ok()
+        let row = self.changes.value(&usage::row_key(id))?;
+        wire::decode(row, "a row").ok()
     }
 
     /// The most that the next checkpoint adds to what the outbox holds.

@@ -1,5 +1,6 @@
 //! A transaction: it reads one state of the index, and its changes take effect together or not at all.
 
+use super::changes::Changes;
 use super::state::{Condition, Counters, State};
 use crate::array::Shards;
 use crate::base::{Result, wire};
@@ -199,10 +200,9 @@ impl<'a> Txn<'a> {
         changes.map(|(key, value)| (key.clone(), value.clone())).collect()
     }
 
-    /// Newest first.
-    fn layers(&self) -> impl Iterator<Item = &BTreeMap<Key, Option<Value>>> {
-        let merging = self.state.merging.iter().map(|changes| changes.map());
-        [&self.writes, self.state.changes.map()].into_iter().chain(merging)
+    /// What lies between its own writes and the tree, newest first.
+    fn layers(&self) -> impl Iterator<Item = &Changes> {
+        std::iter::once(&self.state.changes).chain(self.state.merging.as_deref())
     }
 
     pub(in crate::index) fn open_segment(&self) -> Option<&Head> {
@@ -269,8 +269,16 @@ impl<'a> Txn<'a> {
     }
 
     fn read<T>(&self, key: &Key, convert: impl FnOnce(&[u8]) -> T) -> Result<Option<T>> {
-        if let Some(value) = self.layers().find_map(|layer| layer.get(key)) {
+        if let Some(value) = self.writes.get(key) {
             return Ok(value.as_deref().map(convert));
+        }
+        for layer in self.layers() {
+            if let Some(value) = layer.value(key) {
+                return Ok(Some(convert(value)));
+            }
+            if layer.has_deleted(key.borrowed()) {
+                return Ok(None);
+            }
         }
         let cursor = Cursor::seek(self.pages, self.state.tree.top, key.borrowed())?;
         let entry = cursor.entry().filter(|(found, _)| *found == key.borrowed());
@@ -323,28 +331,32 @@ impl<'a> Txn<'a> {
         if let Some(past) = self.past_of(&keys.start) {
             return undo::scan(&self.before(), past, keys, &mut visit);
         }
+        let mut own = self.writes.range(&keys.start..&keys.end).peekable();
         let mut layers: Vec<_> =
-            self.layers().map(|layer| layer.range(&keys.start..&keys.end).peekable()).collect();
+            self.layers().map(|layer| (layer, layer.values_in(keys).peekable())).collect();
         let mut cursor = Cursor::seek(self.pages, self.state.tree.top, keys.start.borrowed())?;
         loop {
             cursor.skip_to_entry(keys.end.borrowed())?;
-            // Of equal keys, this takes the first, which is the newest.
-            let changed =
-                layers.iter_mut().filter_map(|layer| layer.peek().copied()).min_by_key(|(key, _)| *key);
-            let changed = changed.map(|(key, value)| (key.borrowed(), value.as_deref()));
-            let stored = cursor.entry().map(|(key, value)| (key, Some(value)));
-            let Some((key, value)) = changed.into_iter().chain(stored).min_by_key(|(key, _)| *key) else {
-                return Ok(true);
-            };
-            if let Some(value) = value
+            let stored = cursor.entry();
+            let of_layers = layers.iter_mut().filter_map(|(_, values)| values.peek().map(|(key, _)| *key));
+            let changed = of_layers.chain(own.peek().map(|(key, _)| *key)).map(Key::borrowed);
+            let Some(key) = changed.chain(stored.map(|(key, _)| key)).min() else { return Ok(true) };
+
+            // The newest that knows the key decides, and all move past it.
+            let mut newest =
+                own.next_if(|(other, _)| other.borrowed() == key).map(|(_, value)| value.as_deref());
+            for (layer, values) in &mut layers {
+                let value =
+                    values.next_if(|(other, _)| other.borrowed() == key).map(|(_, value)| Some(&**value));
+                newest = newest.or(value).or_else(|| layer.has_deleted(key).then_some(None));
+            }
+            let stored = stored.filter(|(other, _)| *other == key).map(|(_, value)| value);
+            if let Some(value) = newest.unwrap_or(stored)
                 && !visit(key, value)?
             {
                 return Ok(false);
             }
-            for layer in &mut layers {
-                layer.next_if(|(other, _)| other.borrowed() == key);
-            }
-            if stored.is_some_and(|(other, _)| other == key) {
+            if stored.is_some() {
                 cursor.advance();
             }
         }

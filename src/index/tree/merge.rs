@@ -8,14 +8,14 @@ use crate::array::{Array, SegmentId};
 use crate::base::Result;
 use crate::base::wire::{self, FRAME_HEADER};
 use crate::log::{Finished, Head, SegmentIds};
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeSet;
 use std::ops::Range;
 use std::sync::Arc;
 
 /// Replaced pages beyond this many leave the cache by age.
 const REPLACED_MAX: usize = 100_000;
 
-type Change<'a> = (&'a Key, &'a Option<Value>);
+type Change<'a> = (&'a Key, Option<&'a Value>);
 
 /// Segments of pages that a merge is to empty.
 pub struct Victims {
@@ -100,16 +100,15 @@ impl<'a> Merge<'a> {
     }
 
     /// Writes the new pages to the nodes.
-    pub fn run(mut self, changes: &BTreeMap<Key, Option<Value>>) -> Result<Merged> {
+    pub fn run(mut self, changes: &[Change]) -> Result<Merged> {
         if changes.is_empty() && self.victims.segments.is_empty() && !self.old.has_stand_ins() {
             return Ok(Merged { tree: self.old.clone(), replaced: Vec::new() });
         }
 
-        let changes: Vec<Change> = changes.iter().collect();
         let visits = self.victims.first_keys.as_deref().map_or(Visits::All, Visits::At);
         match self.old.top {
-            Some(top) => self.rewrite(top, &*self.load(top)?, &changes, visits)?,
-            None => self.leaf(None, &changes)?,
+            Some(top) => self.rewrite(top, &*self.load(top)?, changes, visits)?,
+            None => self.leaf(None, changes)?,
         }
         self.finish()
     }
