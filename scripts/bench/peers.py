@@ -39,7 +39,7 @@ class Figure:
 
 
 def measure(peer: Peer, jobs: list[str]) -> dict[str, Figure]:
-    figures = {}
+    figures: dict[str, Figure] = {}
     for script, known in [("workloads.py", BASIC), ("everyday.py", EVERYDAY)]:
         if names := [job for job in jobs if job in known]:
             command = f'{shlex.quote(str(HERE / script))} "{peer.place}" {" ".join(names)}'
