@@ -3,6 +3,7 @@
 use super::disk::{Disk, Mode, Stat, parent};
 use super::open_files::OpenFiles;
 use super::reserve::Reserve;
+use super::turns::Turns;
 use super::{Entry, GONE, JOURNAL, LABEL, MARK, Node, Owner, PARTIAL, Pending, Space, UNREAD, found};
 use crate::base::Buffer;
 use crate::base::buffer::ALIGN;
@@ -26,6 +27,7 @@ pub struct Directory<D: Disk> {
     /// Keeps other machines out, which the lock on the directory does not.
     mark: Mutex<Option<Mark<D::File>>>,
     reserve: Reserve,
+    turns: Turns,
     /// Counts the writes, syncs and removals that have returned.
     steps: AtomicU64,
     /// Whether it keeps no file open.
@@ -54,6 +56,7 @@ impl<D: Disk> Directory<D> {
             folder: Mutex::default(),
             mark: Mutex::default(),
             reserve: Reserve::default(),
+            turns: Turns::default(),
             steps: AtomicU64::new(0),
             is_parked: AtomicBool::new(false),
         }
@@ -111,9 +114,15 @@ impl<D: Disk> Directory<D> {
     }
 
     fn write_and_rename(&self, partial: &str, name: &str, parts: &[&[u8]]) -> io::Result<()> {
-        let file = self.step(self.disk.open(partial, Mode::Create))?;
-        self.step(self.disk.write(&file, 0, parts))?;
-        self.step(self.disk.sync(&file))?;
+        let file = self.turns.change(|| {
+            let file = self.step(self.disk.open(partial, Mode::Create))?;
+            self.step(self.disk.write(&file, 0, parts)).map(|()| file)
+        })?;
+        self.turns.sync(|| self.step(self.disk.sync(&file)))?;
+        self.turns.change(|| self.rename(partial, name))
+    }
+
+    fn rename(&self, partial: &str, name: &str) -> io::Result<()> {
         // A name that appears behind a running `rm -rf` would make that fail.
         self.check()?;
         if name != LABEL {
@@ -247,7 +256,7 @@ impl<D: Disk> Node for Directory<D> {
         self.check_for_writing()?;
         self.reserve.spend_on(&self.disk, || self.put_once(name, parts))?;
         self.shards.close(|open| open == name);
-        self.step(self.disk.sync_folder(parent(name)))?;
+        self.turns.sync(|| self.step(self.disk.sync_folder(parent(name))))?;
         self.check()
     }
 

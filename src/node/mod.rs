@@ -14,6 +14,7 @@ mod ring;
 #[cfg(feature = "s3")]
 mod s3;
 mod topology;
+mod turns;
 
 use crate::base::Buffer;
 use std::io;
