@@ -6,6 +6,7 @@ use super::options::Options;
 use super::status::State;
 use crate::base::error::Context;
 use crate::base::{Error, Result, sync};
+use crate::log::OUTBOX_DEPTH;
 use crate::repair::{Interval, Scope};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
@@ -67,8 +68,7 @@ pub fn start(volume: &Arc<Volume>, options: &Options) -> Result<()> {
     if options.is_read_only() {
         return Ok(());
     }
-    // One encodes while the other waits for the disks. Stores take one more, so the link is never idle.
-    for _ in 0..2 + usize::from(volume.array.locations.has_remote()) {
+    for _ in 0..OUTBOX_DEPTH {
         repeat("write", volume, |volume| {
             volume.array.runtime.bells.write.wait(4 * ROUND);
             volume.index.write_sealed()

@@ -21,7 +21,7 @@ pub use compression::Compression;
 pub use filling::Shape;
 pub use head::{Finished, Head, Tail};
 pub use ids::SegmentIds;
-pub use outbox::{Outbox, Sealed};
+pub use outbox::{DEPTH_MAX as OUTBOX_DEPTH, Outbox, Sealed};
 pub use prefetch::{Prefetcher, Span};
 pub use retired::{Pin, Retired};
 pub use unpacker::{Contents, Recipe, Unpacker};

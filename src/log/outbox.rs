@@ -8,12 +8,15 @@ use crate::crypto::{Protection, Session};
 use crate::base::sync::{self, Condvar, Mutex, MutexGuard, Rank};
 use crate::base::{Buffer, Error, Result};
 use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::time::Duration;
 
-/// Writers wait when there are more.
-const WAITING_MAX: usize = 2;
-/// Segments that go to local disks at once. With more, their syncs merge and all end together, and
-/// the disks then stand idle until the next one is filled.
-const WRITING_MAX: usize = 2;
+/// Segments that are written at once. Writers wait when there are more. With four, two share each sync of a disk,
+/// and a disk that is ahead of the others has work.
+pub const DEPTH_MAX: usize = 4;
+/// Where a segment takes longer than `SLOW`, so many would not be durable within the time that is promised.
+const DEPTH_MIN: usize = 2;
+const SLOW: Duration = Duration::from_secs(1);
 
 pub struct Sealed {
     pub geometry: Geometry,
@@ -70,6 +73,7 @@ type Queue = Vec<(Arc<Sealed>, Stage)>;
 pub struct Outbox {
     queue: Mutex<Queue>,
     finished: Condvar,
+    depth: AtomicUsize,
     array: Arc<Array>,
     session: Option<Session>,
 }
@@ -79,6 +83,7 @@ impl Outbox {
         Self {
             queue: sync::mutex(Rank::Outbox, Vec::new()),
             finished: Condvar::default(),
+            depth: DEPTH_MIN.into(),
             array: Arc::clone(array),
             session: protection.cipher().ok().flatten().map(|cipher| cipher.own_session().clone()),
         }
@@ -148,7 +153,7 @@ impl Outbox {
 
     /// Returns once another segment may be sealed.
     pub fn make_room(&self) -> Result<()> {
-        self.write_until(|queue| queue.len() <= WAITING_MAX)
+        self.write_until(|queue| queue.len() <= self.depth.load(Relaxed))
     }
 
     /// Returns once these segments are durable.
@@ -156,12 +161,26 @@ impl Outbox {
         self.write_until(|queue| !queue.iter().any(|(sealed, _)| ids.contains(&sealed.geometry.segment.id)))
     }
 
+    fn write(&self, encoded: &Arc<Encoded>) -> Result<()> {
+        let started = self.array.runtime.now();
+        self.array.segments.write(encoded)?;
+
+        // A short segment is quick on any disk. With stores, the writers' window sets the pace.
+        let is_long = encoded.geometry.segment.len as usize > self.array.info.segment_bytes / 2;
+        if self.array.runtime.since(started) > SLOW || self.array.locations.has_remote() {
+            self.depth.store(DEPTH_MIN, Relaxed);
+        } else if is_long {
+            self.depth.store(DEPTH_MAX, Relaxed);
+        }
+        Ok(())
+    }
+
     /// Whoever has to wait helps, so nothing depends on a background thread.
     fn write_until(&self, is_done: impl Fn(&Queue) -> bool) -> Result<()> {
         let mut queue = self.queue.lock();
         while !is_done(&queue) {
             let writing = queue.iter().filter(|(_, stage)| *stage == Stage::Writing).count();
-            let may_write = writing < WRITING_MAX || self.array.locations.has_remote();
+            let may_write = writing < self.depth.load(Relaxed) || self.array.locations.has_remote();
             let has_work = |stage| stage == Stage::Sealed || (may_write && stage == Stage::Encoded);
             let Some((sealed, stage)) = queue.iter_mut().find(|(_, stage)| has_work(*stage)) else {
                 self.finished.wait(&mut queue);
@@ -175,7 +194,7 @@ impl Outbox {
                 continue;
             }
 
-            let written = MutexGuard::unlocked(&mut queue, || self.array.segments.write(&encoded));
+            let written = MutexGuard::unlocked(&mut queue, || self.write(&encoded));
             // A segment that is being written is never discarded, so it is still queued.
             if let Some(at) = queue.iter().position(|(other, _)| Arc::ptr_eq(other, &sealed)) {
                 if written.is_ok() {

@@ -11,8 +11,8 @@ use std::sync::Arc;
 
 /// Segments between two surveys of their folder.
 const BATCH: usize = 128;
-/// Segments in flight, so that the helpers are read while the new node is written.
-const WORKERS: usize = 3;
+/// Segments in flight, so that the helpers are read while the new node is written, and shards share its syncs.
+const WORKERS: usize = 6;
 
 pub struct Rebuilder {
     context: Context,
