@@ -46,7 +46,7 @@ impl Fs {
         file_range(offset, data.len() as u64)?;
         let mut written = 0;
         while written < data.len() {
-            let part = &data[written..][..self.index.store.piece_len(data.len() - written)];
+            let part = &data[written..][..self.index.store.piece_len(ino.0, data.len() - written)];
             let write = || self.write_part(ino, offset + written as u64, part, drop_privileges);
             let has_reserved = || self.attributes(ino).is_ok_and(|inode| inode.extra.reserved > 0);
             // What was freed in vain for new data may be enough for data that has a reservation.

@@ -112,7 +112,7 @@ impl Catalog for SegmentCatalog {
     fn next_id(&self) -> u64 {
         // In the order in which a segment passes through them, so that none is missed on its way.
         let unused = self.log.ids.next();
-        let unwritten = self.store.open_segment().into_iter().chain(self.log.outbox.ids());
+        let unwritten = self.store.oldest_open_segment().into_iter().chain(self.log.outbox.ids());
         unwritten.map(|id| id.0).fold(unused, u64::min)
     }
 

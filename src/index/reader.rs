@@ -129,7 +129,7 @@ impl Reader {
 
             let (offset, len) = (at.offset as usize, len as usize);
             filled = to + len;
-            if let Some(head) = txn.open_segment().filter(|head| head.id == at.segment) {
+            if let Some(head) = txn.open_segment(at.segment) {
                 head.read(offset, &mut begun.bytes[to..filled])?;
                 continue;
             }

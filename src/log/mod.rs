@@ -6,6 +6,7 @@ mod encryption;
 mod filling;
 mod frames;
 mod head;
+mod heads;
 mod ids;
 mod outbox;
 mod packer;
@@ -20,6 +21,7 @@ pub use address::{Address, Owner};
 pub use compression::Compression;
 pub use filling::Shape;
 pub use head::{Finished, Head, Tail};
+pub use heads::Heads;
 pub use ids::SegmentIds;
 pub use outbox::{DEPTH_MAX as OUTBOX_DEPTH, Outbox, Sealed};
 pub use prefetch::{Prefetcher, Span};
@@ -30,7 +32,7 @@ use crate::array::Array;
 use crate::crypto::Protection;
 use std::sync::Arc;
 
-/// The parts of the log that any thread may use. The open segment belongs to the store.
+/// The parts of the log that any thread may use. The open segments belong to the store.
 pub struct Log {
     pub protection: Arc<Protection>,
     pub ids: SegmentIds,

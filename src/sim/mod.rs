@@ -10,6 +10,7 @@ mod files;
 mod fuzz;
 mod last_copies;
 mod model;
+mod order;
 mod platter;
 mod pools;
 mod ruin;

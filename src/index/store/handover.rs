@@ -48,12 +48,15 @@ impl Store {
         let mut state = self.state.write();
         state.unjournaled.as_ref()?;
         // Much data is better written once, as a short segment, than twice.
-        if state.head.as_ref().is_some_and(|head| head.unjournaled() > self.segment_bytes() / 16) {
-            state.seal(&self.array, &self.log.outbox);
+        let long = state.heads.shared.take_if(|head| head.unjournaled() > self.segment_bytes() / 16);
+        for head in long.into_iter().chain(state.heads.take_streams(self.segment_bytes())) {
+            state.seal(head, &self.array, &self.log.outbox);
         }
 
-        let (changes, tail) =
-            (std::mem::take(state.unjournaled.as_mut()?), state.head.as_mut().and_then(Head::take_tail));
+        let (changes, tail) = (
+            std::mem::take(state.unjournaled.as_mut()?),
+            state.heads.shared.as_mut().and_then(Head::take_tail),
+        );
         let record = JournalRecord::new(state.counters, self.log.ids.next(), changes, tail);
         let (version, sealed) = (state.version, self.log.outbox.ids());
         drop(state);
@@ -70,7 +73,7 @@ impl Store {
     }
 
     pub(in crate::index) fn seal(&self) {
-        self.state.write().seal(&self.array, &self.log.outbox);
+        self.state.write().seal_all(&self.array, &self.log.outbox);
     }
 
     /// Finds other members for the segments that are still to be written to one which has failed. No commit
@@ -94,7 +97,7 @@ impl Store {
     /// Either `finish_checkpoint` or `abort_checkpoint` must follow.
     pub(in crate::index) fn begin_checkpoint(&self) -> Frozen {
         let mut state = self.state.write();
-        state.seal(&self.array, &self.log.outbox);
+        state.seal_all(&self.array, &self.log.outbox);
         let changes = Arc::new(std::mem::take(&mut state.changes));
         state.merging = Some(Arc::clone(&changes));
         state.unjournaled = Some(Vec::new());
@@ -153,7 +156,7 @@ impl Store {
         }));
         let first_new = row_key(SegmentId(self.log.ids.next()));
         gaps.remove(&Key::onward(VOLUME, first_new.kind, first_new.position));
-        if let Some(head) = &state.head {
+        for head in state.heads.iter() {
             gaps.remove_key(row_key(head.id).borrowed());
         }
 

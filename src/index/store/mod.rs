@@ -1,4 +1,4 @@
-//! Running transactions on the index and the open segment together. Making them durable is the
+//! Running transactions on the index and the open segments together. Making them durable is the
 //! committer's job.
 
 mod changes;
@@ -107,14 +107,14 @@ impl Store {
     }
 
     /// How many of a write's next `len` bytes go into one transaction.
-    pub fn piece_len(&self, len: usize) -> usize {
+    pub fn piece_len(&self, file: u64, len: usize) -> usize {
         const LARGE: usize = 256 << 10;
         let piece = len.min(self.data_bytes_max());
         if piece < LARGE || self.array.view().current_layout().code.planes() == 1 {
             return piece;
         }
         // The rows of such a code are long, so a segment that is not filled up wastes much on its last.
-        let room = self.state.read().head.as_ref().map_or(0, Head::room);
+        let room = self.state.read().heads.for_file(file).map_or(0, Head::room);
         if room >= BLOCK { piece.min(room / BLOCK * BLOCK) } else { piece }
     }
 
@@ -217,8 +217,8 @@ impl Store {
         self.state.read().changes.weight()
     }
 
-    pub(super) fn open_segment(&self) -> Option<SegmentId> {
-        self.state.read().head.as_ref().map(|head| head.id)
+    pub(super) fn oldest_open_segment(&self) -> Option<SegmentId> {
+        self.state.read().heads.iter().map(|head| head.id).min()
     }
 
     pub fn budget(&self) -> Budget {
@@ -270,7 +270,7 @@ impl Store {
     }
 
     fn compress_full_frames(&self) {
-        let next_job = || self.state.read().head.as_ref().and_then(Head::next_job);
+        let next_job = || self.state.read().heads.iter().find_map(Head::next_job);
         while let Some(job) = next_job() {
             job.run();
         }
@@ -322,9 +322,10 @@ impl Store {
         self.log.protection.cipher()?;
         self.with_pages(|loaded| {
             let mut state = self.state.write();
-            if !data.is_empty() && state.head.as_ref().is_none_or(|head| !head.fits(data.len())) {
-                state.seal(&self.array, &self.log.outbox);
-                state.head = Some(self.log.ids.open_for_data());
+            if !data.is_empty() {
+                for full in state.heads.make_room(data.len(), || self.log.ids.open_for_data()) {
+                    state.seal(full, &self.array, &self.log.outbox);
+                }
             }
 
             let leaves = RefCell::new(Vec::new());
@@ -342,10 +343,22 @@ impl Store {
             if effects.would_change(&state) {
                 self.ensure_admitted(&state, &effects, check, data.len())?;
                 state.changes.note_leaves(leaves.into_inner());
+                let appended = effects.appended();
                 effects.apply_to(&mut state, data);
+                if let Some((file, position)) = appended
+                    && state.heads.note_append(file, position, data.len(), self.segment_bytes())
+                    && self.may_keep_streams_apart(&state)
+                {
+                    state.heads.begin_stream(file);
+                }
             }
             Ok(Attempt::Done(value))
         })
+    }
+
+    /// More segments take more padding, and behind a slow link more time for each commit.
+    fn may_keep_streams_apart(&self, state: &State) -> bool {
+        !self.array.locations.has_remote() && !self.budget_of(state).is_tight()
     }
 
     fn ensure_admitted(&self, state: &State, effects: &Effects, check: Check, bytes: usize) -> Result<()> {

@@ -64,7 +64,7 @@ impl Recovered {
 
     /// The segment that the journal has left open.
     pub(super) fn open_segment(&self) -> Option<u64> {
-        self.state.head.as_ref().map(|head| head.id.0)
+        self.state.heads.shared.as_ref().map(|head| head.id.0)
     }
 
     /// The state of a root's payload, with the records of its journal replayed in memory.
@@ -81,9 +81,9 @@ impl Recovered {
         }
 
         // A segment that was sealed was on the nodes before the record that says so was begun.
-        if state.head_usage().is_none_or(|usage| usage.is_sealed()) {
-            state.head = None;
-        }
+        let open = state.heads.shared.take();
+        state.heads.shared =
+            open.filter(|head| state.changed_usage(head.id).is_some_and(|usage| !usage.is_sealed()));
         if next_segment >= ID_LIMIT / 2 || state.counters.last_object >= 1 << 62 {
             return Err(Error::malformed("the root"));
         }
@@ -104,6 +104,6 @@ fn replay_record(state: &mut State, record: &JournalRecord, shape: Shape) -> Res
     }
 
     let Some(tail) = &record.tail else { return Ok(()) };
-    state.head.take_if(|head| head.id != tail.at.segment);
-    state.head.get_or_insert_with(|| Head::new(tail.at.segment, shape)).replay(tail)
+    state.heads.shared.take_if(|head| head.id != tail.at.segment);
+    state.heads.shared.get_or_insert_with(|| Head::new(tail.at.segment, shape)).replay(tail)
 }

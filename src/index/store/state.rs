@@ -9,7 +9,7 @@ use crate::index::tree::gaps::Gaps;
 use crate::index::tree::key::{Key, Value};
 use crate::index::tree::{Tree, TreeBytes};
 use crate::index::usage::{self, Usage};
-use crate::log::{Compression, Head, Outbox};
+use crate::log::{Compression, Head, Heads, Outbox};
 use bincode::{Decode, Encode};
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -134,7 +134,7 @@ pub(super) struct State {
     pub isolations: u64,
     /// Damaged segments of pages, which the next checkpoint empties.
     pub to_evacuate: BTreeSet<SegmentId>,
-    pub head: Option<Head>,
+    pub heads: Heads,
     pub counters: Counters,
     /// Counts transactions.
     pub version: u64,
@@ -188,12 +188,7 @@ impl State {
         self.tree = Arc::new(tree);
     }
 
-    /// The table's row for the open segment. A checkpoint seals, so it is always among the changes.
-    pub fn head_usage(&self) -> Option<Usage> {
-        self.changed_usage(self.head.as_ref()?.id)
-    }
-
-    /// A row, if it has changed since the last checkpoint.
+    /// A row, if it has changed since the last checkpoint. That seals, so the rows of open segments always have.
     pub fn changed_usage(&self, id: SegmentId) -> Option<Usage> {
         let row = self.changes.value(&usage::row_key(id))?;
         wire::decode(row, "a row").ok()
@@ -203,13 +198,19 @@ impl State {
     pub fn unwritten_bytes(&self) -> u64 {
         let changes = std::iter::once(&self.changes).chain(self.merging.as_deref());
         let pages: u64 = changes.map(|changes| changes.merge_cost(self.tree_bytes.live)).sum();
-        pages + self.head.as_ref().map_or(0, |head| head.size() as u64)
+        pages + self.heads.iter().map(|head| head.size() as u64).sum::<u64>()
     }
 
-    /// Hands the open segment to the outbox, and gives its row the name of its shards.
-    pub fn seal(&mut self, array: &Array, outbox: &Outbox) {
-        let usage = self.head_usage();
-        let (Some(head), Some(usage)) = (self.head.take(), usage) else { return };
+    pub fn seal_all(&mut self, array: &Array, outbox: &Outbox) {
+        let streams = self.heads.take_streams(array.info.segment_bytes);
+        for head in self.heads.shared.take().into_iter().chain(streams) {
+            self.seal(head, array, outbox);
+        }
+    }
+
+    /// Hands a segment to the outbox, and gives its row the name of its shards. One that is empty has no row.
+    pub fn seal(&mut self, head: Head, array: &Array, outbox: &Outbox) {
+        let Some(usage) = self.changed_usage(head.id) else { return };
         let finished = head.seal(array);
         let sealed =
             Usage { segment: finished.geometry.segment, packed: wire::Trailing(finished.packed), ..usage };

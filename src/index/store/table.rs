@@ -48,7 +48,8 @@ impl Txn<'_> {
 
     /// Places the transaction's data in the log, as bytes of `file` at `position`. They count as live.
     pub fn append(&mut self, file: u64, position: u64) -> Result<Address> {
-        let (at, len) = self.room.take().ok_or(Error::Errno(libc::EINVAL))?;
+        let head = self.state.heads.for_file(file).filter(|_| self.data_len > 0 && self.appended.is_none());
+        let (at, len) = (head.ok_or(Error::Errno(libc::EINVAL))?.end(), self.data_len);
         let old = self.usage(at.segment)?;
         let segment = Segment { id: at.segment, ..Segment::default() };
         let live = old.map_or(0, |old| old.live).saturating_add(len);

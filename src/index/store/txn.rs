@@ -2,14 +2,14 @@
 
 use super::changes::Changes;
 use super::state::{Condition, Counters, State};
-use crate::array::Shards;
+use crate::array::{SegmentId, Shards};
 use crate::base::{Result, wire};
 use crate::index::history::{self, undo};
 use crate::index::snapshots::{Era, Snapshot, Snapshots};
 use crate::index::tree::cursor::{Cursor, Pages};
 use crate::index::tree::gaps::Gaps;
 use crate::index::tree::key::{Key, KeyRef, VOLUME, Value};
-use crate::log::{Address, Compression, Head};
+use crate::log::{Compression, Head};
 use bincode::{Decode, Encode};
 use std::borrow::Cow;
 use std::collections::BTreeMap;
@@ -22,9 +22,9 @@ pub struct Txn<'a> {
     pub(super) state: &'a State,
     pages: Pages<'a>,
     pub(super) segment_bytes: usize,
-    /// Where the transaction's data would go, and its length.
-    pub(super) room: Option<(Address, u32)>,
-    /// The file and position for which it was placed there.
+    /// The length of the transaction's data.
+    pub(super) data_len: u32,
+    /// The file and position for which that was placed in the log.
     pub(super) appended: Option<(u64, u64)>,
     /// How that data is to be stored.
     pub(in crate::index) compression: Compression,
@@ -65,6 +65,11 @@ impl Effects {
         self.gaps.is_some() || self.condition != state.condition
     }
 
+    /// The file and position for which it has placed its data.
+    pub fn appended(&self) -> Option<(u64, u64)> {
+        self.appended
+    }
+
     /// The counters as it leaves them.
     pub fn counters(&self) -> Counters {
         self.counters
@@ -79,7 +84,9 @@ impl Effects {
 
     /// `state` is the one that the transaction ran on, and `data` what it was given.
     pub fn apply_to(self, state: &mut State, data: &[u8]) {
-        if let (Some((file, position)), Some(head)) = (self.appended, &mut state.head) {
+        if let Some((file, position)) = self.appended
+            && let Some(head) = state.heads.for_file_mut(file)
+        {
             head.append_for(file, position, data, self.compression);
         }
         if self.changes_gaps(state) {
@@ -99,13 +106,13 @@ impl Effects {
 }
 
 impl<'a> Txn<'a> {
-    /// The open segment must have room for `data_len` bytes.
+    /// Each open segment must have room for `data_len` bytes.
     pub(super) fn new(state: &'a State, pages: Pages<'a>, segment_bytes: usize, data_len: usize) -> Self {
         Self {
             state,
             pages,
             segment_bytes,
-            room: state.head.as_ref().filter(|_| data_len > 0).map(|head| (head.end(), data_len as u32)),
+            data_len: data_len as u32,
             appended: None,
             compression: state.counters.compression.setting,
             writes: BTreeMap::new(),
@@ -205,8 +212,8 @@ impl<'a> Txn<'a> {
         std::iter::once(&self.state.changes).chain(self.state.merging.as_deref())
     }
 
-    pub(in crate::index) fn open_segment(&self) -> Option<&Head> {
-        self.state.head.as_ref()
+    pub(in crate::index) fn open_segment(&self, id: SegmentId) -> Option<&Head> {
+        self.state.heads.find(id)
     }
 
     /// Counts the times that pages were found lost.
