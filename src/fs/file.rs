@@ -20,24 +20,29 @@ pub fn file_range(offset: u64, len: u64) -> Result<Range<u64>> {
         .map_or(errno(libc::EFBIG), |end| Ok(offset..end))
 }
 
+/// Where a range of a file lies. It stops at the end of the file, or after about `count` extents.
+fn map(txn: &Txn, ino: Ino, range: Range<u64>, count: usize) -> Result<Mapping> {
+    let size = Inode::load_file(txn, ino)?.size;
+    let range = range.start.min(size)..range.end.min(size);
+    let found = extents::search(txn, ino, &range, count)?;
+    let range = range.start..found.end;
+    let place = |mapped: Mapped| {
+        let mapped = mapped.clipped(&range);
+        ((mapped.range.start - range.start) as usize, mapped.extent())
+    };
+    Ok(Mapping {
+        len: (range.end - range.start) as usize,
+        extents: found.extents.into_iter().map(place).collect(),
+    })
+}
+
 impl Fs {
     /// Short only at the end of the file.
     pub fn read(&self, ino: Ino, offset: u64, len: usize) -> Result<Buffer> {
         self.index.last_use.set_now();
-        let locate = |txn: &Txn, ino: Ino| {
-            let size = Inode::load_file(txn, ino)?.size;
-            let range = offset.min(size)..offset.saturating_add(len as u64).min(size);
-            let place = |mapped: Mapped| {
-                let mapped = mapped.clipped(&range);
-                ((mapped.range.start - range.start) as usize, mapped.extent())
-            };
-            let extents = extents::search(txn, ino, &range, usize::MAX)?.extents;
-            Ok(Mapping {
-                len: (range.end - range.start) as usize,
-                extents: extents.into_iter().map(place).collect(),
-            })
-        };
-        self.persevere(|| self.index.reader.read(|txn| seen(txn, ino, locate)))
+        let range = offset..offset.saturating_add(len as u64);
+        let locate = |txn: &Txn, range, count| seen(txn, ino, |txn, ino| map(txn, ino, range, count));
+        self.persevere(|| self.index.reader.read_file(ino.0, range.clone(), locate))
     }
 
     /// Returns how much was written, which is less than all only if the rest met an error.

@@ -17,6 +17,7 @@ mod catalog;
 mod window;
 mod writer;
 
+mod file_readers;
 mod reader;
 
 mod commit;

@@ -1,10 +1,12 @@
 //! Reading file data, wherever it is: in the open segment, in the outbox, or on the nodes.
 
+use super::file_readers::{FileReaders, Guide, Stretch, stretches};
 use super::store::Store;
 use super::store::txn::Txn;
 use crate::array::{Array, Geometry, SegmentId};
+use crate::base::sync::Mutex;
 use crate::base::{Buffer, Error, Result};
-use crate::log::{Address, Contents, Log, Pin, Recipe, Sealed, Span};
+use crate::log::{Address, Contents, Following, Log, Recipe, Sealed, Sequential, Span};
 use bincode::{Decode, Encode};
 use std::ops::Range;
 use std::sync::Arc;
@@ -14,6 +16,13 @@ use std::sync::Arc;
 pub struct Extent {
     pub at: Address,
     pub len: u32,
+}
+
+impl Extent {
+    /// Within its segment.
+    fn range(self) -> Range<usize> {
+        self.at.offset as usize..self.at.offset as usize + self.len as usize
+    }
 }
 
 /// What a read returns: `len` bytes, which are zeros wherever no extent goes.
@@ -42,15 +51,93 @@ pub struct Reader {
     array: Arc<Array>,
     log: Arc<Log>,
     store: Arc<Store>,
+    file_readers: Mutex<FileReaders>,
 }
 
 impl Reader {
     pub(super) fn new(array: &Arc<Array>, log: &Arc<Log>, store: &Arc<Store>) -> Self {
-        Self { array: Arc::clone(array), log: Arc::clone(log), store: Arc::clone(store) }
+        Self {
+            array: Arc::clone(array),
+            log: Arc::clone(log),
+            store: Arc::clone(store),
+            file_readers: Mutex::default(),
+        }
     }
 
     /// Reads the bytes that `locate` finds, as they are in the state that it is shown.
-    pub fn read(&self, mut locate: impl FnMut(&Txn) -> Result<Mapping>) -> Result<Buffer> {
+    pub fn read(&self, locate: impl FnMut(&Txn) -> Result<Mapping>) -> Result<Buffer> {
+        self.read_following(locate, Some(&|id| self.written_after(id)))
+    }
+
+    /// As `read`, for a range of a file, ahead of which it may read. `locate` maps any range, and may stop after
+    /// about so many extents.
+    pub fn read_file(
+        &self,
+        file: u64,
+        range: Range<u64>,
+        locate: impl Fn(&Txn, Range<u64>, usize) -> Result<Mapping>,
+    ) -> Result<Buffer> {
+        let guide = self.file_readers.lock().note_read(file, &range);
+        let is_led = match guide {
+            Guide::Log => false,
+            Guide::File => true,
+            Guide::LookUp(reader) => {
+                // What cannot be read ahead fails when it is asked for.
+                let is_led = self.read_ahead(&reader, range.start, &locate).unwrap_or(false);
+                self.file_readers.lock().set_led(file, &range, is_led);
+                is_led
+            }
+        };
+        let locate = |txn: &Txn| locate(txn, range.clone(), usize::MAX);
+        if is_led { self.read_following(locate, None) } else { self.read(locate) }
+    }
+
+    /// Reads ahead along a file. Returns false if the log is the better guide: where the file lies scattered, or
+    /// is about to end, so that the next file may be wanted.
+    fn read_ahead(
+        &self,
+        reader: &Sequential,
+        from: u64,
+        locate: impl Fn(&Txn, Range<u64>, usize) -> Result<Mapping>,
+    ) -> Result<bool> {
+        const EXTENTS_MAX: usize = 256;
+        let (pin, reach) = (self.log.retired.pin(), self.log.prefetcher.reach(reader));
+        let wanted = from..from.saturating_add(reach.bytes() as u64);
+        let mapping = self.store.view(|txn| locate(txn, wanted.clone(), EXTENTS_MAX))?;
+        let stretches = stretches(mapping.extents.into_iter().map(|(_, extent)| extent));
+        let is_cut_short = mapping.len < reach.bytes();
+        if is_cut_short && stretches.len() < 2 || stretches.len() > EXTENTS_MAX / 4 {
+            return Ok(false);
+        }
+
+        let way = stretches.iter().filter_map(|stretch| self.stripes_worth_fetching(stretch));
+        self.log.prefetcher.read_ahead(way, reach, &pin);
+        Ok(true)
+    }
+
+    fn stripes_worth_fetching(&self, stretch: &Stretch) -> Option<(Geometry, Range<usize>)> {
+        /// Worth a seek, whatever comes with it.
+        const LONG: usize = 2 << 20;
+        let usage = self.store.view(|txn| txn.required_usage(stretch.extent.at.segment)).ok()?;
+        if !usage.is_sealed() || self.log.outbox.find(usage.segment.id).is_some() {
+            return None;
+        }
+        let geometry = self.array.view().geometry(usage.segment).ok()?;
+        let raw = self.recipe(&geometry, usage.contents(), stretch.extent.range()).ok()?.raw;
+        if raw.is_empty() || raw.end > usage.segment.len as usize {
+            return None;
+        }
+
+        let (first, last) = (geometry.stripe_of(raw.start), geometry.stripe_of(raw.end - 1));
+        let fetched = geometry.stripe_bytes(last).end - geometry.stripe_bytes(first).start;
+        (stretch.useful >= LONG.min(fetched * 3 / 4)).then_some((geometry, first..last + 1))
+    }
+
+    fn read_following(
+        &self,
+        mut locate: impl FnMut(&Txn) -> Result<Mapping>,
+        following: Option<Following>,
+    ) -> Result<Buffer> {
         // The cleaner may move the bytes after they were located.
         let pin = self.log.retired.pin();
         let Begun { mut bytes, unwritten, written } = self.store.view(|txn| self.begin(txn, locate(txn)?))?;
@@ -61,18 +148,20 @@ impl Reader {
         }
         let (verbatim, packed): (Vec<_>, Vec<_>) =
             written.into_iter().partition(|(_, contents)| self.log.unpacker.is_verbatim(*contents));
-        self.read_raw(verbatim.into_iter().map(|(span, _)| span).collect(), &mut bytes, &pin)?;
+        let read_raw = |spans, into: &mut [u8]| self.log.prefetcher.read(spans, into, &pin, following);
+        read_raw(verbatim.into_iter().map(|(span, _)| span).collect(), &mut bytes)?;
         if !packed.is_empty() {
-            self.read_and_unpack(packed, &mut bytes, &pin)?;
+            self.read_and_unpack(packed, &mut bytes, read_raw)?;
         }
         Ok(bytes)
     }
 
-    fn read_raw(&self, spans: Vec<Span>, into: &mut [u8], pin: &Pin) -> Result<()> {
-        self.log.prefetcher.read(spans, into, pin, &|id| self.written_after(id))
-    }
-
-    fn read_and_unpack(&self, spans: Vec<(Span, Contents)>, into: &mut [u8], pin: &Pin) -> Result<()> {
+    fn read_and_unpack(
+        &self,
+        spans: Vec<(Span, Contents)>,
+        into: &mut [u8],
+        read_raw: impl Fn(Vec<Span>, &mut [u8]) -> Result<()>,
+    ) -> Result<()> {
         /// Many tiny extents can each need a whole frame.
         const RAW_BYTES_MAX: usize = 4 << 20;
         let (unpacker, mut spans) = (&self.log.unpacker, spans.into_iter().peekable());
@@ -97,7 +186,7 @@ impl Reader {
             }
 
             let mut raw = Buffer::new(raw_len);
-            self.read_raw(raw_spans, &mut raw, pin)?;
+            read_raw(raw_spans, &mut raw)?;
             for (recipe, source, target) in recipes {
                 unpacker.unpack(&recipe, &mut raw[source], &mut into[target])?;
             }
@@ -112,11 +201,10 @@ impl Reader {
     }
 
     /// The bytes of its written segment that an extent depends on.
-    pub fn raw_range(&self, Extent { at, len }: Extent) -> Result<Range<usize>> {
+    pub fn raw_range(&self, extent: Extent) -> Result<Range<usize>> {
         let _pin = self.log.retired.pin();
-        let usage = self.store.view(|txn| txn.required_usage(at.segment))?;
-        let wanted = at.offset as usize..at.offset as usize + len as usize;
-        Ok(self.recipe(&self.array.view().geometry(usage.segment)?, usage.contents(), wanted)?.raw)
+        let usage = self.store.view(|txn| txn.required_usage(extent.at.segment))?;
+        Ok(self.recipe(&self.array.view().geometry(usage.segment)?, usage.contents(), extent.range())?.raw)
     }
 
     fn begin(&self, txn: &Txn, mapping: Mapping) -> Result<Begun> {

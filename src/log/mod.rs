@@ -24,8 +24,9 @@ pub use head::{Finished, Head, Tail};
 pub use heads::Heads;
 pub use ids::SegmentIds;
 pub use outbox::{DEPTH_MAX as OUTBOX_DEPTH, Outbox, Sealed};
-pub use prefetch::{Prefetcher, Span};
+pub use prefetch::{Following, Prefetcher, Span};
 pub use retired::{Pin, Retired};
+pub use streams::Sequential;
 pub use unpacker::{Contents, Recipe, Unpacker};
 
 use crate::array::Array;

@@ -1,10 +1,10 @@
 //! Reading written segments: exactly what is asked for, or whole stripes ahead of a sequential reader.
 //!
-//! Readers are followed along the log, not along files, so small files that were written together
-//! are read together.
+//! Readers are followed along the log, so small files that were written together are read together. For a large
+//! file the caller says where it goes on.
 
 use super::retired::Pin;
-use super::streams::{Sequential, Streams};
+use super::streams::{Pace, Sequential, Streams};
 use crate::array::{Array, Fetched, Geometry, SegmentId, ShardName};
 use crate::base::pool::Pool;
 use crate::base::sync::{Mutex, Once, Rank};
@@ -17,19 +17,28 @@ use std::sync::Arc;
 
 const STRIPE_BYTES: usize = 3 << 19;
 const THREADS: usize = 16;
-/// The stripes that are read ahead from disks and from stores, and the most that one request takes.
-const DISK_REACH: Reach = Reach { stripes: 4, batch: 1, may_take_segments: false };
-const STORE_REACH: Reach = Reach { stripes: 48, batch: 8, may_take_segments: false };
+/// The most stripes that are read ahead of one reader, and the most that one request takes.
+const REACH_MAX: usize = 48;
+const BATCH_MAX: usize = 8;
+/// What is read ahead from disks at any pace.
+const DISK_REACH_MIN: usize = 4;
 
-/// Far more has to be on its way over a network than from disks.
-const STORE_CACHE_FACTOR: usize = 3;
+/// Gives the segment that comes after one.
+pub type Following<'a> = &'a dyn Fn(SegmentId) -> Option<Geometry>;
 
 #[derive(Clone, Copy)]
-struct Reach {
+pub struct Reach {
     stripes: usize,
     batch: usize,
     /// Whether the reader has read enough, and has enough of the cache, for a whole segment at a time.
     may_take_segments: bool,
+}
+
+impl Reach {
+    /// How far the way must be known, so that the last batch is not cut short.
+    pub fn bytes(self) -> usize {
+        (self.stripes + self.batch + 2) * STRIPE_BYTES
+    }
 }
 
 /// Neighbouring stripes that are fetched together, by whoever needs them first.
@@ -60,6 +69,7 @@ pub struct Prefetcher {
     array: Arc<Array>,
     stripes: Mutex<LruCache<(ShardName, usize), Arc<Batch>>>,
     streams: Mutex<Streams>,
+    pace: Mutex<Pace>,
     /// What all sequential readers together may have ahead of them. The rest of the cache is for late reads.
     stripes_ahead_max: usize,
     pool: Pool,
@@ -67,24 +77,24 @@ pub struct Prefetcher {
 
 impl Prefetcher {
     pub fn new(array: Arc<Array>, cache_bytes: usize) -> Self {
-        let cache_bytes = cache_bytes * if array.locations.has_remote() { STORE_CACHE_FACTOR } else { 1 };
         let stripes = NonZeroUsize::new(cache_bytes / STRIPE_BYTES).unwrap_or(NonZeroUsize::MIN);
         Self {
             stripes_ahead_max: stripes.get() * 3 / 4,
             stripes: Mutex::new(LruCache::new(stripes.saturating_add(1))),
             streams: Mutex::default(),
+            pace: Mutex::default(),
             pool: Pool::new(&array.runtime, "read-ahead", THREADS),
             array,
         }
     }
 
-    /// `following` gives the segment that comes after one, and `pin` keeps them all in existence.
+    /// With `following`, it reads ahead along the log. `pin` keeps all the segments in existence.
     pub fn read(
         &self,
         spans: Vec<Span>,
         into: &mut [u8],
         pin: &Pin,
-        following: &dyn Fn(SegmentId) -> Option<Geometry>,
+        following: Option<Following>,
     ) -> Result<()> {
         let mut missing = Vec::new();
         for span in spans {
@@ -140,51 +150,59 @@ impl Prefetcher {
         true
     }
 
-    /// Returns whether the span continues a sequential reader, and if so reads ahead of it.
-    fn follow(&self, span: &Span, pin: &Pin, following: &dyn Fn(SegmentId) -> Option<Geometry>) -> bool {
+    /// Returns whether the span continues a sequential reader, and if so may read ahead of it.
+    fn follow(&self, span: &Span, pin: &Pin, following: Option<Following>) -> bool {
         let here = span.geometry.stripe_of(span.offset + span.len - 1);
         let Some(reader) = self.streams.lock().note_read(span.geometry.segment, span.offset, span.len, here)
         else {
             return false;
         };
-        if reader.has_moved_on {
-            self.read_ahead(span.geometry.clone(), here + 1, self.reach(&reader), pin, following);
+        self.pace.lock().note(span.len, self.array.runtime.now());
+
+        if let Some(following) = following.filter(|_| reader.has_moved_on) {
+            let mut last = span.geometry.segment.id;
+            let later = std::iter::from_fn(|| following(last).inspect(|next| last = next.segment.id));
+            let rest = (span.geometry.clone(), here + 1..span.geometry.stripes());
+            let whole = |geometry: Geometry| (geometry.clone(), 0..geometry.stripes());
+            self.read_ahead(std::iter::once(rest).chain(later.map(whole)), self.reach(&reader), pin);
         }
         true
     }
 
     /// It grows with what the reader has read, so that a short read fetches little in vain.
-    fn reach(&self, reader: &Sequential) -> Reach {
-        let most = if self.array.locations.has_remote() { STORE_REACH } else { DISK_REACH };
+    pub fn reach(&self, reader: &Sequential) -> Reach {
         let share = self.stripes_ahead_max / reader.readers;
-        let stripes = (2 * reader.bytes / STRIPE_BYTES).min(most.stripes).min(share).max(1);
         let may_take_segments = (2 * reader.bytes).min(share * STRIPE_BYTES) >= self.array.info.segment_bytes;
-        // One batch is on its way while the other is read.
-        Reach { stripes, batch: (stripes / 2).clamp(1, most.batch), may_take_segments }
+        let stripes = (2 * reader.bytes / STRIPE_BYTES).min(REACH_MAX).min(share).max(1);
+        if self.array.locations.has_remote() {
+            // One batch is on its way while the other is read.
+            return Reach { stripes, batch: (stripes / 2).clamp(1, BATCH_MAX), may_take_segments };
+        }
+
+        // On a slow disk a long queue would hold up other reads, and pass for a stall.
+        let at_pace = self.pace.lock().recent(self.array.runtime.now()) / STRIPE_BYTES / reader.readers;
+        let stripes = stripes.min(at_pace.max(DISK_REACH_MIN));
+        // Buffers come in powers of two.
+        Reach { stripes, batch: 1 << (stripes * 2 / 3).clamp(1, BATCH_MAX).ilog2(), may_take_segments }
     }
 
-    /// Begins to fetch the batches that lie wholly within reach, from stripe `first` on.
-    fn read_ahead(
-        &self,
-        mut geometry: Geometry,
-        mut first: usize,
-        reach: Reach,
-        pin: &Pin,
-        following: &dyn Fn(SegmentId) -> Option<Geometry>,
-    ) {
+    /// Begins to fetch the batches that lie wholly within reach. `way` has the stripes that a reader will need.
+    pub fn read_ahead(&self, way: impl Iterator<Item = (Geometry, Range<usize>)>, reach: Reach, pin: &Pin) {
         let mut left = reach.stripes;
-        while left > 0 && self.pool.unfinished() < THREADS {
-            if first >= geometry.stripes() {
-                let Some(next) = following(geometry.segment.id) else { return };
-                (geometry, first) = (next, 0);
+        for (geometry, Range { start: mut first, end }) in way {
+            while first < end {
+                let (end, count_max) = if reach.may_take_segments && self.is_decoded_across_planes(&geometry)
+                {
+                    (geometry.stripes(), usize::MAX)
+                } else {
+                    (end.min(first + reach.batch), left)
+                };
+                let Some(covered) = self.begin_batch(&geometry, first..end, count_max, pin) else { return };
+                (first, left) = (first + covered, left.saturating_sub(covered));
+                if left == 0 {
+                    return;
+                }
             }
-            let (end, count_max) = if reach.may_take_segments && self.is_decoded_across_planes(&geometry) {
-                (geometry.stripes(), usize::MAX)
-            } else {
-                (geometry.stripes().min(first + reach.batch), left)
-            };
-            let Some(covered) = self.begin_batch(&geometry, first..end, count_max, pin) else { return };
-            (first, left) = (first + covered, left.saturating_sub(covered));
         }
     }
 
@@ -197,7 +215,7 @@ impl Prefetcher {
     }
 
     /// Returns how many of the first of the `wanted` stripes are now cached or on their way. `None` if
-    /// more than `count_max` would have to be fetched.
+    /// more than `count_max` would have to be fetched, or all threads are busy.
     fn begin_batch(
         &self,
         geometry: &Geometry,
@@ -211,7 +229,7 @@ impl Prefetcher {
             return Some(1);
         }
         let count = wanted.clone().take_while(|&index| !stripes.contains(&(name, index))).count();
-        if count > count_max {
+        if count > count_max || self.pool.unfinished() >= THREADS {
             return None;
         }
         let batch = Batch::new(wanted.start..wanted.start + count);

@@ -2,6 +2,7 @@
 
 use super::address::Address;
 use crate::array::{Segment, SegmentId};
+use std::time::Duration;
 
 const STREAMS_MAX: usize = 16;
 /// A reader counts as gone after so many reads by others.
@@ -89,5 +90,32 @@ impl Streams {
         }
         self.recent.push(stream);
         reader
+    }
+}
+
+/// How much all sequential readers together get through in a moment.
+#[derive(Default)]
+pub struct Pace {
+    /// The number of the moment, its bytes so far, and those of the one before.
+    moment: u128,
+    bytes: usize,
+    bytes_before: usize,
+}
+
+impl Pace {
+    const MOMENT: Duration = Duration::from_millis(400);
+
+    pub fn note(&mut self, bytes: usize, now: Duration) {
+        let moment = now.as_millis() / Self::MOMENT.as_millis();
+        if moment > self.moment {
+            let bytes_before = if moment == self.moment + 1 { self.bytes } else { 0 };
+            *self = Self { moment, bytes: 0, bytes_before };
+        }
+        self.bytes += bytes;
+    }
+
+    pub fn recent(&mut self, now: Duration) -> usize {
+        self.note(0, now);
+        self.bytes.max(self.bytes_before)
     }
 }

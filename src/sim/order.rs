@@ -80,3 +80,24 @@ fn streams_keep_what_was_synced_through_a_cut_at_any_time() {
         assert_eq!(volume.fs.check().unwrap(), [""; 0]);
     }
 }
+
+#[test]
+fn reading_one_of_several_streams_fetches_little_of_the_others() {
+    let (world, len) = (World::new(1, "msr:6,3,4", Some(4096 * MIB)), 72 << 20);
+    let volume = world.open("").unwrap();
+    let files = interleave(&volume, &NAMES[..2], len, |_| ());
+    volume.index.committer.checkpoint().unwrap();
+    drop(volume);
+
+    let volume = world.open_with_cache(96 << 20);
+    let (expected, before) = (contents(NAMES[0], len), world.machine.lock().bytes_read);
+    let mut fetched_by_half = 0;
+    for (at, piece) in (0..).step_by(1 << 20).zip(expected.chunks(1 << 20)) {
+        assert!(volume.fs.read(files[0], at, piece.len()).unwrap()[..] == *piece);
+        if at < len as u64 / 2 {
+            fetched_by_half = world.machine.lock().bytes_read - before;
+        }
+    }
+    assert!(fetched_by_half > len as u64 * 3 / 4, "it read too little ahead");
+    assert!(world.machine.lock().bytes_read - before < len as u64 * 5 / 4);
+}

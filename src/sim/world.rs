@@ -133,6 +133,11 @@ impl World {
         self.open_with(0..DRIVES, &[], options)
     }
 
+    pub fn open_with_cache(&self, cache_bytes: usize) -> Volume {
+        let options = Options { cache_bytes, ..Options::default() };
+        Volume::open(&self.runtime, &self.nodes(0..DRIVES), &[], &options, &Unlock::Never).unwrap()
+    }
+
     pub fn open_with(
         &self,
         drives: impl IntoIterator<Item = usize>,
