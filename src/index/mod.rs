@@ -32,7 +32,7 @@ mod usage;
 
 mod tree;
 
-pub use cleaner::relocate::{Mover, Piece, move_piece};
+pub use cleaner::relocate::{Mover, Piece, move_piece, move_piece_compressed};
 pub use history::spans::{SPANS_MAX, Spans};
 pub use mend::Mending;
 pub use mend::refill::refill_gaps;

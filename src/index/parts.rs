@@ -93,6 +93,15 @@ impl Index {
         self.array.info.is_read_only()
     }
 
+    /// Whether work that only makes reads faster is harmless: there is room, all nodes take it, and none is a store.
+    pub fn can_afford_tidying(&self) -> bool {
+        let view = self.array.view();
+        view.ensure_writable().is_ok()
+            && view.has_all_members()
+            && !self.array.locations.has_remote()
+            && !self.store.budget().is_tight()
+    }
+
     /// Changes when nodes come or go, after which what could not be read is worth another try.
     pub fn nodes_epoch(&self) -> u64 {
         self.array.view().epoch()

@@ -135,7 +135,8 @@ impl World {
 
     pub fn open_with_cache(&self, cache_bytes: usize) -> Volume {
         let options = Options { cache_bytes, ..Options::default() };
-        Volume::open(&self.runtime, &self.nodes(0..DRIVES), &[], &options, &Unlock::Never).unwrap()
+        let unlock = self.phrase.clone().map_or(Unlock::Never, Unlock::With);
+        Volume::open(&self.runtime, &self.nodes(0..DRIVES), &[], &options, &unlock).unwrap()
     }
 
     pub fn open_with(

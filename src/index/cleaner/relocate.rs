@@ -5,7 +5,7 @@ use crate::base::{Error, Result};
 use crate::index::store::Store;
 use crate::index::store::txn::Txn;
 use crate::index::tree::key::Key;
-use crate::index::usage::Usage;
+use crate::index::usage::{Usage, row_key};
 use crate::index::writer::Writer;
 use crate::log::space::Need;
 use crate::log::{Address, Compression, Contents, Log, Owner, summary};
@@ -55,8 +55,17 @@ impl Relocation<'_> {
 
         let pieces = self.live_pieces::<M>(&geometry, usage.contents())?;
         let stripe_of = |piece: &Piece| geometry.stripe_of(piece.at.offset as usize);
+        let mut copies = Vec::new();
         for neighbours in pieces.chunk_by(|a, b| stripe_of(a) == stripe_of(b)) {
-            self.move_neighbours::<M>(&geometry, usage.contents(), neighbours)?;
+            copies.extend(self.read_neighbours(&geometry, usage.contents(), neighbours)?);
+        }
+
+        // This puts files back in order, as far as one segment can.
+        copies.sort_by_key(|(piece, _)| (piece.file, piece.position));
+        let is_tight = self.store.budget().is_tight();
+        for (piece, bytes) in copies {
+            self.writer
+                .try_change(Need::Clean, &bytes, |txn| move_piece_compressed::<M>(txn, piece, is_tight))?;
         }
 
         match self.row_if_live(id)? {
@@ -108,13 +117,13 @@ impl Relocation<'_> {
         Ok(pieces)
     }
 
-    /// Moves pieces that are in order, with one fetch. Those that cannot be read are left.
-    fn move_neighbours<M: Mover>(
+    /// Reads pieces that are in order, with one fetch. Those that cannot be read are left out.
+    fn read_neighbours(
         &self,
         geometry: &Geometry,
         contents: Contents,
         pieces: &[Piece],
-    ) -> Result<()> {
+    ) -> Result<Vec<(Piece, Vec<u8>)>> {
         let start = pieces.first().map_or(0, |piece| piece.at.offset as usize);
         let end = pieces.iter().map(|piece| piece.at.offset as usize + piece.len as usize).max().unwrap_or(0);
         let (unpacker, segments) = (&self.log.unpacker, &self.array.segments);
@@ -126,26 +135,29 @@ impl Relocation<'_> {
             if is_fetched { fetched.read(offset, into) } else { segments.read(geometry, offset, into) }
         };
 
-        let (mut bytes, is_tight) = (Vec::new(), self.store.budget().is_tight());
-        for piece in pieces {
-            bytes.resize(piece.len as usize, 0);
-            if unpacker.read(contents, piece.at.offset as usize, &mut bytes, &read).is_ok() {
-                self.writer.try_change(Need::Clean, &bytes, |txn| {
-                    // Otherwise the copies could take more space than is freed.
-                    let is_weak = txn.compression == Compression::Off
-                        || txn.compression == Compression::Lz4 && is_tight;
-                    if contents.packed > 0 && is_weak {
-                        txn.compression = Compression::ZSTD;
-                    }
-                    move_piece::<M>(txn, *piece)
-                })?;
-            }
-        }
-        Ok(())
+        let copy = |piece: &Piece| {
+            let mut bytes = vec![0; piece.len as usize];
+            unpacker
+                .read(contents, piece.at.offset as usize, &mut bytes, &read)
+                .ok()
+                .map(|()| (*piece, bytes))
+        };
+        Ok(pieces.iter().filter_map(copy).collect())
     }
 }
 
-/// Points a piece at the transaction's data, which is a copy of it. Parts may have been overwritten since it was read. Their copies are dead at once.
+/// As `move_piece`. What was compressed is so again whatever the setting, or the copy could take more space than
+/// is freed.
+pub fn move_piece_compressed<M: Mover>(txn: &mut Txn, piece: Piece, is_tight: bool) -> Result<()> {
+    let is_weak = txn.compression == Compression::Off || txn.compression == Compression::Lz4 && is_tight;
+    if is_weak && txn.get_known::<Usage>(&row_key(piece.at.segment))?.is_some_and(|usage| *usage.packed > 0) {
+        txn.compression = Compression::ZSTD;
+    }
+    move_piece::<M>(txn, piece)
+}
+
+/// Points a piece at the transaction's data, which is a copy of it. Parts may have been overwritten since it was
+/// read. Their copies are dead at once.
 pub fn move_piece<M: Mover>(txn: &mut Txn, piece: Piece) -> Result<()> {
     let parts = M::live_parts(txn, piece)?;
     if parts.is_empty() {
