@@ -42,7 +42,8 @@ Options for -o:
   snapdir=NAME      where snapshots appear, at the top [.snapshots]
   compress=zstd[:LEVEL]|lz4|off   for new data. The volume remembers it
   key_file=FILE, key_command=PROGRAM   give the pass phrase [a terminal]
-  cache=SIZE        memory for caches [96M]
+  noautodefrag      leave aged files as they lie while the volume is idle
+  cache=SIZE        memory for the index, and as much for reading ahead [96M]
   on_event=PROGRAM  is run for each event, with JSON on its input
   metrics=[IP:]PORT serve Prometheus metrics [on 127.0.0.1]
   log=FILE          instead of /var/log/regenfs or ~/.local/state/regenfs

@@ -159,6 +159,7 @@ impl Volume {
         let index = Arc::new(index);
         let mut fs = Fs::new(Arc::clone(&index));
         fs.synchronous = options.synchronous;
+        fs.defragments = options.defragments;
         fs.snapdir.clone_from(&options.snapdir);
         let repairer = Repairer::new(Arc::clone(&array), index.catalog.clone(), options.spare_delay);
         repairer.pacer.set_rate_limit(options.repair_rate);

@@ -65,7 +65,12 @@ pub fn punch(txn: &mut Txn, ino: Ino, range: &Range<u64>, count: usize) -> Resul
 
 /// Maps a hole. An extent that ends just before it, in the file and in the log, grows over it if they are in
 /// the same snapshots.
-pub fn fill(txn: &mut Txn, ino: Ino, mut new: Mapped) -> Result<()> {
+pub fn fill(txn: &mut Txn, ino: Ino, new: Mapped) -> Result<()> {
+    fill_or_grow(txn, ino, new).map(drop)
+}
+
+/// Returns whether an extent has grown.
+fn fill_or_grow(txn: &mut Txn, ino: Ino, new: Mapped) -> Result<bool> {
     let key = Key::at(ino.0, EXTENT, new.range.start);
     if new.range.start > 0
         && let Some(stored) = txn.get_known::<Stored>(&key)?
@@ -75,15 +80,16 @@ pub fn fill(txn: &mut Txn, ino: Ino, mut new: Mapped) -> Result<()> {
         && before.lifetime == new.lifetime
     {
         txn.delete(key);
-        new = Mapped { range: before.range.start..new.range.end, ..before };
+        save(txn, ino, Mapped { range: before.range.start..new.range.end, ..before });
+        return Ok(true);
     }
     save(txn, ino, new);
-    Ok(())
+    Ok(false)
 }
 
-/// As `fill`, with bytes that were just appended to the log.
-pub fn fill_with_new(txn: &mut Txn, ino: Ino, range: Range<u64>, at: Address) -> Result<()> {
-    fill(txn, ino, Mapped { range, at, lifetime: Lifetime::since(txn.snapshots().era) })
+/// As `fill`, with bytes that were just appended to the log. Returns whether an extent has grown.
+pub fn fill_with_new(txn: &mut Txn, ino: Ino, range: Range<u64>, at: Address) -> Result<bool> {
+    fill_or_grow(txn, ino, Mapped { range, at, lifetime: Lifetime::since(txn.snapshots().era) })
 }
 
 pub struct Extents;

@@ -41,7 +41,14 @@ impl Fs {
     pub fn read(&self, ino: Ino, offset: u64, len: usize) -> Result<Buffer> {
         self.index.last_use.set_now();
         let range = offset..offset.saturating_add(len as u64);
-        let locate = |txn: &Txn, range, count| seen(txn, ino, |txn, ino| map(txn, ino, range, count));
+        let locate = |txn: &Txn, wanted: Range<u64>, count| {
+            let mapping = seen(txn, ino, |txn, ino| map(txn, ino, wanted.clone(), count))?;
+            if wanted == range {
+                let extents = mapping.extents.iter().map(|(_, extent)| *extent);
+                self.defragmenter.note_read(ino, &(offset..offset + mapping.len as u64), extents);
+            }
+            Ok(mapping)
+        };
         self.persevere(|| self.index.reader.read_file(ino.0, range.clone(), locate))
     }
 
@@ -68,7 +75,7 @@ impl Fs {
 
     fn write_part(&self, ino: Ino, offset: u64, data: &[u8], drop_privileges: bool) -> Result<()> {
         let (range, now) = (offset..offset + data.len() as u64, self.now());
-        self.without_overhang(ino, || {
+        let has_grown_an_extent = self.without_overhang(ino, || {
             self.change(Need::Grow, data, |txn| {
                 let mut inode = Inode::load_file(txn, ino)?;
                 if inode.overhang {
@@ -80,7 +87,7 @@ impl Fs {
                 let (freed, _) =
                     extents::punch(txn, ino, &(range.start..range.end.min(inode.size)), usize::MAX)?;
                 let at = txn.append(ino.0, offset)?;
-                extents::fill_with_new(txn, ino, range.clone(), at)?;
+                let has_grown_an_extent = extents::fill_with_new(txn, ino, range.clone(), at)?;
                 inode.stored = (inode.stored + data.len() as u64).saturating_sub(freed);
                 inode.size = inode.size.max(range.end);
                 inode.touch(now);
@@ -88,9 +95,13 @@ impl Fs {
                     inode.drop_privileges();
                 }
                 inode.save(txn, ino);
-                Ok(Some(()))
+                Ok(Some(has_grown_an_extent))
             })
-        })
+        })?;
+        if offset > 0 && !has_grown_an_extent {
+            self.defragmenter.note_jump(ino, &range);
+        }
+        Ok(())
     }
 
     /// An overhang is the extents that a truncation has left past the size, to be freed in steps. They

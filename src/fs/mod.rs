@@ -5,6 +5,7 @@ mod allocate;
 mod atime;
 mod attributes;
 mod check;
+mod defragment;
 mod extents;
 mod file;
 mod flags;
@@ -43,6 +44,7 @@ use crate::base::{Error, Result, Runtime};
 use crate::index::{Era, Index, Txn};
 use crate::log::Compression;
 use crate::log::space::Need;
+use defragment::Defragmenter;
 use std::sync::Arc;
 
 pub struct Fs {
@@ -53,6 +55,9 @@ pub struct Fs {
     pub snapdir: String,
     pub snapshots: Snapshotter,
     pub mender: Mender,
+    /// Whether aged files are put back in order while the volume is idle.
+    pub defragments: bool,
+    defragmenter: Defragmenter,
     holds: Mutex<orphans::Holds>,
 }
 
@@ -72,6 +77,8 @@ impl Fs {
             snapdir: DEFAULT_SNAPDIR.to_owned(),
             snapshots: Snapshotter::new(&index),
             mender: Mender::new(Arc::clone(&index)),
+            defragments: true,
+            defragmenter: Defragmenter::new(&index),
             index,
             synchronous: false,
             holds: Mutex::default(),
@@ -130,8 +137,10 @@ impl Fs {
             self.finish_pending();
         }
         let has_swept = self.mender.around_damage(|| self.snapshots.sweep());
+        let has_moved =
+            if self.defragments && restored.is_ok() { self.defragmenter.run() } else { Ok(false) };
         let has_cleaned = self.mender.around_damage(|| self.index.cleaner.clean::<Extents>())?;
-        if has_cleaned | has_swept? { Ok(true) } else { restored.map(|()| false) }
+        if has_cleaned | has_swept? | has_moved? { Ok(true) } else { restored.map(|()| false) }
     }
 
     /// It lacks the files that were deleted before the call.

@@ -4,9 +4,10 @@ use super::extents::{self, Extents};
 use super::inode::{Ino, Inode};
 use super::{Fs, Step};
 use crate::base::{Error, Result};
-use crate::index::{Mapping, Piece, Txn, move_piece};
+use crate::index::{Index, Mapping, Piece, move_piece};
 use crate::log::space::Need;
 use std::collections::HashSet;
+use std::ops::Range;
 use std::path::PathBuf;
 
 /// The paths that are named. The others are only counted.
@@ -62,27 +63,29 @@ fn rewrite_file(fs: &Fs, ino: Ino, inode: &Inode) -> Result<u64> {
         };
         offset = start.saturating_add(step);
 
-        let mut pieces: Vec<Piece> = Vec::new();
-        let mut locate = |txn: &Txn| {
-            let found = extents::overlapping(txn, ino, &(start..offset), usize::MAX)?;
-            let parts: Vec<_> = found.iter().map(|mapped| mapped.clipped(&(start..offset))).collect();
-            pieces = parts.iter().map(|mapped| mapped.piece(ino.0)).collect();
-            let extents =
-                parts.iter().map(|mapped| ((mapped.range.start - start) as usize, mapped.extent())).collect();
-            Ok(Mapping { len: parts.last().map_or(0, |last| (last.range.end - start) as usize), extents })
-        };
-        let bytes = fs.persevere(|| fs.index.reader.read(&mut locate))?;
-
-        for piece in pieces {
-            let copy = &bytes[(piece.position - start) as usize..][..piece.len as usize];
+        for (piece, copy) in fs.persevere(|| read_pieces(&fs.index, ino, &(start..offset)))? {
             let make_room = || fs.make_room(Need::Alter, piece.len.into());
             fs.index.last_use.set_now();
             fs.mender.catch_up();
             fs.persevere(|| {
-                fs.index.writer.change(Need::Alter, copy, make_room, |txn| move_piece::<Extents>(txn, piece))
+                fs.index.writer.change(Need::Alter, &copy, make_room, |txn| move_piece::<Extents>(txn, piece))
             })?;
             moved += u64::from(piece.len);
         }
     }
     Ok(moved)
+}
+
+/// What a file has in `range`, in order, with copies of the bytes.
+pub(super) fn read_pieces(index: &Index, ino: Ino, range: &Range<u64>) -> Result<Vec<(Piece, Vec<u8>)>> {
+    let (mut pieces, offset_of) = (Vec::new(), |position: u64| (position - range.start) as usize);
+    let bytes = index.reader.read(|txn| {
+        let found = extents::overlapping(txn, ino, range, usize::MAX)?;
+        let parts: Vec<_> = found.iter().map(|mapped| mapped.clipped(range)).collect();
+        pieces = parts.iter().map(|mapped| mapped.piece(ino.0)).collect();
+        let extents = parts.iter().map(|mapped| (offset_of(mapped.range.start), mapped.extent())).collect();
+        Ok(Mapping { len: parts.last().map_or(0, |last| offset_of(last.range.end)), extents })
+    })?;
+    let with_copy = |piece: Piece| (piece, bytes[offset_of(piece.position)..][..piece.len as usize].to_vec());
+    Ok(pieces.into_iter().map(with_copy).collect())
 }
