@@ -134,6 +134,16 @@ impl<D: Disk> Directory<D> {
         Ok(())
     }
 
+    fn stat_for_reading(&self, name: &str) -> io::Result<Stat> {
+        // While it is parked, a changed label is the only sign of another writer.
+        if name != LABEL || self.is_parked.load(Relaxed) {
+            return self.disk.stat(name);
+        }
+        // Under the lock, or a label that this daemon writes meanwhile would pass for a stranger's.
+        let mut label = self.label.lock();
+        self.disk.stat(name).inspect(|stat| *label = Some(*stat))
+    }
+
     /// A deleted file accepts writes too.
     fn check_journal(&self, inode: u64) -> io::Result<()> {
         self.disk.check()?;
@@ -261,11 +271,7 @@ impl<D: Disk> Node for Directory<D> {
     }
 
     fn get(&self, name: &str, len_max: usize) -> io::Result<Buffer> {
-        let stat = self.disk.stat(name)?;
-        // While it is parked, a changed label is the only sign of another writer.
-        if name == LABEL && !self.is_parked.load(Relaxed) {
-            *self.label.lock() = Some(stat);
-        }
+        let stat = self.stat_for_reading(name)?;
         let mut bytes = Buffer::new((stat.size as usize).min(len_max).next_multiple_of(ALIGN));
         let len = self.read_around_errors(&self.disk.open(name, Mode::Read)?, 0, &mut bytes)?;
         bytes.truncate(len);

@@ -6,7 +6,7 @@ use crate::base::MIB;
 use crate::base::sync::scheduler;
 use crate::daemon::Volume;
 use crate::fs::Ino;
-use crate::node::{JOURNAL, ROOT};
+use crate::node::{JOURNAL, LABEL, ROOT};
 use crate::sim::disk::Call;
 use crate::sim::world::World;
 use crate::sim::{files, seeds_or};
@@ -163,4 +163,21 @@ fn a_disk_that_is_mounted_during_a_probe_is_not_taken_for_the_one_below_it() {
         assert_eq!(state(), NodeState::Unmounted);
         volume.close().unwrap();
     });
+}
+
+#[test]
+fn a_label_that_is_read_while_it_is_written_stays_the_daemons_own() {
+    for seed in seeds_or(0..200) {
+        let number = seed.0;
+        scheduler::run(number, move || {
+            let node = World::new(number, "rs:1+1", None).nodes([0]).remove(0);
+            node.attach().unwrap();
+            let (label, reader) = (node.get(LABEL, 1 << 20).unwrap(), Arc::clone(&node));
+            let reading =
+                Joinable::start("reader", move || (0..8).all(|_| reader.get(LABEL, 1 << 20).is_ok()));
+            node.put(LABEL, &[&label]).unwrap();
+            assert!(reading.join());
+            node.check().unwrap();
+        });
+    }
 }
