@@ -19,6 +19,7 @@ struct State {
     serving: usize,
     served: u64,
     standing_by: usize,
+    is_watched: bool,
     recalls: u64,
 }
 
@@ -36,7 +37,16 @@ pub struct Serving<'a>(&'a Listeners);
 impl Listeners {
     pub fn new(threads: usize, pending: impl Fn() -> bool + Send + Sync + 'static) -> Self {
         let (alone, polling) = (AdaptiveSwitch::new(), AdaptiveSwitch::new());
-        let state = State { alone, polling, caller: 0, serving: 0, served: 0, standing_by: 0, recalls: 0 };
+        let state = State {
+            alone,
+            polling,
+            caller: 0,
+            serving: 0,
+            served: 0,
+            standing_by: 0,
+            is_watched: false,
+            recalls: 0,
+        };
         Self { threads, pending: Box::new(pending), state: Mutex::new(state), recalled: Condvar::new() }
     }
 
@@ -75,17 +85,24 @@ impl Listeners {
         }
     }
 
-    /// The first to stand by keeps watch, so a request that takes long holds up no other.
+    /// One of those who stand by keeps watch, and goes to listen when a request takes long, so that holds up no
+    /// other. The rest stay: a program that syncs now and then is still a single caller.
     fn stand_by(&self, state: &mut MutexGuard<State>) {
-        let (recalls, watches) = (state.recalls, state.standing_by == 0);
+        let recalls = state.recalls;
         state.standing_by += 1;
         while state.recalls == recalls {
-            let served = state.served;
-            if !watches {
+            if state.is_watched {
                 self.recalled.wait(state);
-            } else if self.recalled.wait_for(state, WATCH).timed_out() && state.served == served {
-                state.alone.switch_off();
-                self.recall(state);
+                continue;
+            }
+            let served = state.served;
+            state.is_watched = true;
+            let has_waited = self.recalled.wait_for(state, WATCH).timed_out();
+            state.is_watched = false;
+            if state.recalls != recalls || has_waited && state.served == served {
+                state.standing_by -= usize::from(state.recalls == recalls);
+                self.recalled.notify_one();
+                return;
             }
         }
     }
