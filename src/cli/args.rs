@@ -42,6 +42,8 @@ Options for -o:
   snapdir=NAME      where snapshots appear, at the top [.snapshots]
   compress=zstd[:LEVEL]|lz4|off   for new data. The volume remembers it
   key_file=FILE, key_command=PROGRAM   give the pass phrase [a terminal]
+  writeback         let the kernel gather small writes. Until close or fsync
+                    they can be lost, or meet a full volume
   noautodefrag      leave aged files as they lie while the volume is idle
   cache=SIZE        memory for the index, and as much for reading ahead [96M]
   on_event=PROGRAM  is run for each event, with JSON on its input

@@ -88,6 +88,11 @@ impl Options {
         for option in split(lists) {
             options.set(&option)?;
         }
+        if options.synchronous && options.kernel.writeback {
+            return Err(Error::Usage(
+                "writeback would delay what sync is to make durable at once; leave one out".to_owned(),
+            ));
+        }
         Ok(options)
     }
 
@@ -123,6 +128,7 @@ impl Options {
             ("allow_other", None) => self.kernel.acl = SessionACL::All,
             ("allow_root", None) => self.kernel.acl = SessionACL::RootAndOwner,
             ("autodefrag" | "noautodefrag", None) => self.defragments = name == "autodefrag",
+            ("writeback" | "nowriteback", None) => self.kernel.writeback = name == "writeback",
             ("degraded", None) => self.degraded = true,
             ("rewind", None) => self.rewind = true,
             ("repair", Some(value @ ("on" | "off"))) => self.repair = value == "on",
@@ -289,6 +295,8 @@ mod tests {
             "spare",
             "patience",
             "patience=-1",
+            "writeback=on",
+            "sync,writeback",
         ] {
             assert!(matches!(parse(text), Err(Error::Usage(_))), "{text}");
         }

@@ -148,7 +148,8 @@ fn tune_allocator() {
     // SAFETY: these only set parameters of the allocator.
     unsafe {
         libc::mallopt(libc::M_ARENA_MAX, 2);
-        libc::mallopt(libc::M_MMAP_THRESHOLD, 128 << 10);
+        // Above the size of a journal record, whose pages would otherwise be faulted in anew for each commit.
+        libc::mallopt(libc::M_MMAP_THRESHOLD, 2 << 20);
         libc::mallopt(libc::M_TRIM_THRESHOLD, 8 << 20);
     }
 }
@@ -282,6 +283,10 @@ impl Daemon {
             Request::SnapshotList => return Ok(json!(volume.fs.snapshots.list()?)),
             Request::SnapshotDelete { names } => {
                 return volume.fs.snapshots.delete(&names).map(|()| Value::Null);
+            }
+            Request::SnapshotRestore { .. } if self.options.kernel.writeback => {
+                let why = "with the option writeback the kernel would keep the present sizes of files. Nothing was changed; mount the volume without it, and restore again";
+                return Err(Error::Refused(why.to_owned()));
             }
             Request::SnapshotRestore { name } => {
                 return Ok(json!(volume.restore(&name, |stale| self.kernel_cache.forget(stale))?));

@@ -16,6 +16,8 @@ pub struct SetAttributes {
     pub size: Option<u64>,
     pub accessed: Option<Time>,
     pub modified: Option<Time>,
+    /// Otherwise it is the present time.
+    pub changed: Option<Time>,
     /// Whether the times are the present one, as for `touch`.
     pub is_touch: bool,
     pub drop_privileges: bool,
@@ -124,7 +126,7 @@ impl Fs {
                 inode.gid = set.gid.unwrap_or(inode.gid);
                 inode.accessed = set.accessed.unwrap_or(inode.accessed);
                 inode.modified = set.modified.unwrap_or(inode.modified);
-                inode.changed = now;
+                inode.changed = set.changed.unwrap_or(now);
                 inode.save(txn, ino);
                 Ok(Some(inode))
             })

@@ -13,6 +13,13 @@ pub const FILE_BYTES_MAX: u64 = i64::MAX as u64;
 /// Extents that one transaction removes or looks through.
 pub const EXTENT_BATCH: usize = 256;
 
+/// What a write does beside storing its bytes.
+#[derive(Clone, Copy)]
+pub struct Writing {
+    pub drop_privileges: bool,
+    pub keep_times: bool,
+}
+
 pub fn file_range(offset: u64, len: u64) -> Result<Range<u64>> {
     offset
         .checked_add(len)
@@ -52,14 +59,19 @@ impl Fs {
         self.persevere(|| self.index.reader.read_file(ino.0, range.clone(), locate))
     }
 
-    /// Returns how much was written, which is less than all only if the rest met an error.
+    #[cfg(test)]
     pub fn write(&self, ino: Ino, offset: u64, data: &[u8], drop_privileges: bool) -> Result<usize> {
+        self.write_as(ino, offset, data, Writing { drop_privileges, keep_times: false })
+    }
+
+    /// Returns how much was written, which is less than all only if the rest met an error.
+    pub fn write_as(&self, ino: Ino, offset: u64, data: &[u8], how: Writing) -> Result<usize> {
         ino.ensure_changeable()?;
         file_range(offset, data.len() as u64)?;
         let mut written = 0;
         while written < data.len() {
             let part = &data[written..][..self.index.store.piece_len(ino.0, data.len() - written)];
-            let write = || self.write_part(ino, offset + written as u64, part, drop_privileges);
+            let write = || self.write_part(ino, offset + written as u64, part, how);
             let has_reserved = || self.attributes(ino).is_ok_and(|inode| inode.extra.reserved > 0);
             // What was freed in vain for new data may be enough for data that has a reservation.
             match write()
@@ -73,7 +85,7 @@ impl Fs {
         Ok(written)
     }
 
-    fn write_part(&self, ino: Ino, offset: u64, data: &[u8], drop_privileges: bool) -> Result<()> {
+    fn write_part(&self, ino: Ino, offset: u64, data: &[u8], how: Writing) -> Result<()> {
         let (range, now) = (offset..offset + data.len() as u64, self.now());
         let has_grown_an_extent = self.without_overhang(ino, || {
             self.change(Need::Grow, data, |txn| {
@@ -90,8 +102,10 @@ impl Fs {
                 let has_grown_an_extent = extents::fill_with_new(txn, ino, range.clone(), at)?;
                 inode.stored = (inode.stored + data.len() as u64).saturating_sub(freed);
                 inode.size = inode.size.max(range.end);
-                inode.touch(now);
-                if drop_privileges {
+                if !how.keep_times {
+                    inode.touch(now);
+                }
+                if how.drop_privileges {
                     inode.drop_privileges();
                 }
                 inode.save(txn, ino);

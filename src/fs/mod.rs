@@ -27,6 +27,7 @@ pub use allocate::Allocation;
 pub use atime::{Atime, AtimeRule};
 pub use attributes::SetAttributes;
 pub use extents::Extents;
+pub use file::Writing;
 pub use flags::Flags;
 pub use inode::{Caller, Ino, Inode, Time};
 pub use listing::DirEntry;

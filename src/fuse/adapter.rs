@@ -2,6 +2,7 @@
 //!
 //! Locks and `copy_file_range` are left to the kernel, which does them right for a local mount.
 
+use super::caching::{Caching, OPENED, TTL, ttl};
 use super::convert::{self, attributes, caller, errno, generation};
 use super::ioctl::Ioctl;
 use super::listeners::Listeners;
@@ -9,12 +10,12 @@ use super::overflow::Overflow;
 use super::process;
 use crate::base::pool::Pool;
 use crate::base::{Error, Result};
-use crate::fs::{Allocation, Atime, Flags, Fs, Ino, Inode, NAME_MAX, New, Rename, SetAttributes};
+use crate::fs::{Allocation, Flags, Fs, Ino, Inode, NAME_MAX, New, Rename, SetAttributes, Writing};
 use fuser::{
-    BsdFileFlags, Errno, FileHandle, Filesystem, FopenFlags, INodeNo, InitFlags, IoctlFlags, KernelConfig,
-    LockOwner, Notifier, OpenFlags, Owner, RenameFlags, ReplyAttr, ReplyCreate, ReplyData, ReplyDirectory,
-    ReplyDirectoryPlus, ReplyEmpty, ReplyEntry, ReplyIoctl, ReplyLseek, ReplyOpen, ReplyStatfs, ReplyStatx,
-    ReplyWrite, ReplyXattr, Request, StatxAttr, StatxMask, TimeOrNow, WriteFlags,
+    BsdFileFlags, Errno, FileHandle, Filesystem, INodeNo, IoctlFlags, KernelConfig, LockOwner, Notifier,
+    OpenFlags, Owner, RenameFlags, ReplyAttr, ReplyCreate, ReplyData, ReplyDirectory, ReplyDirectoryPlus,
+    ReplyEmpty, ReplyEntry, ReplyIoctl, ReplyLseek, ReplyOpen, ReplyStatfs, ReplyStatx, ReplyWrite,
+    ReplyXattr, Request, StatxAttr, StatxMask, TimeOrNow, WriteFlags,
 };
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
@@ -22,24 +23,14 @@ use std::path::Path;
 use std::sync::{Arc, OnceLock};
 use std::time::{Duration, SystemTime};
 
-/// Every change comes through the kernel, so what it has cached stays true.
-const TTL: Duration = Duration::from_secs(24 * 3600);
 const HANDLE: FileHandle = FileHandle(0);
-const OPENED: FopenFlags = FopenFlags::FOPEN_KEEP_CACHE.union(FopenFlags::FOPEN_NOFLUSH);
-
-/// Snapshots come and go without the kernel, so it must ask for them each time.
-fn ttl(ino: Ino) -> Duration {
-    if ino.is_frozen() && matches!(ino.split(), (None, _) | (_, Ino::ROOT)) { Duration::ZERO } else { TTL }
-}
 
 pub struct Adapter {
     pub fs: Arc<Fs>,
-    /// What the kernel offered.
-    pub offered: InitFlags,
+    pub caching: Caching,
     pub listeners: Listeners,
     pub overflow: Overflow,
-    pub atime: Atime,
-    pub is_safe_without_open: bool,
+
     pub flushes: Pool,
     /// Set as soon as the mount exists.
     pub notifier: Arc<OnceLock<Notifier>>,
@@ -105,32 +96,6 @@ impl Adapter {
             drop,
         );
     }
-
-    /// Whether `open` has work to do, or the kernel cannot do without it.
-    fn needs_open(&self) -> bool {
-        !self.offered.contains(InitFlags::FUSE_NO_OPEN_SUPPORT)
-            || !self.is_safe_without_open
-            || self.atime.is_on()
-            || self.fs.uses_flags()
-    }
-
-    fn open_file(&self, ino: Ino, how: OpenFlags) -> Result<FopenFlags> {
-        let access = how.0 & libc::O_ACCMODE;
-        if ino.is_frozen() {
-            return if access == libc::O_RDONLY { Ok(OPENED) } else { Err(Error::Errno(libc::EROFS)) };
-        }
-        if !self.atime.is_on() && !self.fs.uses_flags() {
-            return Ok(OPENED);
-        }
-        let inode = self.fs.attributes(ino)?;
-        if access != libc::O_RDONLY {
-            let flags = inode.extra.flags;
-            if how.0 & libc::O_APPEND == 0 { flags.ensure_may_alter() } else { flags.ensure_may_append() }?;
-        }
-        // A read from the kernel's cache would go unnoticed.
-        let must_see_a_read = access != libc::O_WRONLY && self.atime.is_due(&inode, self.fs.now());
-        Ok(if must_see_a_read { OPENED - FopenFlags::FOPEN_KEEP_CACHE } else { OPENED })
-    }
 }
 
 fn send_xattr(reply: ReplyXattr, room: u32, result: Result<Vec<u8>>) {
@@ -143,24 +108,7 @@ fn send_xattr(reply: ReplyXattr, room: u32, result: Result<Vec<u8>>) {
 
 impl Filesystem for Adapter {
     fn init(&mut self, _: &Request, config: &mut KernelConfig) -> std::io::Result<()> {
-        // No write-back cache: a write that is accepted has its space, and is durable within seconds.
-        let wanted = InitFlags::FUSE_EXPORT_SUPPORT
-            | InitFlags::FUSE_DONT_MASK
-            | InitFlags::FUSE_POSIX_ACL
-            | InitFlags::FUSE_DO_READDIRPLUS
-            | InitFlags::FUSE_PARALLEL_DIROPS
-            | InitFlags::FUSE_ASYNC_DIO
-            | InitFlags::FUSE_HANDLE_KILLPRIV_V2;
-        self.offered = config.capabilities();
-        config.add_capabilities(wanted & self.offered).map_err(|_| std::io::ErrorKind::Unsupported)?;
-        if !self.atime.is_on() {
-            let _ = config.add_capabilities(InitFlags::FUSE_CACHE_SYMLINKS);
-        }
-        // It is granted only with `allow_other`.
-        let _ = config.add_capabilities(InitFlags::FUSE_ALLOW_IDMAP);
-        let _ = config.set_max_write(1 << 20);
-        let _ = config.set_max_background(64);
-        Ok(())
+        self.caching.agree_with(config)
     }
 
     fn lookup(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
@@ -223,7 +171,7 @@ impl Filesystem for Adapter {
         size: Option<u64>,
         accessed: Option<TimeOrNow>,
         modified: Option<TimeOrNow>,
-        _: Option<SystemTime>,
+        changed: Option<SystemTime>,
         _: Option<FileHandle>,
         _: Option<SystemTime>,
         _: Option<SystemTime>,
@@ -237,7 +185,9 @@ impl Filesystem for Adapter {
         let time = |time| if let TimeOrNow::SpecificTime(time) = time { convert::time(time) } else { now };
         let is_touch = matches!((accessed, modified), (Some(TimeOrNow::Now), Some(TimeOrNow::Now)));
         let (accessed, modified) = (accessed.map(time), modified.map(time));
-        let mut set = SetAttributes { mode, uid, gid, size, accessed, modified, is_touch, drop_privileges };
+        let changed = changed.map(convert::time);
+        let mut set =
+            SetAttributes { mode, uid, gid, size, accessed, modified, changed, is_touch, drop_privileges };
         // The kernel sends an empty change before it modifies a file whose privileges must go.
         set.drop_privileges |= set == SetAttributes::default();
 
@@ -246,8 +196,8 @@ impl Filesystem for Adapter {
                 .attr(&ttl(Ino(ino.0)), &attributes(Ino(ino.0), &inode)));
         };
         // Pages that were changed before the time was set would otherwise move it when they are written.
-        // During a truncation the kernel writes none.
-        let sets_time = modified.is_some() && !is_touch && size.is_none();
+        // During a truncation the kernel writes none, and with `writeback` they move no time.
+        let sets_time = modified.is_some() && !is_touch && size.is_none() && !self.caching.writeback;
         let has_pages = |inode: Inode| inode.kind() == libc::S_IFREG && inode.size > 0;
         if sets_time
             && self.fs.attributes(Ino(ino.0)).is_ok_and(has_pages)
@@ -261,7 +211,7 @@ impl Filesystem for Adapter {
 
     fn readlink(&self, request: &Request, ino: INodeNo, reply: ReplyData) {
         let _serving = self.listeners.begin_request(request.pid());
-        self.fs.note_access(Ino(ino.0), self.atime);
+        self.fs.note_access(Ino(ino.0), self.caching.atime);
         answer!(reply, self.fs.read_link(Ino(ino.0)), |target| reply.data(&target));
     }
 
@@ -326,7 +276,10 @@ impl Filesystem for Adapter {
         reply: ReplyCreate,
     ) {
         let _serving = self.listeners.begin_request(request.pid());
-
+        // The kernel then uses `mknod` and `open`, and so learns that it needs neither `open` nor `release`.
+        if !self.caching.needs_open(&self.fs) {
+            return reply.error(Errno::ENOSYS);
+        }
         self.make_open(
             parent,
             Some(name),
@@ -393,18 +346,19 @@ impl Filesystem for Adapter {
     /// Told once that it is not needed, the kernel stops asking.
     fn open(&self, request: &Request, ino: INodeNo, how: OpenFlags, _: bool, reply: ReplyOpen) {
         let _serving = self.listeners.begin_request(request.pid());
-        if !self.needs_open() {
+        if !self.caching.needs_open(&self.fs) {
             return reply.error(Errno::ENOSYS);
         }
-        answer!(reply, self.open_file(Ino(ino.0), how), |flags| reply.opened(HANDLE, flags));
+        answer!(reply, self.caching.open_file(&self.fs, Ino(ino.0), how), |flags| reply
+            .opened(HANDLE, flags));
     }
 
     /// Without it, the kernel also caches listings.
     fn opendir(&self, _: &Request, _: INodeNo, _: OpenFlags, reply: ReplyOpen) {
-        if self.offered.contains(InitFlags::FUSE_NO_OPENDIR_SUPPORT) && !self.atime.is_on_for_directories() {
-            reply.error(Errno::ENOSYS);
-        } else {
+        if self.caching.needs_opendir() {
             reply.opened(HANDLE, OPENED);
+        } else {
+            reply.error(Errno::ENOSYS);
         }
     }
 
@@ -420,7 +374,7 @@ impl Filesystem for Adapter {
         reply: ReplyData,
     ) {
         let _serving = self.listeners.begin_request(request.pid());
-        self.fs.note_access(Ino(ino.0), self.atime);
+        self.fs.note_access(Ino(ino.0), self.caching.atime);
         answer!(reply, self.fs.read(Ino(ino.0), offset, len as usize), |bytes| reply.data(&bytes));
     }
 
@@ -448,9 +402,13 @@ impl Filesystem for Adapter {
             reply.error(if is_frozen { Errno::EROFS } else { Errno::EPERM });
             return self.flush_pages(ino, |_| ());
         }
-        let drop_privileges = flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID);
+        let how = Writing {
+            drop_privileges: flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID),
+            // The kernel sends the times of the program's calls.
+            keep_times: self.caching.writeback && flags.contains(WriteFlags::FUSE_WRITE_CACHE),
+        };
         let write = move |fs: &Fs, data: &[u8]| {
-            let written = fs.write(Ino(ino.0), offset, data, drop_privileges);
+            let written = fs.write_as(Ino(ino.0), offset, data, how);
             answer!(reply, written, |len| reply.written(len as u32));
         };
         if let Some(_permit) = self.overflow.permit() {
@@ -527,7 +485,7 @@ impl Filesystem for Adapter {
 
     fn readdir(&self, request: &Request, ino: INodeNo, _: FileHandle, after: u64, mut reply: ReplyDirectory) {
         let _serving = self.listeners.begin_request(request.pid());
-        self.fs.note_access(Ino(ino.0), self.atime);
+        self.fs.note_access(Ino(ino.0), self.caching.atime);
         answer!(reply, self.fs.list(Ino(ino.0), after, 128, false), |entries| {
             for entry in entries {
                 if reply.add(
@@ -555,7 +513,7 @@ impl Filesystem for Adapter {
         const ENTRY_BYTES: usize = 160;
         let _serving = self.listeners.begin_request(request.pid());
         let count = (reply.remaining_capacity() / ENTRY_BYTES).clamp(1, 256);
-        self.fs.note_access(Ino(ino.0), self.atime);
+        self.fs.note_access(Ino(ino.0), self.caching.atime);
         answer!(reply, self.fs.list(Ino(ino.0), after, count, true), |entries| {
             for entry in entries {
                 let name = OsStr::from_bytes(&entry.name);
@@ -666,6 +624,10 @@ impl Filesystem for Adapter {
         reply: ReplyLseek,
     ) {
         let _serving = self.listeners.begin_request(request.pid());
+        // Data that is still in the kernel would pass for a hole. Told this, the kernel reports none.
+        if self.caching.writeback {
+            return reply.error(Errno::ENOSYS);
+        }
         let found = match (whence, u64::try_from(offset)) {
             (libc::SEEK_DATA, Ok(offset)) => self.fs.seek_data(Ino(ino.0), offset),
             (libc::SEEK_HOLE, Ok(offset)) => self.fs.seek_hole(Ino(ino.0), offset),

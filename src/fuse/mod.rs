@@ -1,6 +1,7 @@
 //! The adapter between `fuser` and the filesystem, and mounting it.
 
 mod adapter;
+mod caching;
 mod convert;
 mod ioctl;
 mod kernel;

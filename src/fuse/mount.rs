@@ -1,6 +1,7 @@
 //! Mounting, as root or through `fusermount3`.
 
 use super::adapter::Adapter;
+use super::caching::Caching;
 use super::listeners::Listeners;
 use super::overflow::Overflow;
 use super::table::{HELPER_MISSING, Mounted};
@@ -9,7 +10,7 @@ use crate::base::error::Context;
 use crate::base::pool::Pool;
 use crate::base::{Error, Result};
 use crate::fs::{Atime, AtimeRule, Fs, Stale};
-use fuser::{Config, Filesystem, InitFlags, MountOption, Notifier, Session, SessionACL};
+use fuser::{Config, Filesystem, MountOption, Notifier, Session, SessionACL};
 use rustix::event::{PollFd, PollFlags, Timespec};
 use rustix::mount::MountFlags;
 use std::ffi::OsStr;
@@ -27,6 +28,7 @@ pub struct KernelOptions {
     /// Of `RDONLY`, `NODEV`, `NOSUID` and `NOEXEC`.
     pub flags: MountFlags,
     pub atime: Atime,
+    pub writeback: bool,
     pub acl: SessionACL,
     pub fsname: String,
 }
@@ -34,7 +36,13 @@ pub struct KernelOptions {
 impl Default for KernelOptions {
     fn default() -> Self {
         let flags = MountFlags::NODEV | MountFlags::NOSUID;
-        Self { flags, atime: Atime::default(), acl: SessionACL::Owner, fsname: "regenfs".to_owned() }
+        Self {
+            flags,
+            atime: Atime::default(),
+            writeback: false,
+            acl: SessionACL::Owner,
+            fsname: "regenfs".to_owned(),
+        }
     }
 }
 
@@ -129,11 +137,10 @@ pub fn mount(
     let notifier: Arc<OnceLock<Notifier>> = Arc::default();
     let adapter = Adapter {
         fs: Arc::clone(&fs),
-        offered: InitFlags::empty(),
+        caching: Caching::new(options.atime, options.writeback),
         listeners,
         overflow,
-        atime: options.atime,
-        is_safe_without_open: kernel::is_safe_without_open(),
+
         flushes: Pool::new(fs.runtime(), "flush", THREADS),
         notifier: Arc::clone(&notifier),
     };

@@ -26,3 +26,4 @@ mod space;
 #[cfg(feature = "s3")]
 mod stores;
 mod users;
+mod writeback;
