@@ -1,6 +1,6 @@
 """regenfs beside its peers, in turns: on emulated spinning disks, and at everyday jobs on the fast disk.
 
-ROUNDS sets how often each runs. JOBS and PEERS pick some by name.
+ROUNDS sets how often each runs. JOBS and PEERS pick some by name. BASELINE names another build to run too.
 """
 
 import json
@@ -69,13 +69,18 @@ def print_table(peers: list[Peer], jobs: list[str]) -> None:
         print(f"| {job} | {' | '.join(cell(job, column, columns[0]) for column in columns)} |")
 
 
+def baseline(disks: list[str]) -> list[Peer]:
+    program = os.environ.get("BASELINE")
+    return [Peer("baseline", [*disks, "env", f"REGENFS={program}", *REGENFS])] if program else []
+
+
 def fast() -> None:
     peers = [
         Peer("passthrough", [f"{HERE}/with-passthrough.sh"]),
         Peer("regenfs", REGENFS),
         Peer("writeback", ["env", "OPTIONS=writeback", *REGENFS]),
     ]
-    print_table(peers, BASIC + EVERYDAY)
+    print_table([*peers, *baseline([])], BASIC + EVERYDAY)
 
 
 def spinning() -> None:
@@ -85,7 +90,8 @@ def spinning() -> None:
         Peer("msr:6,3,4", [*EXT4_SPINDLES, *REGENFS]),
         Peer("rs:4+2", [*EXT4_SPINDLES, "env", "CODE=rs:4+2", *REGENFS]),
     ]
-    print_table(peers, [*BASIC[:4], "write_four_streams", "read_one_of_four", "read_four_streams"])
+    jobs = [*BASIC[:4], "write_four_streams", "read_one_of_four", "read_four_streams"]
+    print_table([*peers, *baseline(EXT4_SPINDLES)], jobs)
 
 
 def spinning_rebuild() -> None:

@@ -153,6 +153,9 @@ def aged() -> None:
         print(f"fresh: {describe_reads(volume, path)}")
         print(f"overwritten three times at random, in 4 KiB: {overwrite(volume, path, 3 * GIB // 2, 4096)}")
         print(f"aged: {describe_reads(volume, path)}")
+        time.sleep(5)
+        print(f"at rest after {timed(volume.await_rest) + 5:.0f} s")
+        print(f"then: {describe_reads(volume, path)}")
 
 
 def full() -> None:
@@ -181,3 +184,19 @@ def full() -> None:
                 print(
                     f"  half full, overwritten by ten times its size: {overwrite(volume, path, 10 * capacity, 65536)}"
                 )
+
+
+def history() -> None:
+    """Writes a log as SQLite does, again and again from the front, at two sizes."""
+
+    def write_frames(fd: int, frames: int) -> None:
+        for at in range(0, frames * 4120, 4120):
+            os.pwrite(fd, bytes(24), at)
+            os.pwrite(fd, bytes(4096), at + 24)
+
+    for frames in [1000, 10_000]:
+        with scratch() as (top, undo):
+            fd = os.open(Volume(top, undo, "msr:6,3,4").mnt / "log", os.O_CREAT | os.O_WRONLY)
+            undo.callback(os.close, fd)
+            first, *later = (timed(partial(write_frames, fd, frames)) / frames * 5e5 for _ in range(6))
+            print(f"{frames} frames: {first:.0f} µs a call at first, then {statistics.median(later):.0f}")
