@@ -14,6 +14,7 @@ use crate::base::{Error, Result};
 use crate::code::{Code, Spec};
 use crate::crypto::Unlock;
 use crate::fs::{self, Ino, Naming};
+use crate::fuse::connection::Connection;
 use crate::fuse::mount::{self, KernelCache};
 use crate::fuse::table::Mounted;
 use crate::node::location;
@@ -45,6 +46,7 @@ struct Daemon {
     options: Options,
     end: Sender<Ending>,
     is_ending: AtomicBool,
+    connection: Connection,
     /// Has a reference for each connection that is being served.
     clients: Arc<()>,
     /// Clients that wait for the end.
@@ -85,14 +87,14 @@ pub fn serve(
         let log = log.transpose()?;
         let end = ended.clone();
         let on_end = move || drop(ended.send(Ending::Unmounted));
-        let (mounted, kernel_cache) =
+        let (mounted, kernel_cache, connection) =
             mount::mount(Arc::clone(&volume.fs), mountpoint, &options.kernel, on_end)?;
         let log_path = log.as_ref().map(|log| log.path.display().to_string());
         let daemon = Arc::new(Daemon {
             volume: Arc::clone(&volume),
             mounted,
             kernel_cache,
-
+            connection,
             log: log_path,
             options: options.clone(),
             end,
@@ -303,7 +305,7 @@ impl Daemon {
             Request::Describe => {
                 return Ok(json!(Description::new(
                     &self.mounted,
-                    self.is_ending.load(Relaxed),
+                    self.is_ending.load(Relaxed) || self.connection.has_ended(),
                     self.status()
                 )));
             }

@@ -2,6 +2,7 @@
 
 mod adapter;
 mod caching;
+pub mod connection;
 mod convert;
 mod ioctl;
 mod kernel;

@@ -2,6 +2,7 @@
 
 use super::adapter::Adapter;
 use super::caching::Caching;
+use super::connection::Connection;
 use super::listeners::Listeners;
 use super::overflow::Overflow;
 use super::table::{HELPER_MISSING, Mounted};
@@ -11,11 +12,11 @@ use crate::base::pool::Pool;
 use crate::base::{Error, Result};
 use crate::fs::{Atime, AtimeRule, Fs, Stale};
 use fuser::{Config, Filesystem, MountOption, Notifier, Session, SessionACL};
-use rustix::event::{PollFd, PollFlags, Timespec};
+
 use rustix::mount::MountFlags;
 use std::ffi::OsStr;
 use std::io;
-use std::os::fd::{AsFd, OwnedFd};
+use std::os::fd::AsFd;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 use std::sync::{Arc, OnceLock};
@@ -78,10 +79,6 @@ impl KernelOptions {
     }
 }
 
-fn is_readable(device: &OwnedFd) -> bool {
-    rustix::event::poll(&mut [PollFd::new(device, PollFlags::IN)], Some(&Timespec::default())) != Ok(0)
-}
-
 /// What the kernel remembers of a mount.
 pub struct KernelCache(Notifier);
 
@@ -128,10 +125,10 @@ pub fn mount(
     path: &Path,
     options: &KernelOptions,
     ended: impl FnOnce() + Send + 'static,
-) -> Result<(Mounted, KernelCache)> {
-    let device: Arc<OnceLock<OwnedFd>> = Arc::default();
-    let polled = Arc::clone(&device);
-    let listeners = Listeners::new(THREADS, move || polled.get().is_none_or(is_readable));
+) -> Result<(Mounted, KernelCache, Connection)> {
+    let connection = Connection::default();
+    let polled = connection.clone();
+    let listeners = Listeners::new(THREADS, move || polled.may_have_request());
     let stale = fs.mender.stale();
     let overflow = Overflow::new(fs.runtime(), THREADS - 2);
     let notifier: Arc<OnceLock<Notifier>> = Arc::default();
@@ -145,7 +142,7 @@ pub fn mount(
         notifier: Arc::clone(&notifier),
     };
     let session = connect(adapter, path, options)?;
-    let _ = session.as_fd().try_clone_to_owned().map(|fd| device.set(fd));
+    connection.set(session.as_fd());
     let mounted = Mounted::at(path).ok_or_else(|| {
         Error::Refused("the mount is not in /proc/self/mountinfo; is /proc mounted?".into())
     })?;
@@ -169,5 +166,5 @@ pub fn mount(
     if !options.flags.contains(MountFlags::RDONLY) && kernel::sends_syncfs_to_fuseblk() {
         sync_listener::start(fs);
     }
-    Ok((mounted, cache))
+    Ok((mounted, cache, connection))
 }

@@ -137,3 +137,23 @@ fn a_frozen_disk_holds_up_no_other_nodes_journal() {
     lab.sh("regenfs mount -o ro,log=log d/{1,3,5} mnt");
     assert_eq!(lab.sh("cat mnt/{20,last,more,synced}"), "20\nlast\nmore\nsynced\n");
 }
+
+#[test]
+fn unmount_waits_for_a_read_ahead_that_hangs_and_blames_no_program() {
+    let lab = Lab::new();
+    lab.sh("regenfs mount --create -o log=inner.log inner/{1,2} slow");
+    let inner = lab.json(0, "regenfs status --json slow")["pid"].take();
+    lab.nodes.replace("slow/{1,2}".to_owned());
+    lab.create("");
+    lab.fill();
+    lab.remount("-o ro");
+    lab.python(&format!(
+        "
+        fd = os.open('src/big', os.O_RDONLY)
+        os.kill({inner}, 19)
+        os.posix_fadvise(fd, 2 << 20, 1 << 20, os.POSIX_FADV_WILLNEED)
+        time.sleep(0.3)
+        "
+    ));
+    lab.sh(&format!("(sleep 4; kill -CONT {inner}) & regenfs unmount mnt; wait"));
+}
