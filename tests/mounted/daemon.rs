@@ -13,11 +13,8 @@ fn listed(lab: &Lab) -> Option<Value> {
         .cloned()
 }
 
-/// Runs `script` in a mount namespace that has no mounts of other tests, whose daemons it would keep alive.
 fn in_namespace(script: &str) -> String {
-    format!(
-        "unshare -m bash -c 'findmnt -rno TARGET | grep regenfs-test- | grep -v ^$PWD/ | xargs -r umount -ilc 2>/dev/null; {script}'"
-    )
+    format!("unshare -m bash -c '{script}'")
 }
 
 #[test]

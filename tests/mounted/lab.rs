@@ -1,7 +1,8 @@
 //! A scratch directory with nodes under `d/` and a mountpoint `mnt`, which cleans up after itself.
 
+use rustix::mount::MountPropagationFlags;
 use serde_json::Value;
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::os::unix::fs::{FileExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
@@ -24,6 +25,7 @@ pub struct Lab {
 impl Lab {
     pub fn new() -> Self {
         assert!(rustix::process::geteuid().is_root(), "these tests mount filesystems; run scripts/test");
+        isolate_mounts();
         let folder = tempfile::Builder::new().prefix("regenfs-test-").tempdir_in("/var/tmp").unwrap();
         let top = folder.path().canonicalize().unwrap();
         std::fs::set_permissions(&top, PermissionsExt::from_mode(0o755)).unwrap();
@@ -240,6 +242,18 @@ impl Lab {
     }
 }
 
+/// Gives the test's thread, and all that it starts, mounts of their own. A test that makes a namespace would
+/// otherwise copy those of the other tests, and keep their daemons alive.
+fn isolate_mounts() {
+    thread_local!(static IS_ISOLATED: Cell<bool> = const { Cell::new(false) });
+    if !IS_ISOLATED.replace(true) {
+        // SAFETY: the call takes no pointer, and leaves the descriptors shared.
+        assert_eq!(unsafe { libc::unshare(libc::CLONE_NEWNS) }, 0, "{}", std::io::Error::last_os_error());
+        rustix::mount::mount_change("/", MountPropagationFlags::PRIVATE | MountPropagationFlags::REC)
+            .unwrap();
+    }
+}
+
 pub fn flip(path: &Path, offset: u64) {
     let (file, mut byte) = (std::fs::File::options().read(true).write(true).open(path).unwrap(), [0]);
     file.read_exact_at(&mut byte, offset).unwrap();
@@ -259,7 +273,7 @@ fn clear(top: &Path) {
             let _ = pid.map(|pid| rustix::process::kill_process(pid, rustix::process::Signal::KILL));
         }
     }
-    let table = std::fs::read_to_string("/proc/self/mounts").unwrap();
+    let table = std::fs::read_to_string("/proc/thread-self/mounts").unwrap();
     for path in table
         .lines()
         .rev()
