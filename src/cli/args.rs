@@ -45,7 +45,7 @@ Options for -o:
   writeback         let the kernel gather small writes. Until close or fsync
                     they can be lost, or meet a full volume
   noautodefrag      leave aged files as they lie while the volume is idle
-  cache=SIZE        memory for the index, and as much for reading ahead [96M]
+  cache=SIZE        memory for caches; reading ahead takes up to 3/4 more [96M]
   on_event=PROGRAM  is run for each event, with JSON on its input
   metrics=[IP:]PORT serve Prometheus metrics [on 127.0.0.1]
   log=FILE          instead of /var/log/regenfs or ~/.local/state/regenfs

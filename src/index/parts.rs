@@ -49,8 +49,7 @@ impl Index {
     }
 
     fn new(opened: Opened, wrapper: Wrapper, recovered: Recovered, cache_bytes: usize) -> Self {
-        // Stripes come on top. They stay empty until files are read in order.
-        let (for_pages, for_stripes, for_changes) = (cache_bytes / 2, cache_bytes * 9 / 8, cache_bytes / 8);
+        let (for_pages, for_stripes, for_changes) = (cache_bytes / 2, cache_bytes * 3 / 8, cache_bytes / 8);
         let Opened { array, commit_log, .. } = opened;
         let log = Arc::new(Log::new(&array, wrapper.protection(), recovered.next_segment, for_stripes));
         let pages = Arc::new(PageCache::new(&array, wrapper.protection(), for_pages));

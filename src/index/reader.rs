@@ -3,6 +3,7 @@
 use super::file_readers::{FileReaders, Guide, Stretch, stretches};
 use super::store::Store;
 use super::store::txn::Txn;
+use super::usage::Usage;
 use crate::array::{Array, Geometry, SegmentId};
 use crate::base::sync::Mutex;
 use crate::base::{Buffer, Error, Result};
@@ -118,10 +119,9 @@ impl Reader {
     fn stripes_worth_fetching(&self, stretch: &Stretch) -> Option<(Geometry, Range<usize>)> {
         /// Worth a seek, whatever comes with it.
         const LONG: usize = 2 << 20;
-        let usage = self.store.view(|txn| txn.required_usage(stretch.extent.at.segment)).ok()?;
-        if !usage.is_sealed() || self.log.outbox.find(usage.segment.id).is_some() {
-            return None;
-        }
+        let id = stretch.extent.at.segment;
+        let is_written = |usage: &Usage| usage.is_sealed() && self.log.outbox.find(id).is_none();
+        let usage = self.store.view(|txn| Ok(txn.usage(id)?.filter(is_written))).ok()??;
         let geometry = self.array.view().geometry(usage.segment).ok()?;
         let raw = self.recipe(&geometry, usage.contents(), stretch.extent.range()).ok()?.raw;
         if raw.is_empty() || raw.end > usage.segment.len as usize {

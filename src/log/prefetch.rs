@@ -22,6 +22,8 @@ const REACH_MAX: usize = 48;
 const BATCH_MAX: usize = 8;
 /// What is read ahead from disks at any pace.
 const DISK_REACH_MIN: usize = 4;
+/// Seeks and round trips take three times the cache's share to hide. For disks this much more is enough.
+const DISK_EXTRA_BYTES_MAX: usize = 72 << 20;
 
 /// Gives the segment that comes after one.
 pub type Following<'a> = &'a dyn Fn(SegmentId) -> Option<Geometry>;
@@ -77,6 +79,8 @@ pub struct Prefetcher {
 
 impl Prefetcher {
     pub fn new(array: Arc<Array>, cache_bytes: usize) -> Self {
+        let extra_max = if array.locations.has_remote() { usize::MAX } else { DISK_EXTRA_BYTES_MAX };
+        let cache_bytes = cache_bytes + (2 * cache_bytes).min(extra_max);
         let stripes = NonZeroUsize::new(cache_bytes / STRIPE_BYTES).unwrap_or(NonZeroUsize::MIN);
         Self {
             stripes_ahead_max: stripes.get() * 3 / 4,
