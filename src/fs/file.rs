@@ -18,6 +18,8 @@ pub const EXTENT_BATCH: usize = 256;
 pub struct Writing {
     pub drop_privileges: bool,
     pub keep_times: bool,
+    /// Whether a part that fails makes all fail, although those before it are stored.
+    pub must_be_whole: bool,
 }
 
 pub fn file_range(offset: u64, len: u64) -> Result<Range<u64>> {
@@ -61,7 +63,7 @@ impl Fs {
 
     #[cfg(test)]
     pub fn write(&self, ino: Ino, offset: u64, data: &[u8], drop_privileges: bool) -> Result<usize> {
-        self.write_as(ino, offset, data, Writing { drop_privileges, keep_times: false })
+        self.write_as(ino, offset, data, Writing { drop_privileges, keep_times: false, must_be_whole: false })
     }
 
     /// Returns how much was written, which is less than all only if the rest met an error.
@@ -78,7 +80,7 @@ impl Fs {
                 .or_else(|error| if error.is_no_space() && has_reserved() { write() } else { Err(error) })
             {
                 Ok(()) => written += part.len(),
-                Err(error) if written == 0 => return Err(error),
+                Err(error) if written == 0 || how.must_be_whole => return Err(error),
                 Err(_) => break,
             }
         }

@@ -406,6 +406,8 @@ impl Filesystem for Adapter {
             drop_privileges: flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID),
             // The kernel sends the times of the program's calls.
             keep_times: self.caching.writeback && flags.contains(WriteFlags::FUSE_WRITE_CACHE),
+            // The kernel takes any count for success, and forgets the pages.
+            must_be_whole: flags.contains(WriteFlags::FUSE_WRITE_CACHE),
         };
         let write = move |fs: &Fs, data: &[u8]| {
             let written = fs.write_as(Ino(ino.0), offset, data, how);

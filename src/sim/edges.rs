@@ -301,3 +301,13 @@ fn deleting_a_file_whose_segment_has_lost_its_row_ends_the_damage() {
     volume.fs.remove(Ino::ROOT, b"0", false).unwrap();
     converge_on(&world, &volume);
 }
+
+#[test]
+fn pages_that_fit_only_in_part_are_refused_with_an_error() {
+    let world = World::new(1, "msr:6,3,4", None);
+    let volume = world.open("").unwrap();
+    let (ino, bytes) = (super::files::create(&volume, Ino::ROOT, "file", 0), vec![7; 16 << 20]);
+    let how = crate::fs::Writing { drop_privileges: false, keep_times: true, must_be_whole: true };
+    assert!(volume.fs.write_as(ino, 0, &bytes, how).unwrap_err().is_no_space());
+    assert!(volume.fs.attributes(ino).unwrap().size > 0);
+}
