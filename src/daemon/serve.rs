@@ -199,6 +199,7 @@ impl Daemon {
     fn withdraw(&self) {
         for mounted in Mounted::all().into_iter().filter(|other| other.device == self.mounted.device) {
             mounted.write_back();
+            self.kernel_cache.write_back();
             if let Err(error) = mounted.unmount(true) {
                 tracing::warn!(%error, "the mountpoint stays behind");
             }
@@ -250,6 +251,9 @@ impl Daemon {
                 | Request::Rebalance
         ) {
             volume.prepare_for_work();
+        }
+        if matches!(request, Request::Sync | Request::SnapshotCreate { .. }) {
+            self.kernel_cache.write_back();
         }
         match request {
             Request::Status | Request::AwaitExit => {}

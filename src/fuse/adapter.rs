@@ -2,7 +2,7 @@
 //!
 //! Locks and `copy_file_range` are left to the kernel, which does them right for a local mount.
 
-use super::caching::{Caching, OPENED, TTL, ttl};
+use super::caching::{Caching, HANDLE, OPENED, TTL, ttl};
 use super::convert::{self, attributes, caller, errno, generation};
 use super::ioctl::Ioctl;
 use super::listeners::Listeners;
@@ -22,8 +22,6 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 use std::sync::{Arc, OnceLock};
 use std::time::{Duration, SystemTime};
-
-const HANDLE: FileHandle = FileHandle(0);
 
 pub struct Adapter {
     pub fs: Arc<Fs>,
@@ -61,7 +59,7 @@ impl Adapter {
         self.entry(reply, self.fs.create(Ino(parent.0), Some(name.as_bytes()), new));
     }
 
-    fn make_open(&self, parent: INodeNo, name: Option<&OsStr>, new: New, reply: ReplyCreate) {
+    fn make_open(&self, parent: INodeNo, name: Option<&OsStr>, new: New, flags: i32, reply: ReplyCreate) {
         answer!(reply, self.fs.create(Ino(parent.0), name.map(OsStr::as_bytes), new), |(ino, inode)| {
             self.fs.hold(ino);
             // The kernel takes one link off a new nameless file by itself.
@@ -69,7 +67,7 @@ impl Adapter {
                 &TTL,
                 &attributes(ino, &Inode { links: 1, ..inode }),
                 generation(ino),
-                HANDLE,
+                self.caching.handle(ino, flags),
                 OPENED,
             );
         });
@@ -125,7 +123,8 @@ impl Filesystem for Adapter {
                     // The kernel deletes only what it can look up. It asks again for the attributes, and fails then.
                     Ok(Some((ino, mode))) => {
                         self.fs.hold(ino);
-                        reply.entry(&Duration::ZERO, &convert::lost_attributes(ino, mode), generation(ino));
+                        let generation = self.caching.generation_of_lost(ino, mode);
+                        reply.entry(&Duration::ZERO, &convert::lost_attributes(ino, mode), generation);
                     }
                     _ => reply.error(errno(&error)),
                 }
@@ -270,7 +269,7 @@ impl Filesystem for Adapter {
         name: &OsStr,
         mode: u32,
         umask: u32,
-        _: i32,
+        flags: i32,
         _: bool,
         owner: Owner,
         reply: ReplyCreate,
@@ -284,6 +283,7 @@ impl Filesystem for Adapter {
             parent,
             Some(name),
             New { mode, umask, owner: caller(owner), ..New::default() },
+            flags,
             reply,
         );
     }
@@ -294,13 +294,19 @@ impl Filesystem for Adapter {
         parent: INodeNo,
         mode: u32,
         umask: u32,
-        _: i32,
+        flags: i32,
         _: bool,
         owner: Owner,
         reply: ReplyCreate,
     ) {
         let _serving = self.listeners.begin_request(request.pid());
-        self.make_open(parent, None, New { mode, umask, owner: caller(owner), ..New::default() }, reply);
+        self.make_open(
+            parent,
+            None,
+            New { mode, umask, owner: caller(owner), ..New::default() },
+            flags,
+            reply,
+        );
     }
 
     fn link(&self, request: &Request, ino: INodeNo, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
@@ -349,8 +355,8 @@ impl Filesystem for Adapter {
         if !self.caching.needs_open(&self.fs) {
             return reply.error(Errno::ENOSYS);
         }
-        answer!(reply, self.caching.open_file(&self.fs, Ino(ino.0), how), |flags| reply
-            .opened(HANDLE, flags));
+        let opened = self.caching.open_file(&self.fs, Ino(ino.0), how);
+        answer!(reply, opened, |flags| reply.opened(self.caching.handle(Ino(ino.0), how.0), flags));
     }
 
     /// Without it, the kernel also caches listings.
@@ -428,14 +434,15 @@ impl Filesystem for Adapter {
     fn release(
         &self,
         request: &Request,
-        _: INodeNo,
-        _: FileHandle,
+        ino: INodeNo,
+        handle: FileHandle,
         _: OpenFlags,
         _: Option<LockOwner>,
         _: bool,
         reply: ReplyEmpty,
     ) {
         let _serving = self.listeners.begin_request(request.pid());
+        self.caching.writers.release(Ino(ino.0), handle);
         reply.ok();
     }
 
@@ -457,13 +464,18 @@ impl Filesystem for Adapter {
                     .ioctl(0, &encode(inode.extra.flags)));
             }
             Ok(Ioctl::Set(flags)) => {
-                let set =
-                    move |fs: &Fs| answer!(reply, fs.set_flags(Ino(ino.0), flags), |()| reply.ioctl(0, &[]));
+                let set = move |fs: &Fs, reply: ReplyIoctl| {
+                    answer!(reply, fs.set_flags(Ino(ino.0), flags), |()| reply.ioctl(0, &[]));
+                };
                 // What was changed through `mmap` until now is still to be accepted.
                 if flags.has(Flags::IMMUTABLE) || flags.has(Flags::APPEND_ONLY) {
-                    self.flush_pages(ino, set);
+                    let writers = Arc::clone(&self.caching.writers);
+                    // The kernel would go on accepting their writes, which could then only be dropped.
+                    self.flush_pages(ino, move |fs| {
+                        if writers.is_open(Ino(ino.0)) { reply.error(Errno::ETXTBSY) } else { set(fs, reply) }
+                    });
                 } else {
-                    set(&self.fs);
+                    set(&self.fs, reply);
                 }
             }
             Err(errno) => reply.error(Errno::from_i32(errno)),
@@ -519,11 +531,16 @@ impl Filesystem for Adapter {
         answer!(reply, self.fs.list(Ino(ino.0), after, count, true), |entries| {
             for entry in entries {
                 let name = OsStr::from_bytes(&entry.name);
-                let (ttl, attributes) = match &entry.inode {
-                    Some(inode) => (ttl(entry.ino), attributes(entry.ino, inode)),
-                    None => (Duration::ZERO, convert::lost_attributes(entry.ino, entry.kind)),
+                let (ino, kind) = (entry.ino, entry.kind);
+                let (ttl, attributes, generation) = match &entry.inode {
+                    Some(inode) => (ttl(ino), attributes(ino, inode), generation(ino)),
+                    None => (
+                        Duration::ZERO,
+                        convert::lost_attributes(ino, kind),
+                        self.caching.generation_of_lost(ino, kind),
+                    ),
                 };
-                if reply.add(attributes.ino, entry.cookie, name, &ttl, &attributes, generation(entry.ino)) {
+                if reply.add(attributes.ino, entry.cookie, name, &ttl, &attributes, generation) {
                     break;
                 }
                 if name != "." && name != ".." {

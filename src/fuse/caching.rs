@@ -1,14 +1,17 @@
 //! What the kernel may keep to itself, and which requests it is spared.
 
-use super::kernel;
+use super::writers::Writers;
+use super::{convert, kernel};
 use crate::base::{Error, Result};
 use crate::fs::{Atime, Flags, Fs, Ino};
-use fuser::{FopenFlags, InitFlags, KernelConfig, OpenFlags};
+use fuser::{FileHandle, FopenFlags, Generation, InitFlags, KernelConfig, OpenFlags};
 use std::io;
+use std::sync::Arc;
 use std::time::Duration;
 
 /// Every change comes through the kernel, so what it has cached stays true.
 pub const TTL: Duration = Duration::from_secs(24 * 3600);
+pub const HANDLE: FileHandle = FileHandle(0);
 pub const OPENED: FopenFlags = FopenFlags::FOPEN_KEEP_CACHE.union(FopenFlags::FOPEN_NOFLUSH);
 
 /// Snapshots come and go without the kernel, so it must ask for them each time.
@@ -20,13 +23,14 @@ pub struct Caching {
     pub atime: Atime,
     /// Whether the kernel gathers writes. It then also keeps the sizes and times of files.
     pub writeback: bool,
+    pub writers: Arc<Writers>,
     can_skip_open: bool,
     can_skip_opendir: bool,
 }
 
 impl Caching {
     pub fn new(atime: Atime, writeback: bool) -> Self {
-        Self { atime, writeback, can_skip_open: false, can_skip_opendir: false }
+        Self { atime, writeback, writers: Arc::default(), can_skip_open: false, can_skip_opendir: false }
     }
 
     pub fn agree_with(&mut self, config: &mut KernelConfig) -> io::Result<()> {
@@ -61,6 +65,25 @@ impl Caching {
 
     pub fn needs_opendir(&self) -> bool {
         !self.can_skip_opendir || self.atime.is_on_for_directories()
+    }
+
+    /// Call when a file has been opened with these flags.
+    pub fn handle(&self, ino: Ino, flags: i32) -> FileHandle {
+        if self.writeback && flags & libc::O_ACCMODE != libc::O_RDONLY {
+            self.writers.open(ino)
+        } else {
+            HANDLE
+        }
+    }
+
+    /// For a file whose inode is lost. With `writeback` the kernel would keep the size that is made up for it, so
+    /// it must take the file for another once that is back.
+    pub fn generation_of_lost(&self, ino: Ino, mode: u32) -> Generation {
+        if self.writeback && mode & libc::S_IFMT == libc::S_IFREG {
+            Generation(2)
+        } else {
+            convert::generation(ino)
+        }
     }
 
     pub fn open_file(&self, fs: &Fs, ino: Ino, how: OpenFlags) -> Result<FopenFlags> {

@@ -13,3 +13,4 @@ mod overflow;
 mod process;
 mod sync_listener;
 pub mod table;
+mod writers;

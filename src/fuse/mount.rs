@@ -6,6 +6,7 @@ use super::connection::Connection;
 use super::listeners::Listeners;
 use super::overflow::Overflow;
 use super::table::{HELPER_MISSING, Mounted};
+use super::writers::Writers;
 use super::{kernel, sync_listener};
 use crate::base::error::Context;
 use crate::base::pool::Pool;
@@ -80,15 +81,26 @@ impl KernelOptions {
 }
 
 /// What the kernel remembers of a mount.
-pub struct KernelCache(Notifier);
+#[derive(Clone)]
+pub struct KernelCache {
+    notifier: Notifier,
+    writers: Arc<Writers>,
+}
 
 impl KernelCache {
+    /// Brings in what the kernel has gathered under `writeback`. Not for a thread that serves this mount.
+    pub fn write_back(&self) {
+        self.writers.write_back(&self.notifier);
+    }
+
     /// Never call this while serving a request: the kernel may wait for that request first.
     pub fn forget(&self, stale: &Stale) {
         // It fails for what the kernel has not cached.
         let _ = match stale {
-            Stale::Name(dir, name) => self.0.inval_entry(fuser::INodeNo(dir.0), OsStr::from_bytes(name)),
-            Stale::Inode(ino) => self.0.inval_inode(fuser::INodeNo(ino.0), 0, 0),
+            Stale::Name(dir, name) => {
+                self.notifier.inval_entry(fuser::INodeNo(dir.0), OsStr::from_bytes(name))
+            }
+            Stale::Inode(ino) => self.notifier.inval_inode(fuser::INodeNo(ino.0), 0, 0),
         };
     }
 }
@@ -141,6 +153,7 @@ pub fn mount(
         flushes: Pool::new(fs.runtime(), "flush", THREADS),
         notifier: Arc::clone(&notifier),
     };
+    let writers = Arc::clone(&adapter.caching.writers);
     let session = connect(adapter, path, options)?;
     connection.set(session.as_fd());
     let mounted = Mounted::at(path).ok_or_else(|| {
@@ -149,7 +162,8 @@ pub fn mount(
     // Only root may ask for requests as large as writes are.
     let _ = std::fs::write(format!("/sys/class/bdi/{}/read_ahead_kb", mounted.device), "2048");
     let _ = notifier.set(session.notifier());
-    let (cache, own_cache) = (KernelCache(session.notifier()), KernelCache(session.notifier()));
+    let cache = KernelCache { notifier: session.notifier(), writers };
+    let own_cache = cache.clone();
     let forget_stale = move || stale.iter().for_each(|stale| own_cache.forget(&stale));
     std::thread::Builder::new()
         .name("stale".to_owned())
@@ -164,7 +178,11 @@ pub fn mount(
     std::thread::Builder::new().name("fuse".to_owned()).spawn(serve).context("cannot start a thread")?;
     options.show_atime(path);
     if !options.flags.contains(MountFlags::RDONLY) && kernel::sends_syncfs_to_fuseblk() {
-        sync_listener::start(fs);
+        let cache = cache.clone();
+        sync_listener::start(move || {
+            cache.write_back();
+            fs.sync()
+        });
     }
     Ok((mounted, cache, connection))
 }

@@ -6,14 +6,13 @@
 //! away with the process.
 
 use super::convert::errno;
-use crate::fs::Fs;
+use crate::base::Result;
 use fuser::{Config, Filesystem, INodeNo, ReplyEmpty, Request, Session, SessionACL};
 use rustix::fs::{MemfdFlags, memfd_create};
 use rustix::mount::{self, FsMountFlags, FsOpenFlags, MountAttrFlags};
 use std::fs::File;
 use std::io;
 use std::os::fd::{AsRawFd, OwnedFd};
-use std::sync::Arc;
 
 const LOOP_CTL_GET_FREE: libc::Ioctl = 0x4c82;
 const LOOP_CONFIGURE: libc::Ioctl = 0x4c0a;
@@ -28,20 +27,20 @@ struct LoopConfig {
     after_flags: [u32; 60],
 }
 
-struct SyncListener(Arc<Fs>);
+struct SyncListener(Box<dyn Fn() -> Result<()> + Send + Sync>);
 
 impl Filesystem for SyncListener {
     fn syncfs(&self, _: &Request, _: INodeNo, reply: ReplyEmpty) {
-        match self.0.sync() {
+        match self.0() {
             Ok(()) => reply.ok(),
             Err(error) => reply.error(errno(&error)),
         }
     }
 }
 
-/// Makes `sync` commit `fs` from now on, if the process may have a loop device.
-pub fn start(fs: Arc<Fs>) {
-    let Ok((session, mount)) = connect(fs) else { return };
+/// Makes `sync` call `commit` from now on, if the process may have a loop device.
+pub fn start(commit: impl Fn() -> Result<()> + Send + Sync + 'static) {
+    let Ok((session, mount)) = connect(SyncListener(Box::new(commit))) else { return };
     let _ = std::thread::Builder::new().name("sync".to_owned()).spawn(move || {
         let _ = session.run();
         // Only now, because the end of such a mount waits for an answer while its connection is open.
@@ -53,7 +52,7 @@ fn open(path: &str) -> io::Result<File> {
     File::options().read(true).write(true).open(path)
 }
 
-fn connect(fs: Arc<Fs>) -> io::Result<(Session<SyncListener>, OwnedFd)> {
+fn connect(listener: SyncListener) -> io::Result<(Session<SyncListener>, OwnedFd)> {
     let (path, _device) = empty_loop_device()?;
     let context = mount::fsopen("fuseblk", FsOpenFlags::FSOPEN_CLOEXEC)?;
     // Declared last, so that it is closed first if a step fails.
@@ -70,7 +69,7 @@ fn connect(fs: Arc<Fs>) -> io::Result<(Session<SyncListener>, OwnedFd)> {
     }
     mount::fsconfig_create(&context)?;
     let mount = mount::fsmount(&context, FsMountFlags::FSMOUNT_CLOEXEC, MountAttrFlags::empty())?;
-    let session = Session::from_fd(SyncListener(fs), connection.into(), SessionACL::All, Config::default())?;
+    let session = Session::from_fd(listener, connection.into(), SessionACL::All, Config::default())?;
     Ok((session, mount))
 }
 

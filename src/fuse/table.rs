@@ -74,7 +74,7 @@ impl Mounted {
         Some(Self { path: unescape(path)?, device, owner: owner.parse().ok()? })
     }
 
-    /// Brings in the pages that programs have changed through `mmap`.
+    /// Has the kernel send the pages that programs have changed.
     pub fn write_back(&self) {
         let _ = std::fs::File::open(&self.path).map(rustix::fs::syncfs);
     }

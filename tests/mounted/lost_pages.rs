@@ -59,10 +59,10 @@ fn a_lost_block_costs_only_its_files_and_those_can_be_deleted() {
 fn nothing_is_lost_with_a_page_that_is_back_when_its_node_is() {
     let lab = with_many_files();
     let (shard, blocks) = index_shard(&lab);
-    for block in [0, blocks / 3, blocks - 2] {
+    for (block, option) in [(0, ""), (blocks / 3, ""), (blocks / 3, "writeback"), (blocks - 2, "")] {
         zero(&lab, "1", &shard, block);
         lab.sh("mv d/3 away");
-        lab.mount("-o repair=off");
+        lab.mount(&format!("-o repair=off,{option}"));
         lab.sh("echo new >mnt/new; sync mnt");
         lab.exits(4, "regenfs scrub mnt");
         lab.sh("ls -R mnt >/dev/null; rm -rf d/3; mv away d/3; regenfs set mnt repair=on");

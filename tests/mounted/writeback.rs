@@ -91,3 +91,30 @@ fn what_the_daemon_would_refuse_later_is_refused_at_once() {
     lab.remount("");
     assert_eq!(lab.sh("cat mnt/log"), "one\ntwo\n");
 }
+
+#[test]
+fn a_snapshot_and_a_signal_bring_in_what_open_files_have_gathered() {
+    let lab = mounted();
+    lab.python(&format!(
+        "
+        data = os.urandom(30 << 20)
+        open('../data', 'wb').write(data)
+        first, second = (os.open(name, os.O_CREAT | os.O_WRONLY) for name in ['first', 'second'])
+        os.write(first, data)
+        subprocess.run(['regenfs', 'snapshot', 'create', '.', 'open'], check=True)
+        os.write(second, data)
+        os.kill({0}, 15)
+        while os.path.exists('/proc/{0}/fd/0'): time.sleep(0.05)
+        ",
+        lab.pid()
+    ));
+    lab.until_sh("regenfs mount -o log=log NODES mnt");
+    lab.sh("cmp data mnt/.snapshots/open/first; cmp data mnt/second");
+}
+
+#[test]
+fn a_file_that_is_being_written_cannot_be_protected() {
+    let lab = mounted();
+    lab.says(1, "exec 3>>mnt/log; chattr +a mnt/log", "Text file busy");
+    lab.sh("chattr +a mnt/log");
+}
