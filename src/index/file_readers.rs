@@ -1,6 +1,5 @@
 //! Following those who read a file in order, wherever in the log it lies.
 
-use super::reader::Extent;
 use crate::base::MIB;
 use crate::log::Sequential;
 use std::ops::Range;
@@ -88,35 +87,4 @@ impl FileReaders {
             reader.is_led = is_led;
         }
     }
-}
-
-/// Bytes of one segment, in which a file has its next extents with short gaps at most.
-pub struct Stretch {
-    pub extent: Extent,
-    /// The file's share of them.
-    pub useful: usize,
-}
-
-/// Joins extents, which are in the order of their file.
-pub fn stretches(extents: impl Iterator<Item = Extent>) -> Vec<Stretch> {
-    let mut stretches: Vec<Stretch> = Vec::new();
-    for extent in extents {
-        let gap_max = (64 << 10).max(4 * extent.len).min(512 << 10);
-        let gap_after = |last: &Stretch| {
-            let end = last.extent.at.offset.checked_add(last.extent.len)?;
-            extent
-                .at
-                .offset
-                .checked_sub(end)
-                .filter(|&gap| gap <= gap_max && last.extent.at.segment == extent.at.segment)
-        };
-        match stretches.last_mut().and_then(|last| Some((gap_after(last)?, last))) {
-            Some((gap, last)) => {
-                last.extent.len = last.extent.len.saturating_add(gap + extent.len);
-                last.useful += extent.len as usize;
-            }
-            None => stretches.push(Stretch { extent, useful: extent.len as usize }),
-        }
-    }
-    stretches
 }

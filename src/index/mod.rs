@@ -18,6 +18,7 @@ mod window;
 mod writer;
 
 mod file_readers;
+mod read_ahead;
 mod reader;
 
 mod commit;

@@ -1,13 +1,13 @@
 //! Reading file data, wherever it is: in the open segment, in the outbox, or on the nodes.
 
-use super::file_readers::{FileReaders, Guide, Stretch, stretches};
+use super::read_ahead::ReadAhead;
 use super::store::Store;
 use super::store::txn::Txn;
-use super::usage::Usage;
+
 use crate::array::{Array, Geometry, SegmentId};
-use crate::base::sync::Mutex;
+
 use crate::base::{Buffer, Error, Result};
-use crate::log::{Address, Contents, Following, Log, Recipe, Sealed, Sequential, Span};
+use crate::log::{Address, Contents, Following, Log, Recipe, Sealed, Span};
 use bincode::{Decode, Encode};
 use std::ops::Range;
 use std::sync::Arc;
@@ -21,7 +21,7 @@ pub struct Extent {
 
 impl Extent {
     /// Within its segment.
-    fn range(self) -> Range<usize> {
+    pub(super) fn range(self) -> Range<usize> {
         self.at.offset as usize..self.at.offset as usize + self.len as usize
     }
 }
@@ -52,7 +52,7 @@ pub struct Reader {
     array: Arc<Array>,
     log: Arc<Log>,
     store: Arc<Store>,
-    file_readers: Mutex<FileReaders>,
+    read_ahead: ReadAhead,
 }
 
 impl Reader {
@@ -61,7 +61,7 @@ impl Reader {
             array: Arc::clone(array),
             log: Arc::clone(log),
             store: Arc::clone(store),
-            file_readers: Mutex::default(),
+            read_ahead: ReadAhead::new(array, log, store),
         }
     }
 
@@ -78,59 +78,9 @@ impl Reader {
         range: Range<u64>,
         locate: impl Fn(&Txn, Range<u64>, usize) -> Result<Mapping>,
     ) -> Result<Buffer> {
-        let guide = self.file_readers.lock().note_read(file, &range);
-        let is_led = match guide {
-            Guide::Log => false,
-            Guide::File => true,
-            Guide::LookUp(reader) => {
-                // What cannot be read ahead fails when it is asked for.
-                let is_led = self.read_ahead(&reader, range.start, &locate).unwrap_or(false);
-                self.file_readers.lock().set_led(file, &range, is_led);
-                is_led
-            }
-        };
+        let is_led = self.read_ahead.follow(file, &range, &locate);
         let locate = |txn: &Txn| locate(txn, range.clone(), usize::MAX);
         if is_led { self.read_following(locate, None) } else { self.read(locate) }
-    }
-
-    /// Reads ahead along a file. Returns false if the log is the better guide: where the file lies scattered, or
-    /// is about to end, so that the next file may be wanted.
-    fn read_ahead(
-        &self,
-        reader: &Sequential,
-        from: u64,
-        locate: impl Fn(&Txn, Range<u64>, usize) -> Result<Mapping>,
-    ) -> Result<bool> {
-        const EXTENTS_MAX: usize = 256;
-        let (pin, reach) = (self.log.retired.pin(), self.log.prefetcher.reach(reader));
-        let wanted = from..from.saturating_add(reach.bytes() as u64);
-        let mapping = self.store.view(|txn| locate(txn, wanted.clone(), EXTENTS_MAX))?;
-        let stretches = stretches(mapping.extents.into_iter().map(|(_, extent)| extent));
-        let is_cut_short = mapping.len < reach.bytes();
-        if is_cut_short && stretches.len() < 2 || stretches.len() > EXTENTS_MAX / 4 {
-            return Ok(false);
-        }
-
-        let way = stretches.iter().filter_map(|stretch| self.stripes_worth_fetching(stretch));
-        self.log.prefetcher.read_ahead(way, reach, &pin);
-        Ok(true)
-    }
-
-    fn stripes_worth_fetching(&self, stretch: &Stretch) -> Option<(Geometry, Range<usize>)> {
-        /// Worth a seek, whatever comes with it.
-        const LONG: usize = 2 << 20;
-        let id = stretch.extent.at.segment;
-        let is_written = |usage: &Usage| usage.is_sealed() && self.log.outbox.find(id).is_none();
-        let usage = self.store.view(|txn| Ok(txn.usage(id)?.filter(is_written))).ok()??;
-        let geometry = self.array.view().geometry(usage.segment).ok()?;
-        let raw = self.recipe(&geometry, usage.contents(), stretch.extent.range()).ok()?.raw;
-        if raw.is_empty() || raw.end > usage.segment.len as usize {
-            return None;
-        }
-
-        let (first, last) = (geometry.stripe_of(raw.start), geometry.stripe_of(raw.end - 1));
-        let fetched = geometry.stripe_bytes(last).end - geometry.stripe_bytes(first).start;
-        (stretch.useful >= LONG.min(fetched * 3 / 4)).then_some((geometry, first..last + 1))
     }
 
     fn read_following(

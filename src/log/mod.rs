@@ -12,6 +12,7 @@ mod outbox;
 mod packer;
 mod prefetch;
 mod retired;
+mod scattered;
 pub mod space;
 mod streams;
 pub mod summary;

@@ -4,6 +4,7 @@
 //! file the caller says where it goes on.
 
 use super::retired::Pin;
+use super::scattered::Scattered;
 use super::streams::{Pace, Sequential, Streams};
 use crate::array::{Array, Fetched, Geometry, SegmentId, ShardName};
 use crate::base::pool::Pool;
@@ -75,10 +76,12 @@ pub struct Prefetcher {
     /// What all sequential readers together may have ahead of them. The rest of the cache is for late reads.
     stripes_ahead_max: usize,
     pool: Pool,
+    pub scattered: Scattered,
 }
 
 impl Prefetcher {
     pub fn new(array: Arc<Array>, cache_bytes: usize) -> Self {
+        let scattered = Scattered::new(&array, cache_bytes * 2 / 3);
         let extra_max = if array.locations.has_remote() { usize::MAX } else { DISK_EXTRA_BYTES_MAX };
         let cache_bytes = cache_bytes + (2 * cache_bytes).min(extra_max);
         let stripes = NonZeroUsize::new(cache_bytes / STRIPE_BYTES).unwrap_or(NonZeroUsize::MIN);
@@ -88,6 +91,7 @@ impl Prefetcher {
             streams: Mutex::default(),
             pace: Mutex::default(),
             pool: Pool::new(&array.runtime, "read-ahead", THREADS),
+            scattered,
             array,
         }
     }
@@ -105,32 +109,20 @@ impl Prefetcher {
             if span.offset + span.len > span.geometry.segment.len as usize {
                 return Err(Error::malformed("an address in the log"));
             }
+            if self.scattered.read_gathered(&span, &mut into[span.to..][..span.len]) {
+                continue;
+            }
             let sequential = self.follow(&span, pin, following);
             if !self.read_cached(&span, sequential, &mut into[span.to..][..span.len]) {
                 missing.push(span);
             }
         }
         if missing.len() > 2 {
-            return self.read_scattered(missing, into);
+            return self.scattered.read(missing, into);
         }
         missing.iter().try_for_each(|span| {
             self.array.segments.read(&span.geometry, span.offset, &mut into[span.to..][..span.len])
         })
-    }
-
-    /// Shares the spans out among threads, as a file that was overwritten at random has hundreds.
-    fn read_scattered(&self, spans: Vec<Span>, into: &mut [u8]) -> Result<()> {
-        let array = Arc::clone(&self.array);
-        let read = move |span: Span| {
-            let mut bytes = vec![0; span.len];
-            array.segments.read(&span.geometry, span.offset, &mut bytes).map(|()| (span.to, bytes))
-        };
-        let broke_off = || Error::Away("a thread broke off in the middle of a read; try again".to_owned());
-        for result in self.pool.map(spans, read).ok_or_else(broke_off)? {
-            let (to, bytes) = result?;
-            into[to..][..bytes.len()].copy_from_slice(&bytes);
-        }
-        Ok(())
     }
 
     /// Fills `into` from whole stripes, if they are cached or `load` allows fetching them.

@@ -176,3 +176,26 @@ fn the_cleaner_takes_interleaved_files_apart() {
     assert!(pieces(&volume, files[0]).len() < len / PIECE / 4);
     verify(&volume, Ino::ROOT, "a", len).unwrap();
 }
+
+#[test]
+fn a_scattered_file_is_gathered_from_disks_that_seek_and_stays_current() {
+    let world = World::new(1, "msr:6,3,4", Some(CAPACITY));
+    let volume = world.open_with_cache(CACHE);
+    let (ino, len) = shuffled(&volume, "a");
+    volume.index.committer.checkpoint().unwrap();
+    let runtime = std::sync::Arc::clone(&world.runtime);
+    world.machine.lock().on_read =
+        Some(Box::new(move |_| runtime.sleep(std::time::Duration::from_millis(8))));
+
+    let (mut expected, step) = (contents("a", len), 256 << 10);
+    let mut read_by_then = 0;
+    for at in (0..len).step_by(step) {
+        if at == 3 << 20 {
+            read_by_then = world.machine.lock().bytes_read;
+            expected[at + 1000..at + 9000].fill(7);
+            volume.fs.write(ino, at as u64 + 1000, &[7; 8000], false).unwrap();
+        }
+        assert!(volume.fs.read(ino, at as u64, step).unwrap()[..] == expected[at..at + step]);
+    }
+    assert_eq!(world.machine.lock().bytes_read, read_by_then);
+}

@@ -35,6 +35,8 @@ pub enum Rank {
     Deletion,
     /// A probe, or a change of members.
     Locations,
+    /// Gathering the scattered spans of a file.
+    Gathering,
     /// The state of the store. No I/O is done under it.
     State,
     /// A stripe that is being read ahead.
