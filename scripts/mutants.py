@@ -29,7 +29,7 @@ FOR_ONE_THREAD: list[Mutant] = [
     (
         "the sync of a directory",
         "src/node/directory.rs",
-        "self.step(self.disk.sync_folder(parent(name)))?;\n        self.check()",
+        "self.turns.sync(|| self.step(self.disk.sync_folder(parent(name))))?;\n        self.check()",
         "self.check()",
     ),
     (
