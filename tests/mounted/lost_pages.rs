@@ -59,7 +59,7 @@ fn a_lost_block_costs_only_its_files_and_those_can_be_deleted() {
 fn nothing_is_lost_with_a_page_that_is_back_when_its_node_is() {
     let lab = with_many_files();
     let (shard, blocks) = index_shard(&lab);
-    for (block, option) in [(0, ""), (blocks / 3, ""), (blocks / 3, "writeback"), (blocks - 2, "")] {
+    for (block, option) in [(0, ""), (blocks / 3, ""), (blocks * 2 / 3, "writeback"), (blocks - 2, "")] {
         zero(&lab, "1", &shard, block);
         lab.sh("mv d/3 away");
         lab.mount(&format!("-o repair=off,{option}"));
