@@ -153,8 +153,10 @@ def aged() -> None:
         print(f"fresh: {describe_reads(volume, path)}")
         print(f"overwritten three times at random, in 4 KiB: {overwrite(volume, path, 3 * GIB // 2, 4096)}")
         print(f"aged: {describe_reads(volume, path)}")
-        time.sleep(5)
-        print(f"at rest after {timed(volume.await_rest) + 5:.0f} s")
+        # Each mount has to find out anew that the file is scattered.
+        read_file(path)
+        time.sleep(4)
+        print(f"at rest after {timed(volume.await_rest) + 4:.0f} s")
         print(f"then: {describe_reads(volume, path)}")
 
 
