@@ -61,11 +61,15 @@ def print_table(peers: list[Peer], jobs: list[str]) -> None:
     jobs = os.environ.get("JOBS", "").split() or jobs
     chosen = os.environ.get("PEERS", "").split()
     peers = [peer for peer in peers if peer.name in chosen or not chosen]
-    rounds = [[measure(peer, jobs) for peer in peers] for _ in range(ROUNDS)]
+    rounds = []
+    for number in range(ROUNDS):
+        # Each takes its turn at going first, since a disk may still be busy with the one before.
+        first = number % len(peers)
+        rounds.append({peer.name: measure(peer, jobs) for peer in peers[first:] + peers[:first]})
 
     print(f"| | {' | '.join(peer.name for peer in peers)} |\n|{'---|' * (len(peers) + 1)}")
     for job in jobs:
-        columns = [[figures[index][job] for figures in rounds] for index in range(len(peers))]
+        columns = [[figures[peer.name][job] for figures in rounds] for peer in peers]
         print(f"| {job} | {' | '.join(cell(job, column, columns[0]) for column in columns)} |")
 
 
